@@ -1,0 +1,288 @@
+//! The buffers that rows are written into, and how they become arrays.
+
+use std::sync::Arc;
+
+use arrow_array::types as arrow;
+use arrow_array::{
+    ArrayRef, BinaryArray, BooleanArray, ListArray, PrimitiveArray, StringArray, StructArray,
+};
+use arrow_buffer::{ArrowNativeType, BooleanBuffer, NullBuffer, OffsetBuffer, ScalarBuffer};
+use arrow_schema::{FieldRef, Fields};
+
+use super::Plan;
+use super::fault::{Fault, Outcome, check_size};
+use super::layout::Layout;
+use super::shape::{Id, Kind, Name};
+use crate::error::{Error, Result};
+
+/// Takes the values without their spare capacity, which a memory budget would not see.
+fn take<T: ArrowNativeType>(values: &mut Vec<T>) -> ScalarBuffer<T> {
+    let mut values = std::mem::take(values);
+    values.shrink_to_fit();
+    values.into()
+}
+
+/// Booleans, eight to a byte.
+#[derive(Default)]
+pub(super) struct Bits {
+    bytes: Vec<u8>,
+    len: usize,
+}
+
+impl Bits {
+    #[inline]
+    pub(super) fn push(&mut self, bit: bool) {
+        match self.bytes.last_mut() {
+            Some(last) if !self.len.is_multiple_of(8) => *last |= u8::from(bit) << (self.len % 8),
+            _ => self.bytes.push(bit.into()),
+        }
+        self.len += 1;
+    }
+
+    fn finish(&mut self) -> BooleanBuffer {
+        BooleanBuffer::new(take(&mut self.bytes).into_inner(), 0, std::mem::take(&mut self.len))
+    }
+}
+
+/// Where each value of variable length starts, and where the last one ends.
+#[derive(Default)]
+pub(super) struct Offsets {
+    starts: Vec<i32>,
+    end: i32,
+}
+
+impl Offsets {
+    #[inline]
+    pub(super) fn push(&mut self, len: usize) -> Outcome {
+        check_size(len)?;
+        self.starts.push(self.end);
+        self.end = self.end.checked_add(len as i32).ok_or_else(|| {
+            Fault::data("a column of one batch is larger than 2 GiB; write smaller batches")
+        })?;
+        Ok(())
+    }
+
+    fn push_empty(&mut self) {
+        self.starts.push(self.end);
+    }
+
+    fn bytes(&self) -> usize {
+        size_of_val(self.starts.as_slice())
+    }
+
+    fn finish(&mut self) -> OffsetBuffer<i32> {
+        self.starts.reserve_exact(1);
+        self.starts.push(std::mem::take(&mut self.end));
+        OffsetBuffer::new(take(&mut self.starts))
+    }
+}
+
+/// Strings or byte strings.
+#[derive(Default)]
+pub(super) struct Strings {
+    offsets: Offsets,
+    data: Vec<u8>,
+}
+
+impl Strings {
+    #[inline]
+    pub(super) fn push(&mut self, value: &[u8]) -> Outcome {
+        self.offsets.push(value.len())?;
+        self.data.extend_from_slice(value);
+        Ok(())
+    }
+
+    /// Adds the value that `write` appends.
+    pub(super) fn push_with(&mut self, write: impl FnOnce(&mut Vec<u8>) -> Outcome) -> Outcome {
+        let start = self.data.len();
+        write(&mut self.data)?;
+        self.offsets.push(self.data.len() - start)
+    }
+}
+
+/// The fields of a tuple or a struct.
+pub(super) struct Record {
+    pub(super) kind: Kind,
+    pub(super) names: Vec<Name>,
+    pub(super) children: Vec<Builder>,
+    /// The fields of its one array, unless it is flattened.
+    nested: Option<Fields>,
+}
+
+macro_rules! builder {
+    ($($kind:ident $native:ident $arrow:ident,)*) => {
+        /// The values so far of one [`Layout`].
+        // A plain tag is quicker to test than one folded into a vector's capacity.
+        #[repr(u8)]
+        pub(super) enum Builder {
+            $($kind(Vec<$native>),)*
+            Unit,
+            Bool(Bits),
+            Char(Strings),
+            String(Strings),
+            Bytes(Strings),
+            Variant(Strings, Vec<Name>),
+            Packed(Strings, Arc<Plan>, Id),
+            Optional(Bits, Box<Builder>),
+            /// Without a field for its items, it is a list of bytes.
+            List(Offsets, Box<Builder>, Option<FieldRef>),
+            Record(Record),
+        }
+
+        impl Builder {
+            fn scalar(kind: Kind) -> Self {
+                match kind {
+                    $(Kind::$kind => Self::$kind(Vec::new()),)*
+                    Kind::Bool => Self::Bool(Bits::default()),
+                    Kind::Char => Self::Char(Strings::default()),
+                    Kind::String => Self::String(Strings::default()),
+                    _ => Self::Bytes(Strings::default()),
+                }
+            }
+
+            /// What `Deserialize` reads here.
+            pub(super) fn kind(&self) -> Kind {
+                match self {
+                    $(Self::$kind(_) => Kind::$kind,)*
+                    Self::Unit => Kind::Unit,
+                    Self::Bool(_) => Kind::Bool,
+                    Self::Char(_) => Kind::Char,
+                    Self::String(_) => Kind::String,
+                    Self::Bytes(_) => Kind::Bytes,
+                    Self::Variant(..) => Kind::Enum,
+                    Self::Packed(_, plan, id) => plan.row_type.node(*id).kind,
+                    Self::Optional(..) => Kind::Option,
+                    Self::List(..) => Kind::List,
+                    Self::Record(record) => record.kind,
+                }
+            }
+
+            /// Fills the place of a value that a null hides.
+            pub(super) fn push_blank(&mut self) {
+                match self {
+                    $(Self::$kind(values) => values.push($native::default()),)*
+                    Self::Unit => {}
+                    Self::Bool(bits) => bits.push(false),
+                    Self::Char(strings)
+                    | Self::String(strings)
+                    | Self::Bytes(strings)
+                    | Self::Variant(strings, _)
+                    | Self::Packed(strings, ..) => strings.offsets.push_empty(),
+                    Self::Optional(present, inner) => {
+                        present.push(false);
+                        inner.push_blank();
+                    }
+                    Self::List(offsets, ..) => offsets.push_empty(),
+                    Self::Record(record) => record.children.iter_mut().for_each(Self::push_blank),
+                }
+            }
+
+            pub(super) fn bytes(&self) -> usize {
+                match self {
+                    $(Self::$kind(values) => size_of_val(values.as_slice()),)*
+                    Self::Unit => 0,
+                    Self::Bool(bits) => bits.bytes.len(),
+                    Self::Char(strings)
+                    | Self::String(strings)
+                    | Self::Bytes(strings)
+                    | Self::Variant(strings, _)
+                    | Self::Packed(strings, ..) => strings.offsets.bytes() + strings.data.len(),
+                    Self::Optional(present, inner) => present.bytes.len() + inner.bytes(),
+                    Self::List(offsets, items, _) => offsets.bytes() + items.bytes(),
+                    Self::Record(record) => record.children.iter().map(Self::bytes).sum(),
+                }
+            }
+
+            fn numbers(&mut self, nulls: Option<NullBuffer>) -> Result<ArrayRef> {
+                match self {
+                    $(Self::$kind(values) => {
+                        Ok(Arc::new(PrimitiveArray::<arrow::$arrow>::try_new(take(values), nulls)?))
+                    })*
+                    other => Err(Error::internal(format_args!("{} has no array", other.kind()))),
+                }
+            }
+        }
+    };
+}
+
+builder! {
+    I8 i8 Int8Type, I16 i16 Int16Type, I32 i32 Int32Type, I64 i64 Int64Type,
+    U8 u8 UInt8Type, U16 u16 UInt16Type, U32 u32 UInt32Type, U64 u64 UInt64Type,
+    F32 f32 Float32Type, F64 f64 Float64Type,
+}
+
+impl Builder {
+    pub(super) fn new(plan: &Arc<Plan>, layout: &Layout) -> Self {
+        let boxed = |layout| Box::new(Self::new(plan, layout));
+        let record = |id, children: &[Layout], nested| {
+            let node = plan.row_type.node(id);
+            let children = children.iter().map(|child| Self::new(plan, child)).collect();
+            Self::Record(Record { kind: node.kind, names: node.names.clone(), children, nested })
+        };
+        match layout {
+            Layout::Unit => Self::Unit,
+            Layout::Scalar(kind) => Self::scalar(*kind),
+            Layout::Variant(id) => {
+                Self::Variant(Strings::default(), plan.row_type.node(*id).names.clone())
+            }
+            Layout::Optional(inner) => Self::Optional(Bits::default(), boxed(inner)),
+            Layout::List(field, item) => {
+                Self::List(Offsets::default(), boxed(item), Some(Arc::clone(field)))
+            }
+            Layout::ByteList => {
+                Self::List(Offsets::default(), Box::new(Self::U8(Vec::new())), None)
+            }
+            Layout::Nested(id, fields, children) => record(*id, children, Some(fields.clone())),
+            Layout::Flat(id, children) => record(*id, children, None),
+            Layout::Packed(id) => Self::Packed(Strings::default(), Arc::clone(plan), *id),
+        }
+    }
+
+    /// Moves the values into arrays, at the end of `columns`.
+    pub(super) fn finish(&mut self, columns: &mut Vec<ArrayRef>) -> Result<()> {
+        match self {
+            Self::Unit => {}
+            Self::Record(Record { nested: None, children, .. }) => {
+                children.iter_mut().try_for_each(|child| child.finish(columns))?;
+            }
+            column => columns.push(column.array(None)?),
+        }
+        Ok(())
+    }
+
+    fn array(&mut self, nulls: Option<NullBuffer>) -> Result<ArrayRef> {
+        Ok(match self {
+            Self::Bool(bits) => Arc::new(BooleanArray::new(bits.finish(), nulls)),
+            Self::Char(strings) | Self::String(strings) | Self::Variant(strings, _) => {
+                let data = take(&mut strings.data).into_inner();
+                Arc::new(StringArray::try_new(strings.offsets.finish(), data, nulls)?)
+            }
+            Self::Bytes(strings) | Self::Packed(strings, ..) => {
+                let data = take(&mut strings.data).into_inner();
+                Arc::new(BinaryArray::try_new(strings.offsets.finish(), data, nulls)?)
+            }
+            Self::Optional(present, inner) => {
+                let nulls = NullBuffer::new(present.finish());
+                inner.array(Some(nulls).filter(|nulls| nulls.null_count() > 0))?
+            }
+            Self::List(offsets, items, field) => match (&mut **items, field) {
+                (Self::U8(data), None) => Arc::new(BinaryArray::try_new(
+                    offsets.finish(),
+                    take(data).into_inner(),
+                    nulls,
+                )?),
+                (items, Some(field)) => {
+                    let (field, items) = (Arc::clone(field), items.array(None)?);
+                    Arc::new(ListArray::try_new(field, offsets.finish(), items, nulls)?)
+                }
+                _ => return Err(Error::internal("a list of bytes holds something else")),
+            },
+            Self::Record(Record { nested: Some(fields), children, .. }) => {
+                let arrays = children.iter_mut().map(|child| child.array(None));
+                let arrays = arrays.collect::<Result<_>>()?;
+                Arc::new(StructArray::try_new(fields.clone(), arrays, nulls)?)
+            }
+            numbers => numbers.numbers(nulls)?,
+        })
+    }
+}

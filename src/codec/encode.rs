@@ -1,0 +1,332 @@
+//! Writes rows into columns, checking each value against the traced shape on the way.
+
+use std::fmt::Display;
+use std::io::Write;
+use std::marker::PhantomData;
+
+use arrow_array::ArrayRef;
+use serde::ser::{Impossible, Serialize, SerializeSeq, Serializer};
+
+use super::builder::{Builder, Offsets, Record};
+use super::fault::{Fault, Outcome, check_field, check_size};
+use super::macros::serialize_record;
+use super::pack::pack;
+use super::shape::{Kind, ROOT, RowType, find_variant};
+use super::unpack::unpack;
+use super::{Row, RowCodec};
+use crate::error::{Error, Result, err};
+
+/// Gathers rows into columns.
+pub(crate) struct Encoder<D> {
+    codec: RowCodec<D>,
+    builder: Builder,
+    /// A failed push leaves part of a row behind, which would pair later values with wrong rows.
+    failure: Option<Error>,
+}
+
+impl<D: Row> Encoder<D> {
+    pub(super) fn new(codec: RowCodec<D>) -> Self {
+        Self { builder: Builder::new(&codec.plan, &codec.plan.layout), codec, failure: None }
+    }
+
+    /// Adds a row. After an error, the encoder is of no more use.
+    #[inline]
+    pub(crate) fn push(&mut self, row: &D) -> Result<()> {
+        if let Err(fault) = self.builder.put(row) {
+            return Err(self.fail(fault.into()));
+        }
+        if self.codec.read_back {
+            return read_back(self.codec.row_type(), row).map_err(|error| self.fail(error));
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn fail(&mut self, error: Error) -> Error {
+        self.failure.insert(error).clone()
+    }
+
+    /// About how many bytes the rows so far take.
+    pub(crate) fn bytes(&self) -> usize {
+        self.builder.bytes()
+    }
+
+    /// Takes the rows so far, as the columns of [`RowCodec::fields`].
+    pub(crate) fn finish(&mut self) -> Result<Vec<ArrayRef>> {
+        if let Some(failure) = &self.failure {
+            return Err(failure.clone());
+        }
+        let mut columns = Vec::with_capacity(self.codec.fields().len());
+        self.builder.finish(&mut columns)?;
+        Ok(columns)
+    }
+}
+
+/// Checks that `row` can be read, and that what is read would be written the same way again.
+pub(super) fn read_back<D: Row>(row_type: &RowType, row: &D) -> Result<()> {
+    let (mut written, mut rewritten) = (Vec::new(), Vec::new());
+    pack(row_type, ROOT, row, &mut written)?;
+    let copy = unpack(row_type, ROOT, &written, PhantomData::<D>)
+        .map_err(|why| err!(TypeMismatch, "Deserialize rejects what Serialize writes: {why}"))?;
+    pack(row_type, ROOT, &copy, &mut rewritten)?;
+    if written != rewritten {
+        return Err(err!(
+            TypeMismatch,
+            "Deserialize alters what Serialize writes; make them agree"
+        ));
+    }
+    Ok(())
+}
+
+impl Builder {
+    #[inline]
+    fn put<T: Serialize + ?Sized>(&mut self, value: &T) -> Outcome {
+        match self {
+            Self::Packed(strings, plan, id) => {
+                strings.push_with(|out| pack(&plan.row_type, *id, value, out))
+            }
+            typed => value.serialize(typed),
+        }
+    }
+
+    #[cold]
+    fn refuse<T>(&self, written: impl Display) -> Outcome<T> {
+        Err(Fault::disagree(written, self.kind()))
+    }
+
+    #[cold]
+    fn refuse_data<T>(&self, variant: &str) -> Outcome<T> {
+        self.refuse(format_args!("variant `{variant}` with data"))
+    }
+
+    #[inline]
+    fn record(&mut self, kind: Kind) -> Outcome<Fields<'_>> {
+        match self {
+            Self::Record(record) => {
+                if record.kind != kind {
+                    return Err(Fault::disagree(kind, record.kind));
+                }
+                Ok(Fields { record, next: 0 })
+            }
+            other => other.refuse(kind),
+        }
+    }
+}
+
+macro_rules! scalars {
+    ($($method:ident $type:ident $kind:ident,)*) => {$(
+        #[inline]
+        fn $method(self, value: $type) -> Outcome {
+            let Builder::$kind(values) = self else { return self.refuse(Kind::$kind) };
+            values.push(value);
+            Ok(())
+        }
+    )*};
+}
+
+type Never = Impossible<(), Fault>;
+
+impl<'a> Serializer for &'a mut Builder {
+    type Ok = ();
+    type Error = Fault;
+    type SerializeSeq = Items<'a>;
+    type SerializeTuple = Fields<'a>;
+    type SerializeTupleStruct = Fields<'a>;
+    type SerializeStruct = Fields<'a>;
+    type SerializeMap = Never;
+    type SerializeTupleVariant = Never;
+    type SerializeStructVariant = Never;
+
+    scalars! {
+        serialize_i8 i8 I8, serialize_i16 i16 I16, serialize_i32 i32 I32, serialize_i64 i64 I64,
+        serialize_u8 u8 U8, serialize_u16 u16 U16, serialize_u32 u32 U32, serialize_u64 u64 U64,
+        serialize_f32 f32 F32, serialize_f64 f64 F64, serialize_bool bool Bool,
+    }
+
+    fn serialize_i128(self, _: i128) -> Outcome {
+        self.refuse(Kind::I128)
+    }
+
+    fn serialize_u128(self, _: u128) -> Outcome {
+        self.refuse(Kind::U128)
+    }
+
+    fn serialize_char(self, value: char) -> Outcome {
+        let Builder::Char(strings) = self else { return self.refuse(Kind::Char) };
+        strings.push(value.encode_utf8(&mut [0; 4]).as_bytes())
+    }
+
+    #[inline]
+    fn serialize_str(self, value: &str) -> Outcome {
+        let Builder::String(strings) = self else { return self.refuse(Kind::String) };
+        strings.push(value.as_bytes())
+    }
+
+    fn collect_str<T: Display + ?Sized>(self, value: &T) -> Outcome {
+        let Builder::String(strings) = self else { return self.refuse(Kind::String) };
+        strings.push_with(|out| write!(out, "{value}").map_err(Fault::data))
+    }
+
+    #[inline]
+    fn serialize_bytes(self, value: &[u8]) -> Outcome {
+        let Builder::Bytes(strings) = self else { return self.refuse(Kind::Bytes) };
+        strings.push(value)
+    }
+
+    #[inline]
+    fn serialize_none(self) -> Outcome {
+        let Builder::Optional(..) = self else { return self.refuse(Kind::Option) };
+        self.push_blank();
+        Ok(())
+    }
+
+    #[inline]
+    fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Outcome {
+        let Builder::Optional(present, inner) = self else { return self.refuse(Kind::Option) };
+        present.push(true);
+        inner.put(value)
+    }
+
+    #[inline]
+    fn serialize_unit(self) -> Outcome {
+        let Builder::Unit = self else { return self.refuse(Kind::Unit) };
+        Ok(())
+    }
+
+    fn serialize_unit_struct(self, _: &str) -> Outcome {
+        self.serialize_unit()
+    }
+
+    #[inline]
+    fn serialize_newtype_struct<T: Serialize + ?Sized>(self, _: &str, value: &T) -> Outcome {
+        value.serialize(self)
+    }
+
+    #[inline]
+    fn serialize_unit_variant(self, _: &str, hint: u32, name: &str) -> Outcome {
+        let Builder::Variant(strings, names) = self else { return self.refuse(Kind::Enum) };
+        find_variant(names, hint, name).ok_or_else(|| Fault::unknown_variant(name))?;
+        strings.push(name.as_bytes())
+    }
+
+    /// A variant that holds a `()` counts as one without data.
+    fn serialize_newtype_variant<T>(
+        self,
+        label: &'static str,
+        i: u32,
+        name: &'static str,
+        value: &T,
+    ) -> Outcome
+    where
+        T: Serialize + ?Sized,
+    {
+        Builder::Unit.put(value).or_else(|_| self.refuse_data(name))?;
+        self.serialize_unit_variant(label, i, name)
+    }
+
+    #[inline]
+    fn serialize_seq(self, _: Option<usize>) -> Outcome<Items<'a>> {
+        match self {
+            Builder::List(offsets, items, _) => {
+                Ok(Items { offsets, bytes_before: items.bytes(), items, count: 0 })
+            }
+            other => other.refuse(Kind::List),
+        }
+    }
+
+    #[inline]
+    fn serialize_tuple(self, _: usize) -> Outcome<Fields<'a>> {
+        self.record(Kind::Tuple)
+    }
+
+    #[inline]
+    fn serialize_tuple_struct(self, _: &str, _: usize) -> Outcome<Fields<'a>> {
+        self.record(Kind::Tuple)
+    }
+
+    #[inline]
+    fn serialize_struct(self, _: &str, _: usize) -> Outcome<Fields<'a>> {
+        self.record(Kind::Struct)
+    }
+
+    fn serialize_map(self, _: Option<usize>) -> Outcome<Never> {
+        self.refuse(Kind::Map)
+    }
+
+    fn serialize_tuple_variant(self, _: &str, _: u32, name: &str, _: usize) -> Outcome<Never> {
+        self.refuse_data(name)
+    }
+
+    fn serialize_struct_variant(self, _: &str, _: u32, name: &str, _: usize) -> Outcome<Never> {
+        self.refuse_data(name)
+    }
+
+    fn is_human_readable(&self) -> bool {
+        false
+    }
+}
+
+/// One list, being written.
+pub(super) struct Items<'a> {
+    offsets: &'a mut Offsets,
+    items: &'a mut Builder,
+    count: usize,
+    bytes_before: usize,
+}
+
+impl SerializeSeq for Items<'_> {
+    type Ok = ();
+    type Error = Fault;
+
+    #[inline]
+    fn serialize_element<T: Serialize + ?Sized>(&mut self, value: &T) -> Outcome {
+        self.count += 1;
+        self.items.put(value)
+    }
+
+    #[inline]
+    fn end(self) -> Outcome {
+        check_size(self.items.bytes() - self.bytes_before)?;
+        self.offsets.push(self.count)
+    }
+}
+
+/// One tuple or struct, being written.
+pub(super) struct Fields<'a> {
+    record: &'a mut Record,
+    next: usize,
+}
+
+impl Fields<'_> {
+    #[inline]
+    fn put<T: Serialize + ?Sized>(&mut self, value: &T) -> Outcome {
+        let (index, Record { kind, names, children, .. }) = (self.next, &mut *self.record);
+        self.next += 1;
+        let Some(child) = children.get_mut(index) else {
+            return Err(Fault::wrong_length(*kind, index + 1, index));
+        };
+        child.put(value).map_err(|fault| match names.get(index) {
+            Some(name) => fault.in_field(name),
+            None => fault.in_field(index),
+        })
+    }
+
+    #[inline]
+    fn put_named<T: Serialize + ?Sized>(&mut self, name: &str, value: &T) -> Outcome {
+        check_field(name, self.record.names.get(self.next).map(|name| &**name))?;
+        self.put(value)
+    }
+
+    #[inline]
+    fn finish(self) -> Outcome {
+        let Record { kind, children, .. } = self.record;
+        if self.next != children.len() {
+            return Err(Fault::wrong_length(*kind, self.next, children.len()));
+        }
+        Ok(())
+    }
+}
+
+serialize_record! {
+    Fields: SerializeTuple serialize_element, SerializeTupleStruct serialize_field; SerializeStruct
+}

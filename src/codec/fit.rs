@@ -1,0 +1,112 @@
+//! Whether stored rows can be read as another type.
+
+use std::collections::HashSet;
+
+use super::layout::{has_columns, is_flattened};
+use super::shape::{Id, Kind, ROOT, RowType};
+
+/// How a wanted row type relates to the stored one, from best to worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Fit {
+    /// The same columns, by name. Their order may differ.
+    Same,
+    /// Every stored column is wanted, perhaps as a wider number or as nullable. Every other wanted
+    /// column is nullable.
+    Extends,
+    /// Anything else.
+    Different,
+}
+
+impl RowType {
+    /// How `wanted` relates to this, the stored type.
+    ///
+    /// Only whole columns may move, widen or be added. Inside a column nothing may change.
+    pub(crate) fn fit(&self, wanted: &RowType) -> Fit {
+        let types = Types { stored: self, wanted };
+        if types.are_same(ROOT, ROOT) {
+            Fit::Same
+        } else if has_columns(self, ROOT) {
+            types.fit(ROOT, ROOT)
+        } else {
+            Fit::Different
+        }
+    }
+}
+
+struct Types<'a> {
+    stored: &'a RowType,
+    wanted: &'a RowType,
+}
+
+impl Types<'_> {
+    fn fit(&self, stored: Id, wanted: Id) -> Fit {
+        if !is_flattened(self.stored, stored) || !is_flattened(self.wanted, wanted) {
+            return self.fit_column(stored, wanted);
+        }
+        let (old, new) = (self.stored.node(stored), self.wanted.node(wanted));
+        let field = |(&stored, &wanted)| self.fit(stored, wanted);
+        if old.is_like(new) {
+            return old.children.iter().zip(&new.children).map(field).max().unwrap_or(Fit::Same);
+        }
+        let keeps_fields = old.names.iter().all(|name| new.names.contains(name));
+        if old.kind != Kind::Struct || new.kind != Kind::Struct || !keeps_fields {
+            return Fit::Different;
+        }
+        let fits = new.names.iter().zip(&new.children).map(|(name, child)| {
+            match old.names.iter().position(|known| known == name) {
+                Some(index) => field((&old.children[index], child)),
+                None if self.wanted.node(*child).kind == Kind::Option => Fit::Extends,
+                None => Fit::Different,
+            }
+        });
+        fits.max().unwrap_or(Fit::Same)
+    }
+
+    fn fit_column(&self, stored: Id, wanted: Id) -> Fit {
+        if self.are_same(stored, wanted) {
+            return Fit::Same;
+        }
+        let (old, new) = (self.stored.node(stored), self.wanted.node(wanted));
+        let (stored, wanted) = match (old.kind, new.kind) {
+            (Kind::Option, Kind::Option) => (old.children[0], new.children[0]),
+            // These have no one column that could become nullable.
+            (Kind::Unit, _) => return Fit::Different,
+            _ if is_flattened(self.stored, stored) => return Fit::Different,
+            (_, Kind::Option) => (stored, new.children[0]),
+            _ => (stored, wanted),
+        };
+        let widened = widens(self.stored.node(stored).kind, self.wanted.node(wanted).kind);
+        if widened || self.are_same(stored, wanted) { Fit::Extends } else { Fit::Different }
+    }
+
+    /// Whether no path down from the two nodes finds a difference.
+    fn are_same(&self, stored: Id, wanted: Id) -> bool {
+        let mut seen = HashSet::new();
+        let mut pending = vec![(stored, wanted)];
+        while let Some(pair) = pending.pop() {
+            let (old, new) = (self.stored.node(pair.0), self.wanted.node(pair.1));
+            if !old.is_like(new) {
+                return false;
+            }
+            if seen.insert(pair) {
+                pending.extend(old.children.iter().copied().zip(new.children.iter().copied()));
+            }
+        }
+        true
+    }
+}
+
+/// Whether a cast between the two Arrow columns keeps every value.
+fn widens(from: Kind, to: Kind) -> bool {
+    use Kind::{F32, F64, I8, I16, I32, I64, U8, U16, U32, U64};
+    matches!(
+        (from, to),
+        (I8, I16 | I32 | I64)
+            | (I16, I32 | I64)
+            | (I32, I64)
+            | (U8, U16 | U32 | U64 | I16 | I32 | I64)
+            | (U16, U32 | U64 | I32 | I64)
+            | (U32, U64 | I64)
+            | (F32, F64)
+    )
+}

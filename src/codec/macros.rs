@@ -1,0 +1,40 @@
+//! Boilerplate that the two serializers share.
+
+/// Implements serde's traits for tuples and structs by `put`, `put_named` and `finish`.
+macro_rules! serialize_record {
+    ($record:ident: $($tuple:ident $method:ident),*; $($named:ident),*) => {
+        $(impl serde::ser::$tuple for $record<'_> {
+            type Ok = ();
+            type Error = Fault;
+
+            #[inline]
+            fn $method<T: Serialize + ?Sized>(&mut self, value: &T) -> Outcome {
+                self.put(value)
+            }
+
+            #[inline]
+            fn end(self) -> Outcome {
+                self.finish()
+            }
+        })*
+        $(impl serde::ser::$named for $record<'_> {
+            type Ok = ();
+            type Error = Fault;
+
+            #[inline]
+            fn serialize_field<T: Serialize + ?Sized>(&mut self, name: &str, value: &T) -> Outcome {
+                self.put_named(name, value)
+            }
+
+            fn skip_field(&mut self, name: &str) -> Outcome {
+                Err(Fault::skipped(name))
+            }
+
+            #[inline]
+            fn end(self) -> Outcome {
+                self.finish()
+            }
+        })*
+    };
+}
+pub(super) use serialize_record;
