@@ -1,0 +1,190 @@
+//! The cells of whole CSV records, checked for shape.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use super::super::values::{Cell, Cells, Fault, Kind, Table};
+use super::Dialect;
+use super::scan::{Index, Syntax, index};
+
+pub struct CsvTable<'a> {
+    text: &'a str,
+    syntax: Syntax,
+    starts: Vec<u32>,
+    /// The cells of each record that is a row, as indices into `starts`.
+    rows: Vec<Range<u32>>,
+    /// The first record that is not valid. Those with the wrong number of cells are left out.
+    pub fault: Option<Fault>,
+}
+
+impl<'a> CsvTable<'a> {
+    /// The rows of `text`, which has `columns` columns.
+    pub fn new(text: &'a str, dialect: &Dialect, columns: usize) -> Self {
+        let mut table = Self::unchecked(text, dialect.syntax, dialect.max_cells + (1 << 16));
+        let mut rows = std::mem::take(&mut table.rows);
+        let mut ragged = None;
+        rows.retain(|cells| {
+            if dialect.header.as_ref().is_some_and(|header| table.line(cells) == header) {
+                return false;
+            }
+            let fits = (dialect.min_cells..=dialect.max_cells).contains(&cells.len())
+                && cells.clone().skip(columns).all(|cell| table.is_blank(cell));
+            if !fits {
+                ragged.get_or_insert(cells.clone());
+            }
+            fits
+        });
+        table.rows = rows;
+        if let Some(cells) = ragged {
+            let last = table.starts[cells.end as usize] as usize;
+            // A bad quote in the same record is the cause, and the count of cells only its effect.
+            if table.fault.as_ref().is_none_or(|fault| fault.offset >= last) {
+                let (found, offset) = (cells.len(), table.starts[cells.start as usize] as usize);
+                let advice = if found > columns {
+                    "Quote cells that contain the separator"
+                } else {
+                    "Complete or remove the row"
+                };
+                let problem = format!(
+                    "the row has {found} cell{}, but the header has {columns}. {advice}; if the \
+                     header was misread, use --delimiter or --header-line",
+                    if found == 1 { "" } else { "s" },
+                );
+                table.fault = Some(Fault { offset, column: Some(found.min(columns)), problem });
+            }
+        }
+        table
+    }
+
+    /// Every record that is not empty, whatever its number of cells, up to one with over `max_cells`.
+    pub fn unchecked(text: &'a str, syntax: Syntax, max_cells: usize) -> Self {
+        let Index { starts, records, unclosed, malformed } =
+            index(text.as_bytes(), syntax, max_cells);
+        let mut table = Self { text, syntax, starts, rows: Vec::new(), fault: None };
+        let all = records.windows(2).map(|pair| pair[0]..pair[1]);
+        table.rows = all.filter(|cells| !cells.clone().all(|cell| table.is_blank(cell))).collect();
+        let malformed = malformed.map(|at| (at, "a quoted cell goes on after its closing quote"));
+        let fault = malformed.or(unclosed.map(|at| (at, "a quote is never closed")));
+        table.fault = fault.map(|(offset, problem)| Fault {
+            offset,
+            column: table.column_at(offset),
+            problem: format!(
+                "{problem}. Close it, and double the quotes inside it; if this file does not quote \
+                 its cells, use --no-quotes"
+            ),
+        });
+        table
+    }
+
+    /// The column that has the byte at `offset`.
+    pub fn column_at(&self, offset: usize) -> Option<usize> {
+        let cell = self.starts.partition_point(|start| *start as usize <= offset) as u32 - 1;
+        let row = self.rows.get(self.rows.partition_point(|cells| cells.end <= cell))?;
+        cell.checked_sub(row.start).map(|column| column as usize)
+    }
+
+    /// The text of each cell of a row.
+    pub fn record(&self, row: usize) -> Vec<String> {
+        self.rows[row].clone().map(|cell| self.cell(cell).text.into_owned()).collect()
+    }
+
+    /// The bytes of a row, with its line end.
+    pub fn extent(&self, row: usize) -> Range<usize> {
+        let [start, end] = [self.rows[row].start, self.rows[row].end]
+            .map(|cell| self.text.len().min(self.starts[cell as usize] as usize));
+        start..end
+    }
+
+    /// A record as written, without a byte-order mark or line end.
+    #[inline]
+    fn line(&self, cells: &Range<u32>) -> &'a str {
+        let line = &self.text[self.span(cells.start).start..self.span(cells.end - 1).end];
+        line.strip_prefix('\u{feff}').unwrap_or(line)
+    }
+
+    #[inline(always)]
+    fn span(&self, cell: u32) -> Range<usize> {
+        let cell = cell as usize;
+        let (start, end) = (self.starts[cell] as usize, self.starts[cell + 1] as usize - 1);
+        start..end - usize::from(end > start && self.text.as_bytes()[end - 1] == b'\r')
+    }
+
+    /// Control-Z is the end-of-file mark of DOS.
+    #[inline]
+    fn is_blank(&self, cell: u32) -> bool {
+        self.text.as_bytes()[self.span(cell)].iter().all(|byte| matches!(byte, b' ' | b'\t' | 0x1a))
+    }
+
+    fn cell(&self, cell: u32) -> Cell<'a> {
+        let mut text = &self.text[self.span(cell)];
+        if self.syntax.padded {
+            text = text.trim_start_matches(' ');
+        }
+        match text.strip_prefix('"').filter(|_| self.syntax.quoting) {
+            Some(rest) => {
+                let inner = rest.trim_end_matches(' ').strip_suffix('"').unwrap_or(rest);
+                let escaped = inner.contains('"');
+                let text = if escaped { inner.replace("\"\"", "\"").into() } else { inner.into() };
+                Cell { text, kind: Kind::Written }
+            }
+            None if text.is_empty() => Cell::ABSENT,
+            None => Cell { text: Cow::Borrowed(text), kind: Kind::Written },
+        }
+    }
+}
+
+impl Table for CsvTable<'_> {
+    fn rows(&self) -> usize {
+        self.rows.len()
+    }
+
+    fn offset(&self, row: usize, column: usize) -> usize {
+        let cells = &self.rows[row];
+        self.span((cells.start + column as u32).min(cells.end - 1)).start
+    }
+
+    fn column(&self, column: usize) -> impl Cells {
+        Column { table: self, column: column as u32 }
+    }
+}
+
+struct Column<'a> {
+    table: &'a CsvTable<'a>,
+    column: u32,
+}
+
+impl Column<'_> {
+    #[inline(always)]
+    fn find(&self, row: usize) -> Option<u32> {
+        let cells = &self.table.rows[row];
+        Some(cells.start + self.column).filter(|cell| *cell < cells.end)
+    }
+}
+
+impl Cells for Column<'_> {
+    fn len(&self) -> usize {
+        self.table.rows.len()
+    }
+
+    fn data(&self) -> &[u8] {
+        self.table.text.as_bytes()
+    }
+
+    #[inline(always)]
+    fn verbatim(&self, row: usize) -> Option<Range<usize>> {
+        let span = self.table.span(self.find(row)?);
+        match &self.data()[span.clone()] {
+            [] => None,
+            [b'"', rest @ ..] if self.table.syntax.quoting => {
+                let closed = memchr::memchr(b'"', rest).is_some_and(|at| at + 1 == rest.len());
+                closed.then(|| span.start + 1..span.end - 1)
+            }
+            [b' ', ..] if self.table.syntax.padded => None,
+            _ => Some(span),
+        }
+    }
+
+    fn cell(&self, row: usize) -> Cell<'_> {
+        self.find(row).map_or(Cell::ABSENT, |cell| self.table.cell(cell))
+    }
+}

@@ -1,0 +1,225 @@
+//! Parses a chunk of CSV or JSON Lines, and says where it is wrong.
+
+use std::borrow::Cow;
+use std::fmt::Display;
+
+use arrow_schema::{DataType, Field};
+
+use super::super::chunk::{Chunk, Columns, Fit, Origin, Parsed, Spelling, assemble};
+use super::super::csv::{CsvTable, count_lines};
+use super::super::json::JsonTable;
+use super::super::layout::Layout;
+use super::super::values::{
+    Cells, Fault, Kind, MAX_COLUMNS, Miss, Reading, Refusal, Shape, Style, Table, convert, is_json,
+    quoted,
+};
+use crate::error::{Error, Result, err};
+
+pub(in super::super) fn parse(
+    chunk: &Chunk,
+    layout: &Layout,
+    fields: &[Field],
+    notes: &mut Spelling,
+) -> Result<Parsed> {
+    let origin = &*chunk.origin;
+    let Ok(text) = simdutf8::basic::from_utf8(&chunk.payload) else {
+        return Err(encoding_error(chunk, layout));
+    };
+    let place = Place { origin, text, first_line: chunk.first };
+    if let Some(dialect) = &layout.dialect {
+        let (table, names) = (&CsvTable::new(text, dialect, layout.names.len()), &layout.names);
+        if let Some(fault) = &table.fault {
+            return Err(place.fault(fault, names));
+        }
+        assemble(origin, names, &mut TextColumns { table, names, layout, place, notes }, fields)
+    } else {
+        let table = &JsonTable::new(text, &layout.names);
+        if let Some(fault) = &table.fault {
+            return Err(place.fault(fault, &[]));
+        }
+        let names = &table.names;
+        match assemble(
+            origin,
+            names,
+            &mut TextColumns { table, names, layout, place, notes },
+            fields,
+        )? {
+            Parsed::Misfit { fields, .. } if fields.len() > MAX_COLUMNS => Err(place.error(
+                0,
+                None,
+                format_args!("more than the limit of {MAX_COLUMNS} different keys"),
+            )),
+            parsed => Ok(parsed),
+        }
+    }
+}
+
+/// `bytes` with a `?` for each one that is not UTF-8, so that offsets stay the same.
+pub(super) fn masked(bytes: &[u8]) -> Cow<'_, str> {
+    if let Ok(text) = simdutf8::basic::from_utf8(bytes) {
+        return text.into();
+    }
+    let mut text = String::with_capacity(bytes.len());
+    for piece in bytes.utf8_chunks() {
+        text.push_str(piece.valid());
+        text.extend(piece.invalid().iter().map(|_| '?'));
+    }
+    text.into()
+}
+
+pub(super) fn not_text(origin: &Origin) -> String {
+    format!(
+        "this is not {} text. Name the file's encoding, as in --encoding windows-1252",
+        origin.encoding
+    )
+}
+
+fn encoding_error(chunk: &Chunk, layout: &Layout) -> Error {
+    let offset = chunk.payload.utf8_chunks().next().map_or(0, |piece| piece.valid().len());
+    let text = masked(&chunk.payload);
+    let column = (layout.dialect.as_ref())
+        .and_then(|d| CsvTable::unchecked(&text, d.syntax, MAX_COLUMNS).column_at(offset));
+    let place = Place { origin: &chunk.origin, text: &text, first_line: chunk.first };
+    place.fault(&Fault { offset, column, problem: not_text(&chunk.origin) }, &layout.names)
+}
+
+pub(super) fn has_values(cells: &impl Cells) -> bool {
+    (0..cells.len()).any(|row| !cells.cell(row).text.trim().is_empty())
+}
+
+/// Where some records are in their file.
+#[derive(Clone, Copy)]
+pub(super) struct Place<'a> {
+    pub origin: &'a Origin,
+    pub text: &'a str,
+    pub first_line: u64,
+}
+
+impl Place<'_> {
+    fn error(&self, offset: usize, column: Option<String>, problem: impl Display) -> Error {
+        let line = self.first_line + count_lines(&self.text.as_bytes()[..offset]);
+        let column = column.map(|column| format!(", column {column}")).unwrap_or_default();
+        err!(BadData, "{}, line {line}{column}: {problem}", self.origin.name)
+    }
+
+    pub fn fault(&self, fault: &Fault, names: &[String]) -> Error {
+        let label =
+            |column: usize| names.get(column).map_or((column + 1).to_string(), |n| quoted(n));
+        self.error(fault.offset, fault.column.map(label), &fault.problem)
+    }
+
+    fn refusal(
+        &self,
+        table: &impl Table,
+        column: usize,
+        field: &Field,
+        refusal: &Refusal,
+    ) -> Error {
+        let (name, value) = (field.name(), quoted(&table.column(column).cell(refusal.row).text));
+        let problem = match refusal.miss {
+            Miss::Ambiguous(choice) => {
+                format!("{value} {choice}, or keep it with --type {name}=text")
+            }
+            Miss::Unfit if is_json(field) => {
+                format!("{value} is not JSON, as the column's other values are")
+            }
+            Miss::Unfit => format!(
+                "{value} does not fit the type {}. Correct it, or choose another with --type \
+                 {name}=TYPE",
+                field.data_type()
+            ),
+        };
+        self.error(table.offset(refusal.row, column), Some(quoted(name)), problem)
+    }
+
+    /// Fails if a cell could be either of two values of `field`.
+    pub fn check_unambiguous(
+        &self,
+        table: &impl Table,
+        column: usize,
+        field: &Field,
+        style: Style,
+    ) -> Result<()> {
+        match convert(&table.column(column), field, Reading { style, given: false }, &mut true) {
+            Err(refusal) if refusal.miss != Miss::Unfit => {
+                Err(self.refusal(table, column, field, &refusal))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+struct TextColumns<'a, T> {
+    table: &'a T,
+    names: &'a [String],
+    layout: &'a Layout,
+    place: Place<'a>,
+    notes: &'a mut Spelling,
+}
+
+impl<T: Table> TextColumns<'_, T> {
+    /// `field` if it holds the column, and otherwise text, which holds anything.
+    fn proven(&self, column: usize, field: Field) -> Result<Field> {
+        let reading = Reading { style: self.layout.style_of(column), given: false };
+        match convert(&self.table.column(column), &field, reading, &mut true) {
+            Ok(_) => Ok(field),
+            Err(Refusal { miss: Miss::Unfit, .. }) => Ok(Shape::Text.field(field.name())),
+            Err(refusal) => Err(self.place.refusal(self.table, column, &field, &refusal)),
+        }
+    }
+}
+
+impl<T: Table> Columns for TextColumns<'_, T> {
+    fn rows(&self) -> usize {
+        self.table.rows()
+    }
+
+    fn read(&mut self, column: usize, field: &Field, given: bool) -> Result<Fit> {
+        let (cells, style) = (self.table.column(column), self.layout.style_of(column));
+        let mut respelled = self.notes.is_respelled(field.name());
+        let refusal = match convert(&cells, field, Reading { style, given }, &mut respelled) {
+            Ok(array) => {
+                if respelled {
+                    self.notes.mark(field.name());
+                }
+                return Ok(Fit::Array(array));
+            }
+            Err(refusal) => refusal,
+        };
+        let error = self.place.refusal(self.table, column, field, &refusal);
+        if given || refusal.miss != Miss::Unfit {
+            return Err(error);
+        }
+        let shape = match Shape::of_type(field.data_type()).with(&cells, style) {
+            // Stored values, cast to text, need not be JSON.
+            Shape::Json => Shape::Text,
+            shape => shape,
+        };
+        Ok(Fit::Wider(self.proven(column, shape.field(field.name()))?, error))
+    }
+
+    fn propose(
+        &mut self,
+        column: usize,
+        given: Option<&DataType>,
+    ) -> Result<Option<(Field, Error)>> {
+        let (cells, name) = (self.table.column(column), &self.names[column]);
+        let first = (0..cells.len()).find(|row| cells.cell(*row).kind != Kind::Absent);
+        // A column of nulls can wait for a value that shows its type.
+        let Some(row) = first else { return Ok(None) };
+        if self.layout.unnamed.contains(&column) && !has_values(&cells) {
+            return Ok(None);
+        }
+        let field = match given {
+            Some(given) => Field::new(name, given.clone(), true),
+            None => {
+                let shape = Shape::Empty.with(&cells, self.layout.style_of(column));
+                self.proven(column, shape.field(name))?
+            }
+        };
+        let problem =
+            format!("{} is in a column that the shard lacks", quoted(&cells.cell(row).text));
+        let error = self.place.error(self.table.offset(row, column), Some(quoted(name)), problem);
+        Ok(Some((field, error)))
+    }
+}

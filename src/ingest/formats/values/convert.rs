@@ -1,0 +1,355 @@
+//! Turns one column of cells into an array of a given type, or says which cell does not fit.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow_array::types::{
+    Date32Type, Decimal128Type, Float32Type, Float64Type, Int8Type, Int16Type, Int32Type,
+    Int64Type, UInt8Type, UInt16Type, UInt32Type, UInt64Type,
+};
+use arrow_array::{Array, ArrayRef, ArrowPrimitiveType, BooleanArray, PrimitiveArray, StringArray};
+use arrow_buffer::{BooleanBuffer, NullBuffer, OffsetBuffer};
+use arrow_cast::display::{ArrayFormatter, FormatOptions};
+use arrow_schema::{DataType, Field, TimeUnit};
+use serde::de::IgnoredAny;
+
+use super::moment::{self, DAY_SECONDS, Moment};
+use super::number::{self, Number};
+use super::{Cell, Cells, DecimalSeparator, Kind, Miss, Style, UTC, boolean, fast, is_json};
+
+/// How to read the cells of a column.
+#[derive(Clone, Copy)]
+pub struct Reading {
+    pub style: Style,
+    /// The user gave the type, so `007` is a number and a float may be rounded.
+    pub given: bool,
+}
+
+/// The first cell that does not fit.
+#[derive(Debug)]
+pub struct Refusal {
+    pub row: usize,
+    pub miss: Miss,
+}
+
+impl Reading {
+    pub(super) fn number(self, text: &str, kind: Kind) -> Result<Number, Miss> {
+        match kind {
+            Kind::JsonScalar => {
+                number::read_as(text, DecimalSeparator::Point, true).ok_or(Miss::Unfit)
+            }
+            _ => number::read(text, self.style, self.given),
+        }
+    }
+
+    fn moment(self, text: &str) -> Result<Moment, Miss> {
+        let compact = self.given.then(|| moment::read_compact(text)).flatten();
+        compact.map_or_else(|| moment::read(text, self.style), Ok)
+    }
+
+    fn float(self, text: &str, kind: Kind) -> Result<f64, Miss> {
+        let float = match self.number(text, kind) {
+            Ok(number) if self.given => number.nearest_float(),
+            Ok(number) => number.float(),
+            // Too many digits for a decimal, which the user has agreed to lose.
+            Err(Miss::Unfit) if self.given && text.len() > number::MAX_DIGITS as usize => {
+                text.parse().ok().filter(|float: &f64| float.is_finite())
+            }
+            Err(Miss::Unfit) => number::not_finite(text),
+            Err(ambiguous) => return Err(ambiguous),
+        };
+        float.ok_or(Miss::Unfit)
+    }
+
+    fn boolean(self, text: &str) -> Option<bool> {
+        let among =
+            |words: [&str; 5]| self.given && words.iter().any(|w| w.eq_ignore_ascii_case(text));
+        (boolean(text).or_else(|| among(["1", "t", "y", "yes", "on"]).then_some(true)))
+            .or_else(|| among(["0", "f", "n", "no", "off"]).then_some(false))
+    }
+}
+
+/// Reads `cells` as `field`. Sets `respelled` if the array does not print as the cells were written.
+pub fn convert(
+    cells: &impl Cells,
+    field: &Field,
+    reading: Reading,
+    respelled: &mut bool,
+) -> Result<ArrayRef, Refusal> {
+    let mut column = Converter { cells, reading, unusual: (!*respelled).then(Vec::new) };
+    let array = match field.data_type() {
+        DataType::Utf8 if is_json(field) => return json(cells),
+        DataType::Utf8 => return text(cells),
+        DataType::Int8 => column.integers::<Int8Type>(),
+        DataType::Int16 => column.integers::<Int16Type>(),
+        DataType::Int32 => column.integers::<Int32Type>(),
+        DataType::Int64 => column.integers::<Int64Type>(),
+        DataType::UInt8 => column.integers::<UInt8Type>(),
+        DataType::UInt16 => column.integers::<UInt16Type>(),
+        DataType::UInt32 => column.integers::<UInt32Type>(),
+        DataType::UInt64 => column.integers::<UInt64Type>(),
+        DataType::Decimal128(precision, scale) => column.decimals(*precision, *scale),
+        DataType::Float64 => column.doubles(),
+        DataType::Float32 => column.floats(),
+        DataType::Boolean => column.booleans(),
+        DataType::Date32 => column.dates(),
+        DataType::Timestamp(unit, zone) => column.timestamps(*unit, zone.as_ref()),
+        other => column.by_cast(other),
+    }?;
+    if let Some(unusual) = column.unusual.filter(|unusual| !unusual.is_empty()) {
+        *respelled = !prints_as_written(&array, cells, &unusual);
+    }
+    Ok(array)
+}
+
+fn prints_as_written(array: &ArrayRef, cells: &impl Cells, rows: &[usize]) -> bool {
+    let Ok(formatter) = ArrayFormatter::try_new(array, &FormatOptions::new()) else { return false };
+    let mut printed = String::new();
+    rows.iter().all(|&row| {
+        printed.clear();
+        array.is_valid(row)
+            && formatter.value(row).write(&mut printed).is_ok()
+            && printed == cells.cell(row).text
+    })
+}
+
+struct Converter<'a, C> {
+    cells: &'a C,
+    reading: Reading,
+    /// The rows that the fast path declined, if their spelling is still of interest.
+    unusual: Option<Vec<usize>>,
+}
+
+type Converted = Result<ArrayRef, Refusal>;
+
+impl<C: Cells> Converter<'_, C> {
+    #[inline(always)]
+    fn values<T: Default + Clone>(
+        &mut self,
+        usual: impl Fn(&[u8], Range<usize>) -> Option<T>,
+        general: impl Fn(&str, Kind) -> Result<T, Miss>,
+    ) -> Result<(Vec<T>, Option<NullBuffer>), Refusal> {
+        let (cells, data) = (self.cells, self.cells.data());
+        let mut values = vec![T::default(); cells.len()];
+        let mut nulls = Nulls::new(cells.len());
+        for (row, slot) in values.iter_mut().enumerate() {
+            if let Some(span) = cells.verbatim(row)
+                && let Some(value) = usual(data, span)
+            {
+                *slot = value;
+                continue;
+            }
+            let cell = self.unusual_cell(row);
+            match cell.value() {
+                Some(text) => {
+                    *slot = general(text, cell.kind).map_err(|miss| Refusal { row, miss })?
+                }
+                None => nulls.set(row),
+            }
+        }
+        Ok((values, nulls.finish()))
+    }
+
+    #[cold]
+    fn unusual_cell(&mut self, row: usize) -> Cell<'_> {
+        let cell = self.cells.cell(row);
+        if let Some(unusual) = self.unusual.as_mut().filter(|_| cell.kind != Kind::Absent) {
+            unusual.push(row);
+        }
+        cell
+    }
+
+    fn primitive<T: ArrowPrimitiveType>(
+        &mut self,
+        usual: impl Fn(&[u8], Range<usize>) -> Option<T::Native>,
+        general: impl Fn(&str, Kind) -> Result<T::Native, Miss>,
+    ) -> Result<PrimitiveArray<T>, Refusal> {
+        self.values(usual, general).map(|(values, nulls)| PrimitiveArray::new(values.into(), nulls))
+    }
+
+    fn integers<T: ArrowPrimitiveType<Native: TryFrom<i64> + TryFrom<i128>>>(
+        &mut self,
+    ) -> Converted {
+        let reading = self.reading;
+        Ok(Arc::new(self.primitive::<T>(
+            |data, span| fast::fixed(data, span, 0)?.try_into().ok(),
+            |text, kind| {
+                let value = reading.number(text, kind)?.scaled(0);
+                value.and_then(|value| value.try_into().ok()).ok_or(Miss::Unfit)
+            },
+        )?))
+    }
+
+    fn decimals(&mut self, precision: u8, scale: i8) -> Converted {
+        let reading = self.reading;
+        let limit = 10_u128.saturating_pow(precision.into());
+        let fits = move |value: &i128| value.unsigned_abs() < limit;
+        let points = match reading.style.decimal {
+            Some(decimal) => decimal == DecimalSeparator::Point,
+            None => !reading.style.commas_likely || scale != 3,
+        };
+        let usual_scale = usize::try_from(scale).ok().filter(|_| points);
+        let array = self.primitive::<Decimal128Type>(
+            |data, span| fast::fixed(data, span, usual_scale?).map(i128::from).filter(fits),
+            |text, kind| reading.number(text, kind)?.scaled(scale).filter(fits).ok_or(Miss::Unfit),
+        )?;
+        Ok(Arc::new(array.with_data_type(DataType::Decimal128(precision, scale))))
+    }
+
+    fn doubles(&mut self) -> Converted {
+        let reading = self.reading;
+        Ok(Arc::new(
+            self.primitive::<Float64Type>(|_, _| None, |text, kind| reading.float(text, kind))?,
+        ))
+    }
+
+    fn floats(&mut self) -> Converted {
+        let reading = self.reading;
+        let general = |text: &str, kind| {
+            let double = reading.float(text, kind)?;
+            let float = double as f32;
+            let exact =
+                || reading.number(text, kind).is_ok_and(|n| n.is_printed_as(&format!("{float:e}")));
+            let fits = !double.is_finite() || float.is_finite() && (reading.given || exact());
+            fits.then_some(float).ok_or(Miss::Unfit)
+        };
+        Ok(Arc::new(self.primitive::<Float32Type>(|_, _| None, general)?))
+    }
+
+    fn booleans(&mut self) -> Converted {
+        let reading = self.reading;
+        let usual = |data: &[u8], span: Range<usize>| match &data[span] {
+            b"true" => Some(true),
+            b"false" => Some(false),
+            _ => None,
+        };
+        let (values, nulls) =
+            self.values(usual, |text, _| reading.boolean(text).ok_or(Miss::Unfit))?;
+        Ok(Arc::new(BooleanArray::new(BooleanBuffer::from(values), nulls)))
+    }
+
+    fn dates(&mut self) -> Converted {
+        let reading = self.reading;
+        let general = |text: &str, _| {
+            let Moment { seconds, nanos, zoned, .. } = reading.moment(text)?;
+            let midnight = seconds % DAY_SECONDS == 0 && nanos == 0 && !zoned;
+            midnight.then_some((seconds / DAY_SECONDS) as i32).ok_or(Miss::Unfit)
+        };
+        Ok(Arc::new(self.primitive::<Date32Type>(|data, span| fast::date(&data[span]), general)?))
+    }
+
+    fn timestamps(&mut self, unit: TimeUnit, zone: Option<&Arc<str>>) -> Converted {
+        let (reading, zoned, per_second) = (self.reading, zone.is_some(), moment::per_second(unit));
+        let assume_utc = reading.given && zone.is_some_and(|zone| **zone == *UTC);
+        let counts = self.primitive::<Int64Type>(
+            |data, span| fast::timestamp(&data[span], zoned)?.checked_mul(per_second),
+            |text, _| {
+                let moment = reading.moment(text)?;
+                moment
+                    .in_unit(unit)
+                    .filter(|_| moment.zoned == zoned || assume_utc)
+                    .ok_or(Miss::Unfit)
+            },
+        )?;
+        let data =
+            counts.into_data().into_builder().data_type(DataType::Timestamp(unit, zone.cloned()));
+        data.build().map(arrow_array::make_array).map_err(|_| unfit(0))
+    }
+
+    /// The types that are never guessed, in whatever spellings Arrow reads.
+    fn by_cast(&mut self, data_type: &DataType) -> Converted {
+        let keep_text = matches!(
+            data_type,
+            DataType::Binary | DataType::LargeBinary | DataType::LargeUtf8 | DataType::Utf8View
+        );
+        let texts: StringArray = (0..self.cells.len())
+            .map(|row| match self.unusual_cell(row) {
+                cell if keep_text && cell.kind != Kind::Absent => Some(cell.text.into_owned()),
+                cell => cell.value().map(str::to_owned),
+            })
+            .collect();
+        let nulls = || arrow_array::new_null_array(data_type, texts.len());
+        let array = arrow_cast::cast(&texts, data_type).unwrap_or_else(|_| nulls());
+        let valid = array.logical_nulls();
+        let lost =
+            |row: &usize| texts.is_valid(*row) && valid.as_ref().is_some_and(|v| v.is_null(*row));
+        (0..texts.len()).find(lost).map_or(Ok(array), |row| Err(unfit(row)))
+    }
+}
+
+fn unfit(row: usize) -> Refusal {
+    Refusal { row, miss: Miss::Unfit }
+}
+
+fn text(cells: &impl Cells) -> Converted {
+    /// Most cells are short, and a copy of a fixed size needs no call.
+    const STRIDE: usize = 32;
+    let (data, rows) = (cells.data(), cells.len());
+    let length =
+        |row| cells.verbatim(row).map_or_else(|| cells.cell(row).text.len(), |span| span.len());
+    let mut offsets = vec![0; rows + 1];
+    let mut total = 0;
+    for (row, offset) in offsets[1..].iter_mut().enumerate() {
+        total += length(row);
+        *offset = total as i32;
+    }
+    let mut bytes = vec![0; total];
+    let mut nulls = Nulls::new(rows);
+    for (row, offset) in offsets[..rows].iter().enumerate() {
+        let into = &mut bytes[*offset as usize..];
+        if let Some(span) = cells.verbatim(row) {
+            match (into.first_chunk_mut::<STRIDE>(), data[span.start..].first_chunk()) {
+                (Some(into), Some(from)) if span.len() <= STRIDE => *into = *from,
+                _ => into[..span.len()].copy_from_slice(&data[span]),
+            }
+        } else {
+            let cell = cells.cell(row);
+            into[..cell.text.len()].copy_from_slice(cell.text.as_bytes());
+            if cell.kind == Kind::Absent {
+                nulls.set(row);
+            }
+        }
+    }
+    let array =
+        StringArray::try_new(OffsetBuffer::new(offsets.into()), bytes.into(), nulls.finish());
+    Ok(Arc::new(array.map_err(|_| unfit(0))?))
+}
+
+fn json(cells: &impl Cells) -> Converted {
+    let texts = (0..cells.len()).map(|row| {
+        let Cell { text, kind } = cells.cell(row);
+        match kind {
+            Kind::Absent => Ok(None),
+            Kind::JsonString => Ok(Some(serde_json::Value::from(text).to_string())),
+            Kind::Written if serde_json::from_str::<IgnoredAny>(&text).is_err() => Err(unfit(row)),
+            _ => Ok(Some(text.into_owned())),
+        }
+    });
+    let mut array = texts.collect::<Result<StringArray, _>>()?;
+    array.shrink_to_fit();
+    Ok(Arc::new(array))
+}
+
+/// A validity bitmap that costs nothing until there is a null.
+struct Nulls {
+    rows: usize,
+    valid: Vec<u8>,
+}
+
+impl Nulls {
+    fn new(rows: usize) -> Self {
+        Self { rows, valid: Vec::new() }
+    }
+
+    fn set(&mut self, row: usize) {
+        if self.valid.is_empty() {
+            self.valid = vec![u8::MAX; self.rows.div_ceil(8)];
+        }
+        arrow_buffer::bit_util::unset_bit(&mut self.valid, row);
+    }
+
+    fn finish(self) -> Option<NullBuffer> {
+        let Self { rows, valid } = self;
+        (!valid.is_empty()).then(|| BooleanBuffer::new(valid.into(), 0, rows).into())
+    }
+}
