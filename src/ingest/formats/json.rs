@@ -158,14 +158,12 @@ impl Cells for Column<'_> {
         self.text.as_bytes()
     }
 
-    #[inline]
-    fn verbatim(&self, row: usize) -> Option<Range<usize>> {
-        let span = self.spans[row].clone();
-        match &self.data()[span.clone()] {
+    fn verbatim(&self) -> impl Iterator<Item = Option<Range<usize>>> {
+        self.spans.iter().cloned().map(|span| match &self.data()[span.clone()] {
             [] | [b'n' | b'{' | b'[', ..] => None,
             [b'"', rest @ ..] => (!rest.contains(&b'\\')).then(|| span.start + 1..span.end - 1),
             _ => Some(span),
-        }
+        })
     }
 
     fn cell(&self, row: usize) -> Cell<'_> {

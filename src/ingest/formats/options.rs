@@ -77,7 +77,7 @@ impl FileOptions {
         self
     }
 
-    /// Whether `"` at the start of a cell quotes it (the default), or is a character like any other.
+    /// Whether `"` at the start of a cell quotes it (the default), or is an ordinary character.
     pub fn quoting(mut self, quoting: bool) -> Self {
         self.quoting = Some(quoting);
         self

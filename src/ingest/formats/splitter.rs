@@ -46,8 +46,8 @@ impl Splitter {
         }))
     }
 
-    /// The file's columns in its order, all nullable; none if it is empty so far. One that matches a
-    /// `known` column takes its name and, unless the user gave another, its type.
+    /// The file's columns in its order, all nullable; none if it is empty so far. One that matches
+    /// a `known` column takes its name and, unless the user gave another, its type.
     pub(crate) fn columns(&mut self, known: &[Field]) -> Result<Vec<Field>> {
         match &mut self.0 {
             Format::Text(text) => text.columns(known),

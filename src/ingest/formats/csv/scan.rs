@@ -55,22 +55,28 @@ impl<'a> Scanner<'a> {
     #[inline(always)]
     fn block(&mut self, base: usize) -> Masks {
         let rest = &self.data[base..];
-        let mut padded = [0; BLOCK];
-        let block = rest.first_chunk::<BLOCK>().unwrap_or_else(|| {
-            padded[..rest.len()].copy_from_slice(rest);
+        let padded: [u8; BLOCK];
+        let block = if let Some(block) = rest.first_chunk() {
+            block
+        } else {
+            padded = std::array::from_fn(|index| rest.get(index).copied().unwrap_or(0));
             &padded
-        });
+        };
         let (lanes, _) = block.as_chunks::<16>();
-        let find = |byte: u8| {
-            lanes.iter().enumerate().fold(0, |mask, (index, lane)| {
-                let found = u8x16::from_array(*lane).simd_eq(u8x16::splat(byte)).to_bitmask();
-                mask | u64::from(found) << (16 * index)
+        let equal = |lane: usize, byte| u8x16::from_array(lanes[lane]).simd_eq(u8x16::splat(byte));
+        let find = |byte| {
+            (0..4).fold(0, |mask, lane| {
+                mask | u64::from(equal(lane, byte).to_bitmask()) << (16 * lane)
             })
         };
-        let (feeds, returns, quotes) = (find(b'\n'), find(b'\r'), find(b'"'));
-        let delimiters = find(self.syntax.delimiter);
-        let before_feed = feeds >> 1 | u64::from(rest.get(BLOCK) == Some(&b'\n')) << 63;
+        let (feeds, delimiters) = (find(b'\n'), find(self.syntax.delimiter));
         let mut quoted = if self.open.is_some() { u64::MAX } else { 0 };
+        let rare = |lane| equal(lane, b'\r') | equal(lane, b'"');
+        if (rare(0) | rare(1) | rare(2) | rare(3)).to_bitmask() == 0 {
+            return Masks { lines: feeds, delimiters, quoted };
+        }
+        let (returns, quotes) = (find(b'\r'), find(b'"'));
+        let before_feed = feeds >> 1 | u64::from(rest.get(BLOCK) == Some(&b'\n')) << 63;
         if quotes != 0 && self.syntax.quoting {
             quoted ^= self.toggles(base, quotes);
         }
@@ -171,8 +177,8 @@ pub struct Index {
 /// which then is the last one, and has at least that many.
 pub fn index(data: &[u8], syntax: Syntax, max_cells: usize) -> Index {
     let mut scanner = Scanner::new(data, syntax);
-    let mut starts = Vec::with_capacity(data.len().min(1 << 20) / 6 + BLOCK);
-    starts.push(0);
+    let mut starts = vec![0; data.len().min(1 << 20) / 6];
+    let mut count = 1;
     let mut records = vec![0];
     let mut record = 0;
     let mut overlong = false;
@@ -180,22 +186,33 @@ pub fn index(data: &[u8], syntax: Syntax, max_cells: usize) -> Index {
         let masks = scanner.block(base);
         let mut record_ends = masks.lines & !masks.quoted;
         let mut ends = masks.delimiters & !masks.quoted | record_ends;
+        if starts.len() < count + BLOCK {
+            starts.resize(count + count / 2 + BLOCK, 0);
+        }
+        let (slots, _) = starts[count..count + BLOCK].as_chunks_mut::<8>();
         while record_ends != 0 {
             let before = ends & ((1 << record_ends.trailing_zeros()) - 1);
-            record = starts.len() + before.count_ones() as usize;
+            record = count + before.count_ones() as usize;
             records.push(record as u32);
             record_ends &= record_ends - 1;
         }
-        starts.extend((0..ends.count_ones()).map(|_| {
-            let next = base as u32 + ends.trailing_zeros() + 1;
-            ends &= ends.wrapping_sub(1);
-            next
-        }));
-        if starts.len() - record > max_cells + 1 {
+        count += ends.count_ones() as usize;
+        // Writing past the last cell costs less than a mispredicted branch for each.
+        for slots in slots {
+            for slot in slots {
+                *slot = base as u32 + 1 + ends.trailing_zeros();
+                ends &= ends.wrapping_sub(1);
+            }
+            if ends == 0 {
+                break;
+            }
+        }
+        if count - record > max_cells + 1 {
             overlong = true;
             break;
         }
     }
+    starts.resize(count, 0);
     if !overlong && starts[record] as usize != data.len() {
         starts.push(data.len() as u32 + 1);
     }

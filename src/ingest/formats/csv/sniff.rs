@@ -8,7 +8,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use super::super::values::{MAX_COLUMNS, Table, is_value, quoted};
-use super::scan::{Syntax, count_lines, cut};
+use super::scan::{Cut, Syntax, count_lines, cut};
 use super::{CsvTable, Dialect};
 use crate::error::{Result, err};
 
@@ -24,6 +24,8 @@ pub struct Hints {
     pub delimiter: Option<u8>,
     pub quoting: Option<bool>,
     pub header_line: Option<u64>,
+    /// The file's name says that it has tabs.
+    pub named_tsv: bool,
 }
 
 pub struct Header {
@@ -35,6 +37,7 @@ pub struct Header {
     pub extent: std::ops::Range<usize>,
     /// The line of a title that was skipped without being asked to.
     pub title: Option<u64>,
+    /// Enough follows the header to trust what was detected.
     pub has_rows: bool,
 }
 
@@ -60,6 +63,10 @@ pub fn sniff(text: &str, complete: bool, mut hints: Hints) -> Result<Option<Head
     let mut trials: Vec<_> = (delimiters.into_iter())
         .filter_map(|delimiter| Trial::best(&text[start..], delimiter, complete, hints))
         .collect();
+    if hints.named_tsv && trials.len() > 1 {
+        // The commas of a single column of text must not outvote the name.
+        trials.retain(|trial| trial.syntax.delimiter == b'\t' || trial.is_clean_table());
+    }
     trials.sort_by_key(|trial| Reverse(trial.score()));
     let Some(best) = trials.first() else { return Ok(None) };
     let line_at = |offset: usize| 1 + count_lines(&text.as_bytes()[..start + offset]);
@@ -102,7 +109,7 @@ pub fn sniff(text: &str, complete: bool, mut hints: Hints) -> Result<Option<Head
         lines: line_at(extent.end) - 1,
         extent: start + extent.start..start + extent.end,
         title: (best.header > 0).then_some(first_line),
-        has_rows: !best.body().is_empty(),
+        has_rows: !best.body().is_empty() || best.scanned >= RECORDS,
     };
     if hints.header_line == Some(0) {
         header.names = (1..=names.len()).map(|column| format!("column_{column}")).collect();
@@ -117,6 +124,8 @@ struct Trial<'a> {
     syntax: Syntax,
     table: CsvTable<'a>,
     records: Vec<Vec<String>>,
+    /// How many records were looked at, empty ones included.
+    scanned: usize,
     header: usize,
     /// Nothing shows that the records above the header are a title.
     doubtful: bool,
@@ -145,8 +154,12 @@ impl<'a> Trial<'a> {
     }
 
     fn new(text: &'a str, syntax: Syntax, complete: bool, seek_header: bool) -> Option<Self> {
-        let blank = text.len() - text.trim_start_matches(['\r', '\n']).len();
-        let end = cut(text.as_bytes(), syntax, blank + RECORDS, usize::MAX, complete).bytes;
+        let blank = text.len()
+            - text
+                .trim_start_matches(['\r', '\n', ' ', '\t', '\u{1a}', syntax.delimiter.into()])
+                .len();
+        let Cut { bytes: end, records: scanned, .. } =
+            cut(text.as_bytes(), syntax, blank + RECORDS, usize::MAX, complete);
         let table = CsvTable::unchecked(&text[..end], syntax, MAX_COLUMNS);
         let mut cells = 0;
         let records: Vec<_> = (0..table.rows())
@@ -156,7 +169,7 @@ impl<'a> Trial<'a> {
                 cells - record.len() < 16 * MAX_COLUMNS
             })
             .collect();
-        let mut trial = Self { syntax, table, records, header: 0, doubtful: false };
+        let mut trial = Self { syntax, table, records, scanned, header: 0, doubtful: false };
         if seek_header {
             trial.skip_title();
         }
@@ -192,6 +205,11 @@ impl<'a> Trial<'a> {
         if evident || filled(&self.records[0]) == 1 {
             (self.header, self.doubtful) = (row, !evident);
         }
+    }
+
+    fn is_clean_table(&self) -> bool {
+        let width = self.records[self.header].len();
+        width > 1 && !self.doubtful && self.body().iter().all(|record| record.len() == width)
     }
 
     /// Higher is better: a table at all, the share of rows that fit, tabs (which text rarely has),

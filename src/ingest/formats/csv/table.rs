@@ -24,7 +24,7 @@ impl<'a> CsvTable<'a> {
         let mut rows = std::mem::take(&mut table.rows);
         let mut ragged = None;
         rows.retain(|cells| {
-            if dialect.header.as_ref().is_some_and(|header| table.line(cells) == header) {
+            if dialect.header.as_ref().is_some_and(|header| table.repeats(cells, header)) {
                 return false;
             }
             let fits = (dialect.min_cells..=dialect.max_cells).contains(&cells.len())
@@ -56,13 +56,15 @@ impl<'a> CsvTable<'a> {
         table
     }
 
-    /// Every record that is not empty, whatever its number of cells, up to one with over `max_cells`.
+    /// The records that are not empty, of any width, up to one with more than `max_cells`.
     pub fn unchecked(text: &'a str, syntax: Syntax, max_cells: usize) -> Self {
         let Index { starts, records, unclosed, malformed } =
             index(text.as_bytes(), syntax, max_cells);
         let mut table = Self { text, syntax, starts, rows: Vec::new(), fault: None };
         let all = records.windows(2).map(|pair| pair[0]..pair[1]);
-        table.rows = all.filter(|cells| !cells.clone().all(|cell| table.is_blank(cell))).collect();
+        let mut rows = Vec::with_capacity(all.len());
+        rows.extend(all.filter(|cells| !table.is_empty(cells)));
+        table.rows = rows;
         let malformed = malformed.map(|at| (at, "a quoted cell goes on after its closing quote"));
         let fault = malformed.or(unclosed.map(|at| (at, "a quote is never closed")));
         table.fault = fault.map(|(offset, problem)| Fault {
@@ -95,11 +97,13 @@ impl<'a> CsvTable<'a> {
         start..end
     }
 
-    /// A record as written, without a byte-order mark or line end.
+    /// Whether a record is written as `header` is, but for a byte-order mark.
     #[inline]
-    fn line(&self, cells: &Range<u32>) -> &'a str {
-        let line = &self.text[self.span(cells.start).start..self.span(cells.end - 1).end];
-        line.strip_prefix('\u{feff}').unwrap_or(line)
+    fn repeats(&self, cells: &Range<u32>, header: &str) -> bool {
+        let line = self.starts[cells.start as usize] as usize..self.span(cells.end - 1).end;
+        let line = &self.text.as_bytes()[line];
+        let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line);
+        line.first() == header.as_bytes().first() && line == header.as_bytes()
     }
 
     #[inline(always)]
@@ -107,6 +111,13 @@ impl<'a> CsvTable<'a> {
         let cell = cell as usize;
         let (start, end) = (self.starts[cell] as usize, self.starts[cell + 1] as usize - 1);
         start..end - usize::from(end > start && self.text.as_bytes()[end - 1] == b'\r')
+    }
+
+    #[inline(always)]
+    fn is_empty(&self, cells: &Range<u32>) -> bool {
+        let first = self.text.as_bytes().get(self.starts[cells.start as usize] as usize);
+        let is_filled = first.is_some_and(|byte| *byte > b' ' && *byte != self.syntax.delimiter);
+        !is_filled && cells.clone().all(|cell| self.is_blank(cell))
     }
 
     /// Control-Z is the end-of-file mark of DOS.
@@ -153,14 +164,6 @@ struct Column<'a> {
     column: u32,
 }
 
-impl Column<'_> {
-    #[inline(always)]
-    fn find(&self, row: usize) -> Option<u32> {
-        let cells = &self.table.rows[row];
-        Some(cells.start + self.column).filter(|cell| *cell < cells.end)
-    }
-}
-
 impl Cells for Column<'_> {
     fn len(&self) -> usize {
         self.table.rows.len()
@@ -170,21 +173,36 @@ impl Cells for Column<'_> {
         self.table.text.as_bytes()
     }
 
-    #[inline(always)]
-    fn verbatim(&self, row: usize) -> Option<Range<usize>> {
-        let span = self.table.span(self.find(row)?);
-        match &self.data()[span.clone()] {
-            [] => None,
-            [b'"', rest @ ..] if self.table.syntax.quoting => {
-                let closed = memchr::memchr(b'"', rest).is_some_and(|at| at + 1 == rest.len());
-                closed.then(|| span.start + 1..span.end - 1)
-            }
-            [b' ', ..] if self.table.syntax.padded => None,
-            _ => Some(span),
-        }
+    fn verbatim(&self) -> impl Iterator<Item = Option<Range<usize>>> {
+        let (data, starts, column) = (self.data(), &self.table.starts[..], self.column as usize);
+        let Syntax { quoting, padded, .. } = self.table.syntax;
+        self.table.rows.iter().map(
+            #[inline(always)]
+            move |cells| {
+                let cell = cells.start as usize + column;
+                let &[start, next] = starts.get(cell..)?.first_chunk()?;
+                let (start, mut end) = (start as usize, next as usize - 1);
+                if cell + 1 >= cells.end as usize {
+                    (cell < cells.end as usize).then_some(())?;
+                    end -= usize::from(data[start..end].ends_with(b"\r"));
+                }
+                match data.get(start..end)? {
+                    [b'#'..=u8::MAX, ..] => Some(start..end),
+                    [b'"', rest @ ..] if quoting => closes_once(rest).then(|| start + 1..end - 1),
+                    [b' ', ..] if padded => None,
+                    text => (!text.is_empty()).then_some(start..end),
+                }
+            },
+        )
     }
 
     fn cell(&self, row: usize) -> Cell<'_> {
-        self.find(row).map_or(Cell::ABSENT, |cell| self.table.cell(cell))
+        let cell = self.table.rows[row].clone().nth(self.column as usize);
+        cell.map_or(Cell::ABSENT, |cell| self.table.cell(cell))
     }
+}
+
+/// Whether the only quote in `rest` is its last byte.
+fn closes_once(rest: &[u8]) -> bool {
+    memchr::memchr(b'"', rest).is_some_and(|at| at + 1 == rest.len())
 }

@@ -34,6 +34,8 @@ pub(super) struct Source {
     pub drained: bool,
     /// A file that may be in the middle of being written.
     pub growing: bool,
+    /// That end was in the middle of compressed data.
+    pub cut_short: bool,
     stream: Stream,
     raw_bytes: Arc<AtomicU64>,
 }
@@ -79,7 +81,16 @@ impl Source {
             Some((path, seen)) => Stream::File { path, seen, reader: Some(reader) },
             None => Stream::Pipe(Pipe::spawn(reader).map_err(|cause| failure(&name, cause))?),
         };
-        Ok(Self { name, packaging, stamp, drained: false, growing, stream, raw_bytes })
+        Ok(Self {
+            name,
+            packaging,
+            stamp,
+            drained: false,
+            growing,
+            cut_short: false,
+            stream,
+            raw_bytes,
+        })
     }
 
     /// The path of a file whose bytes are the stream's, so that it can be read at any offset.
@@ -116,6 +127,7 @@ impl Source {
             Stream::File { reader: Some(reader), .. } => {
                 match reader.take(want as u64).read_to_end(into) {
                     Err(cause) if self.growing && cause.kind() == io::ErrorKind::UnexpectedEof => {
+                        self.cut_short = true;
                         Ok(true)
                     }
                     read => read.map(|count| count < want),

@@ -47,17 +47,20 @@ impl TextSplitter {
         }
     }
 
+    fn has_extension(&self, wanted: &[&str]) -> bool {
+        let name = self.source.name.to_ascii_lowercase();
+        let extension = name.rsplit('.').find(|part| !["gz", "zst", "zstd"].contains(part));
+        name.contains('.') && extension.is_some_and(|extension| wanted.contains(&extension))
+    }
+
     /// `None` while there are only blanks.
     fn is_json(&self) -> Option<bool> {
         let text = self.pending.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.pending);
         let mut marks = text.iter().filter(|byte| !byte.is_ascii_whitespace() && **byte != 0x1e);
         let start = (marks.next()?, marks.next());
-        let name = self.source.name.to_ascii_lowercase();
-        let name =
-            [".gz", ".zst", ".zstd"].iter().find_map(|end| name.strip_suffix(end)).unwrap_or(&name);
         Some(match self.options.format {
             Some(format) => format == FileFormat::JsonLines,
-            None if [".jsonl", ".ndjson", ".json"].iter().any(|end| name.ends_with(end)) => true,
+            None if self.has_extension(&["jsonl", "ndjson", "json"]) => true,
             None => matches!(start, (b'{', Some(b'"' | b'}')) | (b'[', Some(b'{'))),
         })
     }
@@ -68,6 +71,7 @@ impl TextSplitter {
             delimiter: options.given_delimiter()?,
             quoting: options.quoting,
             header_line: options.header_line,
+            named_tsv: self.has_extension(&["tsv", "tab"]),
         };
         let complete = self.is_complete();
         let found = sniff(&masked(&self.pending), complete, hints)

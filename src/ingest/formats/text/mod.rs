@@ -116,7 +116,7 @@ impl TextSplitter {
         (exact.unwrap_or_else(|| self.source.raw_bytes()), self.source.size())
     }
 
-    /// Reads until the pending bytes begin with a good amount of whole records, or there are no more.
+    /// Reads until the pending bytes begin with plenty of whole records, or there are no more.
     fn gather(&mut self, syntax: Syntax, max_rows: usize, enough: usize) -> Result<Cut> {
         let mut has_read = false;
         loop {
@@ -171,7 +171,8 @@ impl TextSplitter {
         if self.pending.is_empty() && self.source.stamp.is_some() {
             self.read(1, false)?;
         }
-        self.position.ended = self.pending.is_empty() && self.is_complete();
+        self.position.ended =
+            self.pending.is_empty() && self.source.drained && !self.source.cut_short;
         Ok(())
     }
 

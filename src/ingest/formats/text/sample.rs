@@ -52,7 +52,7 @@ impl TextSplitter {
                     Some(fault) if tables.is_empty() && table.rows() == 0 => {
                         return Err(place.fault(fault, &[]));
                     }
-                    // A key may come from the faulty line, where it is not yet spelled as meant.
+
                     Some(_) if !tables.is_empty() => continue,
                     _ => layout.names.clone_from(&table.names),
                 }
@@ -91,9 +91,7 @@ fn guess(
     let settled: Vec<_> = (layout.names.iter().zip(match_names(&layout.names, known)))
         .map(|(name, slot)| settled_field(name, slot.map(|slot| &known[slot]), given(name)))
         .collect();
-    if layout.dialect.is_some() || settled.iter().any(Option::is_some) {
-        settle_styles(tables, layout, &settled);
-    }
+    settle_styles(tables, layout, &settled);
     let mut fields = Vec::new();
     for (column, (name, settled)) in layout.names.iter().zip(settled).enumerate() {
         let style = layout.style_of(column);
@@ -122,7 +120,7 @@ fn settle_styles(tables: &[impl Table], layout: &mut Layout, settled: &[Option<F
         .map(|(column, field)| {
             let data_type = field.as_ref().map(Field::data_type);
             let mut evidence = Evidence::default();
-            if data_type != Some(&DataType::Utf8) && (delimiter.is_some() || field.is_some()) {
+            if data_type != Some(&DataType::Utf8) {
                 tables.iter().for_each(|table| evidence.add(&table.column(column)));
             }
             let expected = delimiter == Some(b';') || data_type.is_some_and(DataType::is_numeric);

@@ -8,14 +8,15 @@ use arrow_array::types::{
     Int64Type, UInt8Type, UInt16Type, UInt32Type, UInt64Type,
 };
 use arrow_array::{Array, ArrayRef, ArrowPrimitiveType, BooleanArray, PrimitiveArray, StringArray};
-use arrow_buffer::{BooleanBuffer, NullBuffer, OffsetBuffer};
+use arrow_buffer::{BooleanBuffer, NullBuffer};
 use arrow_cast::display::{ArrayFormatter, FormatOptions};
 use arrow_schema::{DataType, Field, TimeUnit};
-use serde::de::IgnoredAny;
 
 use super::moment::{self, DAY_SECONDS, Moment};
 use super::number::{self, Number};
-use super::{Cell, Cells, DecimalSeparator, Kind, Miss, Style, UTC, boolean, fast, is_json};
+use super::{
+    Cell, Cells, DecimalSeparator, Kind, Miss, Style, UTC, boolean, fast, is_json, strings,
+};
 
 /// How to read the cells of a column.
 #[derive(Clone, Copy)]
@@ -69,7 +70,7 @@ impl Reading {
     }
 }
 
-/// Reads `cells` as `field`. Sets `respelled` if the array does not print as the cells were written.
+/// Reads `cells` as `field`. Sets `respelled` unless the array prints as they were written.
 pub fn convert(
     cells: &impl Cells,
     field: &Field,
@@ -78,8 +79,8 @@ pub fn convert(
 ) -> Result<ArrayRef, Refusal> {
     let mut column = Converter { cells, reading, unusual: (!*respelled).then(Vec::new) };
     let array = match field.data_type() {
-        DataType::Utf8 if is_json(field) => return json(cells),
-        DataType::Utf8 => return text(cells),
+        DataType::Utf8 if is_json(field) => return strings::json(cells),
+        DataType::Utf8 => return strings::text(cells),
         DataType::Int8 => column.integers::<Int8Type>(),
         DataType::Int16 => column.integers::<Int16Type>(),
         DataType::Int32 => column.integers::<Int32Type>(),
@@ -120,10 +121,11 @@ struct Converter<'a, C> {
     unusual: Option<Vec<usize>>,
 }
 
-type Converted = Result<ArrayRef, Refusal>;
+pub(super) type Converted = Result<ArrayRef, Refusal>;
 
 impl<C: Cells> Converter<'_, C> {
-    #[inline(always)]
+    // Apart from its callers, so that the loop has the registers to itself.
+    #[inline(never)]
     fn values<T: Default + Clone>(
         &mut self,
         usual: impl Fn(&[u8], Range<usize>) -> Option<T>,
@@ -132,8 +134,8 @@ impl<C: Cells> Converter<'_, C> {
         let (cells, data) = (self.cells, self.cells.data());
         let mut values = vec![T::default(); cells.len()];
         let mut nulls = Nulls::new(cells.len());
-        for (row, slot) in values.iter_mut().enumerate() {
-            if let Some(span) = cells.verbatim(row)
+        for (row, (slot, span)) in values.iter_mut().zip(cells.verbatim()).enumerate() {
+            if let Some(span) = span
                 && let Some(value) = usual(data, span)
             {
                 *slot = value;
@@ -277,78 +279,29 @@ impl<C: Cells> Converter<'_, C> {
     }
 }
 
-fn unfit(row: usize) -> Refusal {
+pub(super) fn unfit(row: usize) -> Refusal {
     Refusal { row, miss: Miss::Unfit }
 }
 
-fn text(cells: &impl Cells) -> Converted {
-    /// Most cells are short, and a copy of a fixed size needs no call.
-    const STRIDE: usize = 32;
-    let (data, rows) = (cells.data(), cells.len());
-    let length =
-        |row| cells.verbatim(row).map_or_else(|| cells.cell(row).text.len(), |span| span.len());
-    let mut offsets = vec![0; rows + 1];
-    let mut total = 0;
-    for (row, offset) in offsets[1..].iter_mut().enumerate() {
-        total += length(row);
-        *offset = total as i32;
-    }
-    let mut bytes = vec![0; total];
-    let mut nulls = Nulls::new(rows);
-    for (row, offset) in offsets[..rows].iter().enumerate() {
-        let into = &mut bytes[*offset as usize..];
-        if let Some(span) = cells.verbatim(row) {
-            match (into.first_chunk_mut::<STRIDE>(), data[span.start..].first_chunk()) {
-                (Some(into), Some(from)) if span.len() <= STRIDE => *into = *from,
-                _ => into[..span.len()].copy_from_slice(&data[span]),
-            }
-        } else {
-            let cell = cells.cell(row);
-            into[..cell.text.len()].copy_from_slice(cell.text.as_bytes());
-            if cell.kind == Kind::Absent {
-                nulls.set(row);
-            }
-        }
-    }
-    let array =
-        StringArray::try_new(OffsetBuffer::new(offsets.into()), bytes.into(), nulls.finish());
-    Ok(Arc::new(array.map_err(|_| unfit(0))?))
-}
-
-fn json(cells: &impl Cells) -> Converted {
-    let texts = (0..cells.len()).map(|row| {
-        let Cell { text, kind } = cells.cell(row);
-        match kind {
-            Kind::Absent => Ok(None),
-            Kind::JsonString => Ok(Some(serde_json::Value::from(text).to_string())),
-            Kind::Written if serde_json::from_str::<IgnoredAny>(&text).is_err() => Err(unfit(row)),
-            _ => Ok(Some(text.into_owned())),
-        }
-    });
-    let mut array = texts.collect::<Result<StringArray, _>>()?;
-    array.shrink_to_fit();
-    Ok(Arc::new(array))
-}
-
 /// A validity bitmap that costs nothing until there is a null.
-struct Nulls {
+pub(super) struct Nulls {
     rows: usize,
     valid: Vec<u8>,
 }
 
 impl Nulls {
-    fn new(rows: usize) -> Self {
+    pub fn new(rows: usize) -> Self {
         Self { rows, valid: Vec::new() }
     }
 
-    fn set(&mut self, row: usize) {
+    pub fn set(&mut self, row: usize) {
         if self.valid.is_empty() {
             self.valid = vec![u8::MAX; self.rows.div_ceil(8)];
         }
         arrow_buffer::bit_util::unset_bit(&mut self.valid, row);
     }
 
-    fn finish(self) -> Option<NullBuffer> {
+    pub fn finish(self) -> Option<NullBuffer> {
         let Self { rows, valid } = self;
         (!valid.is_empty()).then(|| BooleanBuffer::new(valid.into(), 0, rows).into())
     }

@@ -2,6 +2,7 @@
 //! general parsers, and whatever they accept needs no note of its spelling.
 
 use std::ops::Range;
+use std::sync::LazyLock;
 
 use super::moment::{DAY_SECONDS, days};
 
@@ -15,15 +16,20 @@ const POWERS: [u64; 19] = {
     powers
 };
 
+const ZEROS: u64 = u64::from_le_bytes([b'0'; 8]);
+
+/// If each byte is below ten, the four numbers of two digits that they make, in 16 bits each.
+#[inline(always)]
+fn pairs(word: u64) -> Option<u64> {
+    let valid = (word | word.wrapping_add(0x7676_7676_7676_7676)) & 0x8080_8080_8080_8080 == 0;
+    valid.then(|| (word * 10 + (word >> 8)) & 0x00ff_00ff_00ff_00ff)
+}
+
 /// One to eight digits, in one word, with no branch on their number.
 #[inline(always)]
 fn few_digits(data: &[u8], start: usize, count: usize) -> Option<u64> {
-    let word = u64::from_le_bytes(*data.get(start..)?.first_chunk()?);
-    let word = (word ^ 0x3030_3030_3030_3030) << (64 - 8 * count);
-    if (word | word.wrapping_add(0x7676_7676_7676_7676)) & 0x8080_8080_8080_8080 != 0 {
-        return None;
-    }
-    let pairs = (word.wrapping_mul(10) + (word >> 8)) & 0x00ff_00ff_00ff_00ff;
+    let word = u64::from_le_bytes(*data.get(start..start + 8)?.first_chunk()?);
+    let pairs = pairs((word ^ ZEROS) << (64 - 8 * count))?;
     let fours = (pairs.wrapping_mul(100) + (pairs >> 16)) & 0x0000_ffff_0000_ffff;
     Some((fours.wrapping_mul(10_000) + (fours >> 32)) & 0xffff_ffff)
 }
@@ -65,11 +71,25 @@ fn pair(tens: u8, ones: u8) -> Option<u32> {
     (tens < 10 && ones < 10).then(|| u32::from(tens) * 10 + u32::from(ones))
 }
 
+const YEARS: Range<u32> = 1800..2200;
+
+/// The first day of each month of [`YEARS`] and of the one after, which saves calls into `chrono`.
+static MONTHS: LazyLock<Vec<i32>> = LazyLock::new(|| {
+    let months = YEARS.start * 12..=YEARS.end * 12;
+    months.filter_map(|month| days(month / 12, month % 12 + 1, 1)).collect()
+});
+
 /// `2024-01-31`, as days since 1970.
 #[inline(always)]
 pub fn date(text: &[u8]) -> Option<i32> {
     let &[y0, y1, y2, y3, b'-', m0, m1, b'-', d0, d1] = text else { return None };
-    days(pair(y0, y1)? * 100 + pair(y2, y3)?, pair(m0, m1)?, pair(d0, d1)?)
+    let pairs = pairs(u64::from_le_bytes([y0, y1, y2, y3, m0, m1, d0, d1]) ^ ZEROS)?;
+    let [century, year, month, day] =
+        [0, 16, 32, 48].map(|shift| u32::from((pairs >> shift) as u8));
+    let years = (century * 100 + year).checked_sub(YEARS.start)?;
+    let months = years * 12 + month.checked_sub(1).filter(|month| *month < 12)?;
+    let &[first, next] = MONTHS.get(months as usize..)?.first_chunk()?;
+    Some(first + day.checked_sub(1)? as i32).filter(|date| *date < next)
 }
 
 /// `2024-01-31T23:59:59`, with a `Z` if `zoned`, as seconds since 1970.

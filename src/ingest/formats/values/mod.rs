@@ -5,6 +5,7 @@ mod fast;
 mod moment;
 mod number;
 mod shape;
+mod strings;
 mod style;
 #[cfg(test)]
 mod tests;
@@ -51,8 +52,9 @@ pub trait Table {
 pub trait Cells {
     fn len(&self) -> usize;
     fn data(&self) -> &[u8];
-    /// Where the cell's text is in `data`, if it is there as it stands. This is the fast path.
-    fn verbatim(&self, row: usize) -> Option<Range<usize>>;
+    /// For each row, where its text is in `data`, if it is there as it stands. This is the fast
+    /// path, and may decline any cell.
+    fn verbatim(&self) -> impl Iterator<Item = Option<Range<usize>>>;
     fn cell(&self, row: usize) -> Cell<'_>;
 }
 

@@ -47,7 +47,6 @@ pub fn per_second(unit: TimeUnit) -> i64 {
 }
 
 /// Days since 1970, if the date exists.
-#[inline]
 pub fn days(year: u32, month: u32, day: u32) -> Option<i32> {
     Some(NaiveDate::from_ymd_opt(year as i32, month, day)?.to_epoch_days())
 }

@@ -46,6 +46,10 @@ pub fn read_as(text: &str, decimal: DecimalSeparator, lenient: bool) -> Option<N
         DecimalSeparator::Comma => (b',', b'.'),
     };
     let (negative, unsigned) = match text.as_bytes() {
+        // As accountants write it. Without a fraction it may be a footnote or an open range.
+        [b'(', rest @ .., b')'] | [rest @ .., b'-'] if lenient || rest.contains(&mark) => {
+            (true, rest)
+        }
         [b'-', rest @ ..] | [0xe2, 0x88, 0x92, rest @ ..] => (true, rest),
         [b'+', rest @ ..] if lenient => (false, rest),
         bytes => (false, bytes),

@@ -105,7 +105,7 @@ impl Shape {
         match cell.kind {
             Kind::JsonNested => return Self::Empty,
             // Its writer chose a string. JSON has no other way to write a date, though.
-            Kind::JsonString if text.as_bytes().get(4) != Some(&b'-') => return Self::Text,
+            Kind::JsonString if moment::read(text, style).is_err() => return Self::Text,
             Kind::JsonString => return Self::of_moment(text, style),
             _ => {}
         }
