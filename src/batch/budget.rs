@@ -1,0 +1,221 @@
+//! The memory budget, and the sizes that follow from it.
+
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+
+const KIB: usize = 1 << 10;
+const MIB: usize = 1 << 20;
+
+/// How a record buffer holds updates until they are sorted. Both kinds give the same parts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum BufferKind {
+    /// Arrow columns, limited in bytes, sorted through an index and spilled as Arrow. The faster.
+    #[default]
+    Arrow,
+    /// A list of rows, limited in number, spilled as Parquet. It takes less local disk.
+    Vec,
+}
+
+/// The memory and local disk that sorting may use.
+///
+/// [`memory`](Self::memory) alone sets all sizes. The other sizes are for one buffer, and override
+/// what the budget would give it.
+#[derive(Clone, Debug, Default)]
+pub struct BufferOptions {
+    pub(crate) memory: Option<usize>,
+    pub(crate) kind: BufferKind,
+    batch: Option<usize>,
+    working: Option<usize>,
+    page: Option<usize>,
+    rows: Option<usize>,
+    local: Option<u64>,
+    part: Option<usize>,
+    inline: Option<usize>,
+    pub(crate) spill_folder: Option<PathBuf>,
+}
+
+impl BufferOptions {
+    /// The budget in bytes, 256 MiB by default. All sinks, readers and compactions of a process
+    /// that name the same size share one budget of that size.
+    #[must_use]
+    pub fn memory(self, bytes: usize) -> Self {
+        Self { memory: Some(bytes), ..self }
+    }
+
+    /// The kind of record buffer.
+    #[must_use]
+    pub fn kind(self, kind: BufferKind) -> Self {
+        Self { kind, ..self }
+    }
+
+    /// The size of the batch buffer, which holds updates as they arrive.
+    #[must_use]
+    pub fn batch_buffer_bytes(self, bytes: usize) -> Self {
+        Self { batch: Some(bytes), ..self }
+    }
+
+    /// The size of the working buffer, which holds the sort index and pages in transit.
+    #[must_use]
+    pub fn working_buffer_bytes(self, bytes: usize) -> Self {
+        Self { working: Some(bytes), ..self }
+    }
+
+    /// The size of the pages that are spilled and merged.
+    #[must_use]
+    pub fn page_bytes(self, bytes: usize) -> Self {
+        Self { page: Some(bytes.clamp(1, 64 * MIB)), ..self }
+    }
+
+    /// How many rows a [`BufferKind::Vec`] holds. By default, as many as fit the batch buffer.
+    #[must_use]
+    pub fn max_rows(self, rows: usize) -> Self {
+        Self { rows: Some(rows), ..self }
+    }
+
+    /// How much is spilled to local disk before it is merged into parts, complete or not.
+    #[must_use]
+    pub fn local_store_bytes(self, bytes: u64) -> Self {
+        Self { local: Some(bytes), ..self }
+    }
+
+    /// The size at which a part is closed and the next begun.
+    #[must_use]
+    pub fn part_bytes(self, bytes: usize) -> Self {
+        Self { part: Some(bytes), ..self }
+    }
+
+    /// The size up to which a batch commits inside the log record: 128 KiB by default, 1 MiB at most.
+    #[must_use]
+    pub fn inline_bytes(self, bytes: usize) -> Self {
+        Self { inline: Some(bytes.min(MIB)), ..self }
+    }
+
+    /// Where to spill. By default in the store's folder if it has one, else the system's temporary
+    /// folder. Spill files have no name, so they are gone when the process is.
+    #[must_use]
+    pub fn spill_folder(self, folder: impl Into<PathBuf>) -> Self {
+        Self { spill_folder: Some(folder.into()), ..self }
+    }
+
+    /// The budget and the spill folder, without the sizes that were meant for a writer's buffer.
+    pub(crate) fn for_compaction(&self) -> Self {
+        Self { memory: self.memory, spill_folder: self.spill_folder.clone(), ..Self::default() }
+    }
+}
+
+/// One budget: a quarter is for compaction, and its members share the rest evenly.
+#[derive(Debug)]
+pub(crate) struct Budget {
+    bytes: usize,
+    members: AtomicUsize,
+    /// Held during a small and during a large compaction, so that the two kinds never wait for each
+    /// other, and no two of a kind run at once.
+    pub compacting: [Mutex<()>; 2],
+}
+
+impl Budget {
+    /// The process's budget of the size that `options` name.
+    pub fn shared(options: &BufferOptions) -> Arc<Self> {
+        static BUDGETS: Mutex<Vec<Weak<Budget>>> = Mutex::new(Vec::new());
+        let bytes = options.memory.unwrap_or(256 * MIB);
+        let mut budgets = BUDGETS.lock();
+        budgets.retain(|budget| budget.strong_count() > 0);
+        budgets
+            .iter()
+            .filter_map(Weak::upgrade)
+            .find(|budget| budget.bytes == bytes)
+            .unwrap_or_else(|| {
+                let budget =
+                    Arc::new(Self { bytes, members: 0.into(), compacting: Default::default() });
+                budgets.push(Arc::downgrade(&budget));
+                budget
+            })
+    }
+}
+
+#[derive(Debug)]
+struct Member(Arc<Budget>);
+
+impl Drop for Member {
+    fn drop(&mut self) {
+        self.0.members.fetch_sub(1, Relaxed);
+    }
+}
+
+#[derive(Clone, Debug)]
+enum Portion {
+    Even(Arc<Member>),
+    Fixed(usize),
+}
+
+/// What one sorter may use of a budget. Clones stand for the same share.
+#[derive(Clone, Debug)]
+pub(crate) struct Share {
+    portion: Portion,
+    pub options: BufferOptions,
+}
+
+impl Share {
+    /// An even share, which shrinks and grows as other members come and go.
+    pub fn join(options: BufferOptions) -> Self {
+        let budget = Budget::shared(&options);
+        budget.members.fetch_add(1, Relaxed);
+        Self { portion: Portion::Even(Arc::new(Member(budget))), options }
+    }
+
+    /// So many sixteenths of the budget, outside of what members share.
+    pub fn sixteenths(options: BufferOptions, count: usize) -> Self {
+        Self { portion: Portion::Fixed(Budget::shared(&options).bytes / 16 * count), options }
+    }
+
+    pub fn sizes(&self) -> Sizes {
+        let total = match &self.portion {
+            Portion::Even(member) => member.0.bytes / 4 * 3 / member.0.members.load(Relaxed).max(1),
+            Portion::Fixed(bytes) => *bytes,
+        };
+        let options = &self.options;
+        let total = total.clamp(16 * KIB, usize::MAX / 256);
+        let working = options.working.unwrap_or(total / 8 * 3).min(usize::MAX / 4);
+        let part = options.part.unwrap_or((total / 12).clamp(4 * MIB, 64 * MIB));
+        Sizes {
+            batch: options.batch.unwrap_or(total / 8 * 5).min(usize::MAX / 4),
+            working,
+            page: options.page.unwrap_or((working / 96).clamp(4 * KIB, MIB)),
+            rows: options.rows,
+            local: options.local.unwrap_or((total as u64 * 64).max(1 << 30)),
+            part,
+            row_group: (total / 8).clamp(MIB, 8 * MIB).min(part),
+            inline: options.inline.unwrap_or(128 * KIB),
+        }
+    }
+}
+
+/// The sizes of one sorter, in bytes unless they say otherwise. [`BufferOptions`] explains most.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Sizes {
+    pub batch: usize,
+    /// Half is for the sort index or the pages of a merge, the rest for queues and the open part.
+    pub working: usize,
+    pub page: usize,
+    pub rows: Option<usize>,
+    pub local: u64,
+    pub part: usize,
+    /// The size in memory of the rows of one Parquet row group.
+    pub row_group: usize,
+    pub inline: usize,
+}
+
+impl Sizes {
+    /// What may wait between a worker and its writing thread.
+    pub fn queue(&self) -> usize {
+        self.working / 8
+    }
+
+    pub fn spilled_run_memory(&self) -> usize {
+        2 * self.page
+    }
+}

@@ -1,0 +1,52 @@
+//! The Arrow record buffer: columns stay as they came, and only an index is sorted.
+
+use std::sync::Arc;
+
+use super::{Chunks, RecordBuffer};
+use crate::batch::budget::Sizes;
+use crate::batch::sort::ENTRY_BYTES;
+use crate::batch::{Layout, Page, Sorted, Source};
+use crate::error::Result;
+use crate::time::{Frontier, Span};
+
+pub(super) struct ArrowBuffer {
+    layout: Arc<Layout>,
+    chunks: Chunks,
+}
+
+impl ArrowBuffer {
+    pub fn new(layout: &Arc<Layout>) -> Self {
+        Self { layout: Arc::clone(layout), chunks: Chunks::default() }
+    }
+}
+
+impl RecordBuffer for ArrowBuffer {
+    fn push(&mut self, page: Page, sizes: &Sizes) -> Result<()> {
+        self.chunks.push(page, sizes.page)
+    }
+
+    fn bytes(&self) -> usize {
+        self.chunks.bytes()
+    }
+
+    fn is_full(&self, sizes: &Sizes) -> bool {
+        // With tiny rows it is the index that runs out of room first.
+        self.bytes() >= sizes.batch || self.chunks.rows() * ENTRY_BYTES >= sizes.working / 4 * 3
+    }
+
+    fn span(&self) -> Option<Span> {
+        self.chunks.span()
+    }
+
+    fn take(&mut self, upper: &Frontier, sizes: &Sizes) -> Result<Option<Source>> {
+        let (bytes, rows) = (self.chunks.bytes(), self.chunks.rows());
+        let pages = self.chunks.cut(upper, sizes.page)?;
+        if pages.is_empty() {
+            return Ok(None);
+        }
+        let memory =
+            bytes.saturating_sub(self.chunks.bytes()) + (rows - self.chunks.rows()) * ENTRY_BYTES;
+        let pages = Box::new(Sorted::new(&self.layout, pages, sizes.page)?);
+        Ok(Some(Source { pages, memory, strict: true }))
+    }
+}

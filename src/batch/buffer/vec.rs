@@ -1,0 +1,139 @@
+//! The Vec record buffer: a list of rows for each time, each row in a form that sorts as bytes.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+use std::sync::Arc;
+
+use arrow_array::Int64Array;
+use arrow_row::{RowConverter, SortField};
+
+use super::RecordBuffer;
+use crate::batch::budget::Sizes;
+use crate::batch::merge::Merge;
+use crate::batch::{Layout, Page, Source, page};
+use crate::error::Result;
+use crate::time::{Frontier, Span, Time};
+
+/// What a row takes besides its bytes: its place in a growing list, and the allocator's share.
+const ROW_OVERHEAD: usize = 2 * size_of::<Update>() + 16;
+
+/// What a time takes besides its rows.
+const TIME_OVERHEAD: usize = 256;
+
+/// A row and its time in `arrow-row`'s form, and a diff.
+type Update = (Box<[u8]>, i64);
+
+pub(super) struct VecBuffer {
+    layout: Arc<Layout>,
+    converter: Arc<RowConverter>,
+    times: BTreeMap<Time, Vec<Update>>,
+    rows: usize,
+    row_bytes: usize,
+}
+
+impl VecBuffer {
+    pub fn new(layout: &Arc<Layout>) -> Result<Self> {
+        let field =
+            |&column: &usize| SortField::new(layout.arrow.field(column).data_type().clone());
+        let converter = Arc::new(RowConverter::new(layout.order.iter().map(field).collect())?);
+        Ok(Self {
+            layout: Arc::clone(layout),
+            converter,
+            times: BTreeMap::new(),
+            rows: 0,
+            row_bytes: 0,
+        })
+    }
+}
+
+fn to_page(layout: &Layout, converter: &RowConverter, updates: &[Update]) -> Result<Page> {
+    let parser = converter.parser();
+    let sorted = converter.convert_rows(updates.iter().map(|(row, _)| parser.parse(row)))?;
+    let mut columns: Vec<_> = layout.order.iter().zip(sorted).collect();
+    columns.sort_by_key(|(position, _)| **position);
+    let diffs = Arc::new(Int64Array::from_iter_values(updates.iter().map(|(_, diff)| *diff)));
+    let columns = columns.into_iter().map(|(_, array)| array).chain([diffs as _]).collect();
+    Ok(Page::try_new(Arc::clone(&layout.arrow), columns)?)
+}
+
+impl RecordBuffer for VecBuffer {
+    fn push(&mut self, page: Page, _: &Sizes) -> Result<()> {
+        let columns: Vec<_> =
+            self.layout.order.iter().map(|&index| Arc::clone(page.column(index))).collect();
+        let rows = self.converter.convert_columns(&columns)?;
+        let times = page::times(&page);
+        for (index, (row, diff)) in rows.iter().zip(page::diffs(&page)).enumerate() {
+            self.row_bytes += row.data().len();
+            self.times.entry(times.get(index)).or_default().push((row.data().into(), *diff));
+        }
+        self.rows += page.num_rows();
+        Ok(())
+    }
+
+    fn bytes(&self) -> usize {
+        self.row_bytes + self.rows * ROW_OVERHEAD + self.times.len() * TIME_OVERHEAD
+    }
+
+    fn is_full(&self, sizes: &Sizes) -> bool {
+        let fitting = || sizes.batch / self.bytes().div_ceil(self.rows.max(1)).max(1);
+        self.rows >= sizes.rows.unwrap_or_else(fitting)
+    }
+
+    fn span(&self) -> Option<Span> {
+        let mut span = None;
+        let mut include = |time: &Time| {
+            Span::include(&mut span, &Span { least: time.clone(), greatest: time.clone() });
+        };
+        match self.layout.time.is_total() {
+            true => self
+                .times
+                .keys()
+                .take(1)
+                .chain(self.times.keys().next_back())
+                .for_each(&mut include),
+            false => self.times.keys().for_each(&mut include),
+        }
+        span
+    }
+
+    fn take(&mut self, upper: &Frontier, sizes: &Sizes) -> Result<Option<Source>> {
+        let before = self.bytes();
+        let end = match upper.first() {
+            Some(upper) if self.layout.time.is_total() => Bound::Excluded(upper.clone()),
+            _ => Bound::Unbounded,
+        };
+        let complete =
+            self.times.extract_if((Bound::Unbounded, end), |time, _| !upper.less_equal(time));
+        let lists = complete.map(|(_, updates)| updates);
+        let Some(mut updates) = lists.reduce(|mut all, more| {
+            all.extend(more);
+            all
+        }) else {
+            return Ok(None);
+        };
+        self.rows -= updates.len();
+        self.row_bytes -= updates.iter().map(|(row, _)| row.len()).sum::<usize>();
+        updates.sort_unstable();
+
+        let (layout, converter, page_bytes) =
+            (Arc::clone(&self.layout), Arc::clone(&self.converter), sizes.page);
+        let mut updates = updates.into_iter();
+        let pages = std::iter::from_fn(move || {
+            let (mut page, mut bytes) = (Vec::new(), 0);
+            while bytes < page_bytes
+                && let Some(update) = updates.next()
+            {
+                bytes += update.0.len();
+                page.push(update);
+            }
+            (!page.is_empty()).then(|| to_page(&layout, &converter, &page))
+        });
+        let memory = before - self.bytes();
+        let repeating = Source { pages: Box::new(pages), memory, strict: false };
+        Ok(Some(Source {
+            pages: Merge::pages(&self.layout, vec![repeating], sizes.page),
+            memory,
+            strict: true,
+        }))
+    }
+}

@@ -1,0 +1,154 @@
+//! Ranges of keys, and what they rule out.
+
+use std::cmp::Ordering;
+use std::ops::Bound;
+use std::sync::Arc;
+
+use arrow_array::{
+    Array, ArrayRef, BinaryArray, Int32Array, Int64Array, StringArray, UInt32Array, UInt64Array,
+};
+
+use super::lane::Lane;
+use super::schema::cast_exactly;
+use super::{Layout, Page, Part, Schema, page};
+use crate::error::{Result, err};
+
+/// Values for the first columns of a shard's order, as one end of a range.
+///
+/// It is made from an integer, text, bytes, an Arrow array of one value, or a tuple of these. Each
+/// is converted to its column's type, so `"2024-05-01"` stands for a date.
+#[derive(Clone, Debug)]
+pub struct Key(Vec<ArrayRef>);
+
+macro_rules! key_from {
+    ($($value:ty: $array:ty),*) => {$(
+        impl From<$value> for Key {
+            fn from(value: $value) -> Self {
+                Self(vec![Arc::new(<$array>::from(vec![value]))])
+            }
+        }
+    )*};
+}
+
+key_from!(i32: Int32Array, i64: Int64Array, u32: UInt32Array, u64: UInt64Array);
+key_from!(&str: StringArray, String: StringArray, &[u8]: BinaryArray);
+
+impl From<ArrayRef> for Key {
+    fn from(value: ArrayRef) -> Self {
+        Self(vec![value])
+    }
+}
+
+impl<A: Into<Key>, B: Into<Key>> From<(A, B)> for Key {
+    fn from((first, rest): (A, B)) -> Self {
+        Self([first.into().0, rest.into().0].concat())
+    }
+}
+
+impl<A: Into<Key>, B: Into<Key>, C: Into<Key>> From<(A, B, C)> for Key {
+    fn from((first, second, third): (A, B, C)) -> Self {
+        (first, (second, third)).into()
+    }
+}
+
+/// One end of a range, in the types of a shard's columns.
+struct End {
+    values: Vec<Lane>,
+    inclusive: bool,
+    /// How rows on the wrong side of it compare with it.
+    outside: Ordering,
+}
+
+pub(crate) struct KeyRange {
+    ends: Vec<End>,
+    /// The positions in the schema of the columns that the ends have values for.
+    pub columns: Vec<usize>,
+    leading_type: arrow_schema::DataType,
+}
+
+impl KeyRange {
+    pub fn new(schema: &Schema, lower: &Bound<Key>, upper: &Bound<Key>) -> Result<Self> {
+        let (fields, mut columns) = (schema.fields(), schema.sort_order());
+        let leading_type = fields[columns[0]].data_type().clone();
+        let mut ends = Vec::new();
+        for (bound, outside) in [(lower, Ordering::Less), (upper, Ordering::Greater)] {
+            let (Bound::Included(key) | Bound::Excluded(key)) = bound else { continue };
+            if key.0.len() > columns.len() || key.0.iter().any(|value| value.len() != 1) {
+                return Err(err!(
+                    InvalidInput,
+                    "a key needs one value for each of at most {} columns",
+                    columns.len()
+                ));
+            }
+            let convert = |(value, &position): (&ArrayRef, &usize)| {
+                let field = &fields[position];
+                let converted = cast_exactly(value, field.data_type()).map_err(|cause| {
+                    err!(
+                        InvalidInput,
+                        "a key's value does not suit column `{}`: {cause}",
+                        field.name()
+                    )
+                });
+                Lane::new(&converted?)
+            };
+            let values = key.0.iter().zip(&columns).map(convert).collect::<Result<_>>()?;
+            ends.push(End { values, inclusive: matches!(bound, Bound::Included(_)), outside });
+        }
+        columns.truncate(ends.iter().map(|end| end.values.len()).max().unwrap_or(0));
+        Ok(Self { ends, columns, leading_type })
+    }
+
+    /// The ends whose first value is not null, as that value, and the side that it shuts out.
+    fn leading(&self) -> impl Iterator<Item = (&Lane, Ordering)> {
+        self.ends
+            .iter()
+            .map(|end| (&end.values[0], end.outside))
+            .filter(|(lane, _)| lane.is_valid(0))
+    }
+
+    /// Whether a part that was written under the present schema may hold keys of the range.
+    pub fn may_be_in(&self, part: &Part) -> bool {
+        let Some((first, last)) = part.bounds else { return true };
+        self.leading().all(|(value, outside)| {
+            let nearest = if outside.is_lt() { last } else { first };
+            nearest.cmp(&value.digit(0, 0)) != outside
+        })
+    }
+
+    /// For each pair of bounds on the first column, whether a key of the range may lie between them.
+    /// `None` if such bounds say nothing: they are of an earlier type, or leave out NaNs.
+    pub fn overlaps(&self, mins: &ArrayRef, maxes: &ArrayRef) -> Option<Vec<bool>> {
+        if *mins.data_type() != self.leading_type
+            || self.leading_type.is_floating()
+            || mins.len() != maxes.len()
+        {
+            return None;
+        }
+        let (len, mins, maxes) = (mins.len(), Lane::new(mins).ok()?, Lane::new(maxes).ok()?);
+        let overlaps = |row: usize| {
+            self.leading().all(|(value, outside)| {
+                let nearest = if outside.is_lt() { &maxes } else { &mins };
+                !nearest.is_valid(row) || nearest.compare(row, value, 0) != outside
+            })
+        };
+        Some((0..len).map(overlaps).collect())
+    }
+
+    /// The updates of a page that are in the range. The layout has all of [`Self::columns`].
+    pub fn filter(&self, page: &Page, layout: &Layout) -> Result<Page> {
+        let lanes =
+            layout.order[..self.columns.len()].iter().map(|&index| Lane::new(page.column(index)));
+        let lanes = lanes.collect::<Result<Vec<_>>>()?;
+        let admits = |end: &End, row: usize| {
+            let mut orderings =
+                lanes.iter().zip(&end.values).map(|(lane, value)| lane.compare(row, value, 0));
+            orderings
+                .find(|ordering| ordering.is_ne())
+                .map_or(end.inclusive, |ordering| ordering != end.outside)
+        };
+        page::filter(
+            page,
+            (0..page.num_rows()).map(|row| self.ends.iter().all(|end| admits(end, row))).collect(),
+        )
+    }
+}

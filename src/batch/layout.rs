@@ -1,0 +1,132 @@
+//! The columns of a page, and the order that a run of such pages is in.
+
+use std::sync::Arc;
+
+use arrow_array::{ArrayRef, Int64Array, RecordBatch, new_null_array};
+use arrow_schema::{DataType, Field, SchemaRef};
+
+use super::{Page, Schema};
+use crate::error::{Result, err};
+use crate::time::{Time, TimeType};
+
+/// Some or all of a shard's columns, followed by `_time` and `_diff`.
+#[derive(Clone, Debug)]
+pub struct Layout {
+    pub(crate) schema: Arc<Schema>,
+    pub(crate) time: TimeType,
+    /// The position in the schema of each column before `_time`.
+    pub(crate) columns: Vec<usize>,
+    pub(crate) arrow: SchemaRef,
+    /// The page's columns in the order that updates are sorted by. `_diff` is not among them.
+    pub(crate) order: Vec<usize>,
+    /// The Arrow schema of the columns before `_time`.
+    rows: SchemaRef,
+}
+
+impl Layout {
+    /// The layout of stored runs: all columns, sorted by row and then by time.
+    pub(crate) fn new(schema: Arc<Schema>, time: TimeType) -> Arc<Self> {
+        let columns = (0..schema.len()).collect();
+        Self::of(schema, time, columns)
+    }
+
+    /// The layout of some of the same shard's columns.
+    pub(crate) fn project(&self, columns: Vec<usize>) -> Arc<Self> {
+        Self::of(Arc::clone(&self.schema), self.time.clone(), columns)
+    }
+
+    /// The same columns, sorted by time first.
+    pub(crate) fn by_time(&self) -> Arc<Self> {
+        let mut layout = self.clone();
+        layout.order.rotate_right(1);
+        Arc::new(layout)
+    }
+
+    fn of(schema: Arc<Schema>, time: TimeType, columns: Vec<usize>) -> Arc<Self> {
+        let all = schema.fields();
+        let mut fields: Vec<Field> =
+            columns.iter().map(|&position| all[position].clone()).collect();
+        let rows = Arc::new(arrow_schema::Schema::new(fields.clone()));
+        for (name, data_type) in [("_time", time.data_type()), ("_diff", DataType::Int64)] {
+            // Pages are read by position. Where a user's column has the name, ours gives way.
+            let mut name = name.to_owned();
+            while all.iter().any(|field| field.name().eq_ignore_ascii_case(&name)) {
+                name.insert(0, '_');
+            }
+            fields.push(Field::new(name, data_type, false));
+        }
+        let mut place = vec![None; all.len()];
+        columns.iter().enumerate().for_each(|(index, &position)| place[position] = Some(index));
+        let sorted = schema.sort_order().into_iter().filter_map(|position| place[position]);
+        let order = sorted.chain([columns.len()]).collect();
+        let arrow = Arc::new(arrow_schema::Schema::new(fields));
+        Arc::new(Self { schema, time, columns, arrow, order, rows })
+    }
+
+    pub(crate) fn rows_schema(&self) -> SchemaRef {
+        Arc::clone(&self.rows)
+    }
+
+    pub(crate) fn is_whole(&self) -> bool {
+        self.columns.len() == self.schema.len()
+    }
+
+    /// Whether these are the first columns of the stored order, so that a run stays sorted by them.
+    pub(crate) fn is_prefix(&self) -> bool {
+        self.schema.sort_order()[..self.columns.len()]
+            .iter()
+            .all(|first| self.columns.contains(first))
+    }
+
+    pub(crate) fn page(
+        &self,
+        mut rows: Vec<ArrayRef>,
+        times: ArrayRef,
+        diffs: ArrayRef,
+    ) -> Result<Page> {
+        rows.extend([times, diffs]);
+        Ok(RecordBatch::try_new(Arc::clone(&self.arrow), rows)?)
+    }
+
+    /// A page of a caller's rows, all with one time and diff.
+    pub(crate) fn page_at(&self, rows: &RecordBatch, time: &Time, diff: i64) -> Result<Page> {
+        let len = rows.num_rows();
+        let diffs = Arc::new(Int64Array::from_value(diff, len));
+        self.page(self.schema.conform(rows)?, self.time.constant(time, len), diffs)
+    }
+
+    /// A page without its `_time` and `_diff`.
+    pub(crate) fn rows(&self, page: &Page) -> Result<RecordBatch> {
+        Ok(RecordBatch::try_new(
+            Arc::clone(&self.rows),
+            page.columns()[..self.columns.len()].to_vec(),
+        )?)
+    }
+
+    /// Makes a page of what an earlier or the same schema stored. `positions` are those in the
+    /// schema of the stored page's columns before `_time`, ascending.
+    pub(crate) fn upgrade(&self, stored: &Page, positions: &[usize]) -> Result<Page> {
+        if stored.schema_ref() == &self.arrow {
+            return Ok(stored.clone());
+        }
+        let [rows @ .., times, diffs] = stored.columns() else {
+            return Err(err!(Corrupt, "stored updates have no time and diff"));
+        };
+        let column = |(&position, field): (&usize, &Arc<Field>)| match positions
+            .binary_search(&position)
+            .ok()
+            .and_then(|index| rows.get(index))
+        {
+            Some(array) => self.schema.upgrade(position, Arc::clone(array)),
+            None => Ok(new_null_array(field.data_type(), stored.num_rows())),
+        };
+        let rows =
+            self.columns.iter().zip(self.arrow.fields()).map(column).collect::<Result<_>>()?;
+        self.page(rows, Arc::clone(times), Arc::clone(diffs))
+    }
+
+    /// [`upgrade`](Self::upgrade) for a page that has all the columns of its schema.
+    pub(crate) fn upgrade_whole(&self, stored: &Page) -> Result<Page> {
+        self.upgrade(stored, &(0..stored.num_columns().saturating_sub(2)).collect::<Vec<_>>())
+    }
+}

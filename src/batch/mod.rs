@@ -1,0 +1,56 @@
+//! From updates in any order to sorted, consolidated parts, and back.
+//!
+//! Updates travel as *pages*: record batches of a [`Layout`]'s columns, then `_time` and `_diff`.
+//! A *run* is a sequence of pages in the layout's order, whether in memory, spilled, or in parts.
+//!
+//! ```text
+//! pages ─► RecordBuffer ─ full ─► spilled runs ─► merge ─► parts
+//!          └───────────── Sorter ──────────────────────┘
+//!          └───────────── BatchWriter ────────────────────────┘
+//! ```
+
+mod budget;
+mod buffer;
+mod key_range;
+mod lane;
+mod layout;
+mod merge;
+pub(crate) mod page;
+mod part;
+mod run;
+mod scan;
+mod schema;
+mod sort;
+mod sorter;
+mod spill;
+mod update_batch;
+mod writer;
+
+pub(crate) use budget::{Budget, Share};
+pub use budget::{BufferKind, BufferOptions};
+pub(crate) use buffer::Chunks;
+pub use key_range::Key;
+pub(crate) use key_range::KeyRange;
+pub(crate) use lane::Lanes;
+pub(crate) use layout::Layout;
+pub(crate) use merge::Source;
+pub(crate) use page::{Page, Pages};
+pub(crate) use part::{Part, PartStore};
+pub(crate) use run::{Contents, ContentsBuilder, Run};
+pub(crate) use scan::Scan;
+pub use schema::Schema;
+pub(crate) use sort::Sorted;
+pub(crate) use sorter::Sorter;
+pub use update_batch::UpdateBatch;
+pub(crate) use writer::BatchWriter;
+
+/// Starts a named thread, or says why not.
+pub(crate) fn spawn<R: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> R + Send + 'static,
+) -> crate::Result<std::thread::JoinHandle<R>> {
+    let span = tracing::Span::current();
+    let thread =
+        std::thread::Builder::new().name(name.to_owned()).spawn(move || span.in_scope(work));
+    thread.map_err(|cause| crate::Error::io("cannot start a thread", cause))
+}

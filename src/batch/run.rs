@@ -1,0 +1,139 @@
+//! Stored runs, and the hollow contents of a batch.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::budget::Sizes;
+use super::part::PartsWriter;
+use super::{Layout, Page, Part, PartStore, page};
+use crate::error::Result;
+use crate::time::Span;
+
+/// Sorted, consolidated updates: in parts that follow each other, or inside the log.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Run {
+    pub id: uuid::Uuid,
+    /// The version of the schema that it was written under.
+    pub schema: u32,
+    pub span: Span,
+    pub updates: u64,
+    pub retractions: u64,
+    pub bytes: u64,
+    /// None at all for an inline run.
+    pub parts: Vec<Part>,
+    /// An inline run's updates as an Arrow stream. A log record carries them after its JSON.
+    #[serde(skip)]
+    pub inline: Bytes,
+}
+
+impl Run {
+    pub fn is_inline(&self) -> bool {
+        self.parts.is_empty()
+    }
+
+    /// One of its parts as a run, with the bounds of the whole.
+    pub fn only(&self, part: &Part) -> Run {
+        let (span, parts) = (self.span.clone(), vec![part.clone()]);
+        Run { span, parts, updates: part.updates, bytes: part.bytes, inline: Bytes::new(), ..*self }
+    }
+}
+
+/// What has been written for a range of times: runs of parts, and rows too few to deserve one.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Contents {
+    pub runs: Vec<Run>,
+    /// In any order.
+    #[serde(with = "page::many")]
+    pub rows: Vec<Page>,
+}
+
+impl Contents {
+    pub fn absorb(&mut self, other: Contents) {
+        self.runs.extend(other.runs);
+        self.rows.extend(other.rows);
+    }
+
+    pub fn row_bytes(&self) -> usize {
+        self.rows.iter().map(page::bytes).sum()
+    }
+
+    pub fn updates(&self) -> u64 {
+        let rows = self.rows.iter().map(|page| page.num_rows() as u64);
+        rows.chain(self.runs.iter().map(|run| run.updates)).sum()
+    }
+}
+
+/// Takes one sorted, consolidated run, and writes it as parts if it outgrows the inline limit.
+pub(crate) struct ContentsBuilder {
+    schema: u32,
+    inline_bytes: usize,
+    /// The pages so far and their bytes, until they outgrow the limit.
+    small: Option<(Vec<Page>, usize)>,
+    parts: PartsWriter,
+    span: Option<Span>,
+    updates: u64,
+    retractions: u64,
+}
+
+impl ContentsBuilder {
+    pub fn new(layout: &Arc<Layout>, store: &PartStore, sizes: Sizes) -> Self {
+        Self {
+            schema: layout.schema.version(),
+            inline_bytes: sizes.inline,
+            small: Some((Vec::new(), 0)),
+            parts: PartsWriter::new(layout, store, sizes),
+            span: None,
+            updates: 0,
+            retractions: 0,
+        }
+    }
+
+    /// The same, but writing parts however few the updates are.
+    pub fn never_inline(self) -> Self {
+        Self { small: None, ..self }
+    }
+
+    pub fn push(&mut self, page: Page) -> Result<()> {
+        let Some(span) = page::span(&page) else { return Ok(()) };
+        Span::include(&mut self.span, &span);
+        self.updates += page.num_rows() as u64;
+        self.retractions += page::diffs(&page).iter().filter(|diff| **diff < 0).count() as u64;
+        let Some((pages, bytes)) = &mut self.small else { return self.parts.push(page) };
+        *bytes += page::bytes(&page);
+        pages.push(page);
+        let outgrown = self.small.take_if(|(_, bytes)| *bytes > self.inline_bytes);
+        outgrown.into_iter().flat_map(|(pages, _)| pages).try_for_each(|page| self.parts.push(page))
+    }
+
+    /// Gives few updates back as rows, and many as a run.
+    pub fn finish(mut self) -> Result<Contents> {
+        match self.small.take() {
+            Some((rows, _)) => Ok(Contents { runs: Vec::new(), rows }),
+            None => {
+                Ok(Contents { runs: self.finish_run()?.into_iter().collect(), rows: Vec::new() })
+            }
+        }
+    }
+
+    /// Gives the updates as a run, inline or not, unless there are none.
+    pub fn finish_run(self) -> Result<Option<Run>> {
+        let Some(span) = self.span else { return Ok(None) };
+        let rows = page::concat(&self.small.unwrap_or_default().0)?;
+        let inline = rows.as_ref().map(page::encode).transpose()?.unwrap_or_default();
+        let parts = self.parts.finish()?;
+        let bytes = inline.len() as u64 + parts.iter().map(|part| part.bytes).sum::<u64>();
+        let Self { schema, updates, retractions, .. } = self;
+        Ok(Some(Run {
+            id: uuid::Uuid::new_v4(),
+            schema,
+            span,
+            updates,
+            retractions,
+            bytes,
+            parts,
+            inline,
+        }))
+    }
+}

@@ -1,0 +1,190 @@
+//! Reads stored runs: which updates, with which times, merged into one sorted run.
+//!
+//! Snapshots, listeners, compaction and correction all read through a [`Scan`].
+
+use std::sync::Arc;
+
+use differential_dataflow::lattice::Lattice;
+
+use super::part::PartReader;
+use super::{KeyRange, Layout, Page, Pages, Part, Run, Share, Sorter, Source, page};
+use crate::error::{Result, err};
+use crate::storage::Storage;
+use crate::time::{Frontier, Span, Time};
+
+/// Runs of at least this many bytes are worth a thread that reads ahead.
+const READ_AHEAD_BYTES: u64 = 1 << 20;
+
+#[derive(Clone)]
+pub(crate) struct Scan {
+    pub storage: Arc<Storage>,
+    /// The columns and the order of the result.
+    pub layout: Arc<Layout>,
+    /// Only updates at or beyond `from` and not beyond `to` are read.
+    pub from: Frontier,
+    pub to: Frontier,
+    /// Times are then advanced by this frontier, unless that would take them beyond `ceiling`.
+    pub advance: Frontier,
+    pub ceiling: Frontier,
+    pub negate: bool,
+    pub range: Option<Arc<KeyRange>>,
+    /// How many runs may be read on threads of their own.
+    pub threads: usize,
+}
+
+impl Scan {
+    /// A scan of all updates, as they are.
+    pub fn all(storage: &Arc<Storage>, layout: &Arc<Layout>) -> Self {
+        Self {
+            storage: Arc::clone(storage),
+            layout: Arc::clone(layout),
+            from: layout.time.start(),
+            to: Frontier::new(),
+            advance: Frontier::new(),
+            ceiling: Frontier::new(),
+            negate: false,
+            range: None,
+            threads: 0,
+        }
+    }
+
+    /// Whether a run may hold updates of the scan's times.
+    pub fn touches(&self, span: &Span) -> bool {
+        !span.none_beyond(&self.from) && !span.all_beyond(&self.to)
+    }
+
+    /// The runs' updates, sorted and consolidated.
+    pub fn merged<'a>(
+        &self,
+        runs: impl IntoIterator<Item = &'a Run>,
+        share: Share,
+    ) -> Result<Pages> {
+        let mut sorter = Sorter::new(&self.layout, share)?;
+        let sources = self.feed(runs, &mut sorter)?;
+        sorter.finish(sources)
+    }
+
+    /// Gives the runs that stay in order as sources, and pushes the others into `sorter`.
+    pub fn feed<'a>(
+        &self,
+        runs: impl IntoIterator<Item = &'a Run>,
+        sorter: &mut Sorter,
+    ) -> Result<Vec<Source>> {
+        let page_bytes = sorter.share.sizes().page;
+        let mut runs: Vec<&Run> = runs.into_iter().filter(|run| self.touches(&run.span)).collect();
+        runs.sort_by_key(|run| std::cmp::Reverse(run.bytes));
+        let mut sources = Vec::new();
+        for (rank, run) in runs.into_iter().enumerate() {
+            let mut source = self.source(run, page_bytes);
+            if rank < self.threads && run.bytes >= READ_AHEAD_BYTES {
+                source = source.read_ahead();
+            }
+            match !run.is_inline() && self.keeps_order(run) {
+                true => sources.push(source),
+                false => source.pages.try_for_each(|page| sorter.push(page?))?,
+            }
+        }
+        Ok(sources)
+    }
+
+    /// One run's updates, in its stored order.
+    pub fn source(&self, run: &Run, page_bytes: usize) -> Source {
+        let current = run.schema == self.layout.schema.version();
+        let wanted = |part: &&Part| {
+            !current || self.range.as_ref().is_none_or(|range| range.may_be_in(part))
+        };
+        let parts: Vec<Part> = run.parts.iter().filter(wanted).cloned().collect();
+        let memory =
+            parts.iter().map(|part| part.memory as usize).max().unwrap_or(0) + 4 * page_bytes;
+
+        // A range needs its columns, whether or not the result has them.
+        let extra = self
+            .range
+            .iter()
+            .flat_map(|range| &range.columns)
+            .filter(|c| !self.layout.columns.contains(c));
+        let read = match &self.range {
+            Some(_) => {
+                self.layout.project(self.layout.columns.iter().chain(extra).copied().collect())
+            }
+            None => Arc::clone(&self.layout),
+        };
+        let inline = run.is_inline().then(|| (run.inline.clone(), Arc::clone(&read)));
+        let inline =
+            inline.into_iter().map(|(bytes, layout)| layout.upgrade_whole(&page::decode(bytes)?));
+        let (scan, layout) = (self.clone(), Arc::clone(&read));
+        let stored = parts.into_iter().flat_map(move |part| -> Pages {
+            match PartReader::open(&scan.storage, part, &layout, scan.range.clone(), page_bytes) {
+                Ok(reader) => Box::new(reader),
+                Err(error) => Box::new(std::iter::once(Err(error))),
+            }
+        });
+        let scan = self.clone();
+        let pages = inline.chain(stored).map(move |page| scan.apply(scan.narrow(page?, &read)?));
+        let strict = self.layout.is_whole()
+            && (run.span.least == run.span.greatest || !self.moves(&run.span));
+        Source { pages: Box::new(pages), memory, strict }
+    }
+
+    /// Keeps the keys of the range, and drops the columns that only it needed.
+    fn narrow(&self, page: Page, read: &Layout) -> Result<Page> {
+        let Some(range) = &self.range else { return Ok(page) };
+        let page = range.filter(&page, read)?;
+        let (width, last) = (self.layout.columns.len(), page.num_columns() - 1);
+        Ok(page.project(&(0..width).chain([last - 1, last]).collect::<Vec<_>>())?)
+    }
+
+    /// Selects, advances and negates the updates of a page.
+    pub fn apply(&self, page: Page) -> Result<Page> {
+        let mut page = page::select(page::select(page, &self.from, true)?, &self.to, false)?;
+        if let Some(span) = page::span(&page).filter(|span| self.moves(span)) {
+            let times = match self.single_time(&span) {
+                Some(time) => self.layout.time.constant(&time, page.num_rows()),
+                None => {
+                    self.layout.time.column(&page::times(&page).map(|time| self.advanced(time)))?
+                }
+            };
+            page = page::with_times(&page, times)?;
+        }
+        if self.negate {
+            let negated =
+                page::diffs(&page).iter().map(|diff| diff.checked_neg()).collect::<Option<_>>();
+            page = page::with_diffs(
+                &page,
+                negated.ok_or_else(|| err!(Overflow, "a row's count overflows 64 bits"))?,
+            )?;
+        }
+        Ok(page)
+    }
+
+    fn advanced(&self, time: &Time) -> Time {
+        let mut advanced = time.clone();
+        advanced.advance_by(self.advance.borrow());
+        if self.ceiling.less_equal(&advanced) { time.clone() } else { advanced }
+    }
+
+    fn moves(&self, span: &Span) -> bool {
+        !self.advance.is_empty() && !span.all_beyond(&self.advance)
+    }
+
+    /// The one time that all selected updates within `span` end up with, if there is one.
+    fn single_time(&self, span: &Span) -> Option<Time> {
+        let greatest = match self.layout.time.before(&self.to) {
+            Some(last) if self.layout.time.is_total() => span.greatest.meet(&last),
+            _ => span.greatest.clone(),
+        };
+        let time = self.advanced(&greatest);
+        (self.advanced(&span.least) == time).then_some(time)
+    }
+
+    /// Whether a run is still sorted once the scan has been applied to it.
+    fn keeps_order(&self, run: &Run) -> bool {
+        let layout = &self.layout;
+        let by_row = layout.order.last() == Some(&layout.columns.len());
+        // Advancing keeps totally ordered times in order, but can reorder products.
+        let times_in_order = layout.time.is_total() || !self.moves(&run.span);
+        layout.schema.keeps_order_of(run.schema)
+            && ((layout.is_whole() && by_row && times_in_order)
+                || (layout.is_prefix() && self.single_time(&run.span).is_some()))
+    }
+}

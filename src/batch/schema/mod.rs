@@ -1,0 +1,258 @@
+//! A shard's columns and key, and how they may change.
+//!
+//! Columns are only ever added at the end or widened. So a stored column keeps its position, and
+//! an old run is brought up to date as it is read, without being rewritten.
+
+mod column_type;
+
+use std::collections::HashSet;
+use std::fmt;
+use std::sync::Arc;
+
+use arrow_array::{Array, ArrayRef, RecordBatch, new_null_array};
+use arrow_cast::{CastOptions, cast_with_options};
+use arrow_schema::{DataType, Field, SchemaRef};
+use column_type::{Column, ColumnType};
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Result, err};
+
+const MAX_COLUMNS: usize = 16_384;
+
+/// A shard's columns and key.
+///
+/// Rows are stored in the order of the key's columns, then of all others. The key need not be
+/// unique. Dictionary, view, large and fixed-size arrays are stored and read back as plain ones,
+/// and a timestamp with a zone as the same instant in UTC. Maps, unions and intervals are refused.
+///
+/// ```
+/// use timely_persist::Schema;
+/// use timely_persist::arrow_schema::{DataType, Field};
+///
+/// let fields = [Field::new("name", DataType::Utf8, true), Field::new("id", DataType::Int64, false)];
+/// let schema = Schema::new(fields)?.with_key(["id"])?;
+/// assert_eq!(schema.to_string(), "(name Utf8, id Int64 not null) by id");
+/// # Ok::<(), timely_persist::Error>(())
+/// ```
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Schema {
+    columns: Vec<Column>,
+    key: Vec<usize>,
+    /// Counts the changes of the columns.
+    version: u32,
+    /// Runs written under an earlier version are no longer in order.
+    ordered_from: u32,
+}
+
+impl Schema {
+    /// A schema of these columns, without a key.
+    pub fn new(fields: impl IntoIterator<Item = impl std::borrow::Borrow<Field>>) -> Result<Self> {
+        let columns = fields.into_iter().map(|field| Column::new(field.borrow(), 0));
+        let schema = Self {
+            columns: columns.collect::<Result<_>>()?,
+            key: Vec::new(),
+            version: 0,
+            ordered_from: 0,
+        };
+        let mut names = HashSet::new();
+        if let Some(repeated) = schema.columns.iter().find(|column| !names.insert(&column.name)) {
+            return Err(err!(
+                InvalidInput,
+                "two columns are named `{}`: rename one",
+                repeated.name
+            ));
+        }
+        schema.check_width()?;
+        Ok(schema)
+    }
+
+    /// The same columns, with these as the key.
+    pub fn with_key(mut self, key: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self> {
+        self.key = self.positions(key)?;
+        Ok(self)
+    }
+
+    /// The columns, as an Arrow schema.
+    pub fn arrow(&self) -> SchemaRef {
+        Arc::new(arrow_schema::Schema::new(self.fields()))
+    }
+
+    /// The names of the key's columns.
+    pub fn key(&self) -> Vec<&str> {
+        self.key.iter().map(|&position| self.columns[position].name.as_str()).collect()
+    }
+
+    /// The same columns and key without their history, for a new shard.
+    pub(crate) fn anew(&self) -> Self {
+        let columns =
+            self.columns.iter().map(|column| Column { former: Vec::new(), ..column.clone() });
+        Self { columns: columns.collect(), key: self.key.clone(), version: 0, ordered_from: 0 }
+    }
+
+    pub(crate) fn fields(&self) -> Vec<Field> {
+        self.columns.iter().map(Column::field).collect()
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.columns.len()
+    }
+
+    pub(crate) fn version(&self) -> u32 {
+        self.version
+    }
+
+    /// Whether a run that was written under `version` is in this schema's order.
+    pub(crate) fn keeps_order_of(&self, version: u32) -> bool {
+        version >= self.ordered_from
+    }
+
+    /// The positions of all columns, in the order that rows are sorted by.
+    pub(crate) fn sort_order(&self) -> Vec<usize> {
+        let others = (0..self.len()).filter(|position| !self.key.contains(position));
+        self.key.iter().copied().chain(others).collect()
+    }
+
+    /// The positions of some columns, each of which must exist and be named once.
+    pub(crate) fn positions(
+        &self,
+        names: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<Vec<usize>> {
+        let mut positions = Vec::new();
+        for name in names {
+            let name = name.as_ref();
+            match self.columns.iter().position(|column| column.name == name) {
+                Some(position) if !positions.contains(&position) => positions.push(position),
+                Some(_) => return Err(err!(InvalidInput, "column `{name}` is named twice")),
+                None => {
+                    let names: Vec<_> =
+                        self.columns.iter().map(|column| column.name.as_str()).collect();
+                    let names = names.join(", ");
+                    return Err(err!(
+                        InvalidInput,
+                        "there is no column `{name}`; the columns are {names}"
+                    ));
+                }
+            }
+        }
+        Ok(positions)
+    }
+
+    fn check_width(&self) -> Result<()> {
+        match self.len() {
+            1..=MAX_COLUMNS => Ok(()),
+            count => Err(err!(InvalidInput, "a shard has 1 to {MAX_COLUMNS} columns, not {count}")),
+        }
+    }
+
+    /// This schema, changed as little as it takes to hold rows of `wanted` too.
+    pub(crate) fn evolve(&self, wanted: &Schema) -> Result<Schema> {
+        let mut next = self.clone();
+        let mut in_order = true;
+        for column in &mut next.columns {
+            let Some(new) = wanted.columns.iter().find(|new| new.name == column.name) else {
+                column.nullable = true;
+                continue;
+            };
+            column.nullable |= new.nullable;
+            if new.kind.widens(&column.kind) {
+                continue;
+            }
+            if !column.kind.widens(&new.kind) {
+                return Err(err!(
+                    TypeMismatch,
+                    "column `{}` holds {} and cannot become {}: convert the new values, or use a new shard",
+                    column.name,
+                    column.kind.data_type(),
+                    new.kind.data_type()
+                ));
+            }
+            in_order &= column.kind.widens_in_order(&new.kind);
+            column.former.push(std::mem::replace(&mut column.kind, new.kind.clone()));
+        }
+        let added =
+            wanted.columns.iter().filter(|new| self.columns.iter().all(|old| old.name != new.name));
+        next.columns.extend(added.map(|new| Column {
+            nullable: true,
+            former: Vec::new(),
+            ..new.clone()
+        }));
+        next.check_width()?;
+        if next != *self {
+            next.version += 1;
+            next.ordered_from = if in_order { self.ordered_from } else { next.version };
+        }
+        Ok(next)
+    }
+
+    /// Brings a stored column up to date. It passes through every type that the column has had, so
+    /// that the result does not depend on when compaction rewrote it.
+    pub(crate) fn upgrade(&self, position: usize, mut array: ArrayRef) -> Result<ArrayRef> {
+        let column = &self.columns[position];
+        let types: Vec<_> =
+            column.former.iter().chain([&column.kind]).map(ColumnType::data_type).collect();
+        let Some(stored) = types.iter().rposition(|known| known == array.data_type()) else {
+            return Err(err!(
+                Corrupt,
+                "column `{}` is stored as {}",
+                column.name,
+                array.data_type()
+            ));
+        };
+        for next in &types[stored + 1..] {
+            array = cast_exactly(&array, next)?;
+        }
+        Ok(array)
+    }
+
+    /// This schema's columns of a caller's rows, found by name. A missing one is null, if it may be.
+    pub(crate) fn conform(&self, rows: &RecordBatch) -> Result<Vec<ArrayRef>> {
+        let given = rows.schema_ref().fields();
+        let in_place = |(field, column): (&Arc<Field>, &Column)| *field.name() == column.name;
+        let positions =
+            match given.len() == self.len() && given.iter().zip(&self.columns).all(in_place) {
+                true => (0..self.len()).collect(),
+                false => self.positions(given.iter().map(|field| field.name()))?,
+            };
+        let mut arrays = vec![None; self.len()];
+        positions.into_iter().zip(rows.columns()).for_each(|(at, array)| arrays[at] = Some(array));
+        let conform = |(column, array): (&Column, Option<&ArrayRef>)| {
+            let wanted = column.kind.data_type();
+            let array = match array {
+                Some(array) if *array.data_type() == wanted => Arc::clone(array),
+                Some(array) if !array.data_type().is_null() => {
+                    if !ColumnType::new(array.data_type(), 0)?.widens(&column.kind) {
+                        let found = array.data_type();
+                        return Err(err!(
+                            TypeMismatch,
+                            "column `{}` holds {wanted}, not {found}",
+                            column.name
+                        ));
+                    }
+                    cast_exactly(array, &wanted)?
+                }
+                _ => new_null_array(&wanted, rows.num_rows()),
+            };
+            if !column.nullable && array.null_count() > 0 {
+                return Err(err!(BadData, "column `{}` cannot be null or missing", column.name));
+            }
+            Ok(array)
+        };
+        self.columns.iter().zip(arrays).map(conform).collect()
+    }
+}
+
+/// A cast that fails where the default one would give null.
+pub(crate) fn cast_exactly(array: &dyn Array, to: &DataType) -> Result<ArrayRef> {
+    Ok(cast_with_options(array, to, &CastOptions { safe: false, ..CastOptions::default() })?)
+}
+
+impl fmt::Display for Schema {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let show = |column: &Column| {
+            let required = if column.nullable { "" } else { " not null" };
+            format!("{} {}{required}", column.name, column.kind.data_type())
+        };
+        write!(f, "({})", self.columns.iter().map(show).collect::<Vec<_>>().join(", "))?;
+        if self.key.is_empty() { Ok(()) } else { write!(f, " by {}", self.key().join(", ")) }
+    }
+}

@@ -1,0 +1,246 @@
+//! Sorts and consolidates pages through an index vector, leaving their columns where they are.
+//!
+//! Each update has a 16-byte entry: one digit of its row, and its place. Entries are sorted by the
+//! first digit; each stretch of ties then gets its next digit and is sorted in turn. So a column is
+//! only read where all before it tie, and what still ties at the end is one update.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow_array::{Array, ArrayRef, Int64Array};
+use arrow_select::interleave::interleave;
+
+use super::lane::{Lane, Lanes};
+use super::{Layout, Page, page};
+use crate::error::{Result, err};
+use crate::time::{Span, Time};
+
+/// What the index vector takes for each update.
+pub(super) const ENTRY_BYTES: usize = size_of::<Entry>();
+
+/// The most rows that a page is given, however small they are.
+const MAX_PAGE_ROWS: usize = 16_384;
+
+#[derive(Clone, Copy)]
+struct Entry {
+    /// A digit while sorting, and the update's diff afterwards.
+    key: u64,
+    page: u32,
+    row: u32,
+}
+
+/// Which digit entries are being told apart by.
+#[derive(Clone, Copy)]
+struct Place {
+    /// An index into the layout's order.
+    column: usize,
+    /// `None` stands for the digit before all others: whether there is a value at all.
+    depth: Option<usize>,
+}
+
+/// The entries in a range that are sorted by one digit, and whose ties are still to be settled.
+struct Frame(Range<usize>, Place);
+
+struct Refiner<'a> {
+    pages: &'a [&'a Lanes],
+    order: &'a [usize],
+    /// For each column that has been reached: its lane in each page, and whether any has nulls.
+    columns: Vec<(Vec<&'a Lane>, bool)>,
+}
+
+impl Refiner<'_> {
+    /// The first digit of a column, or `None` after the last column.
+    fn start_of(&mut self, column: usize) -> Result<Option<Place>> {
+        let Some(&index) = self.order.get(column) else { return Ok(None) };
+        if column == self.columns.len() {
+            let lanes = self.pages.iter().map(|lanes| lanes.lane(index)).collect::<Result<_>>()?;
+            let nulls = self.pages.iter().any(|lanes| lanes.page.column(index).null_count() > 0);
+            self.columns.push((lanes, nulls));
+        }
+        Ok(Some(Place { column, depth: (!self.columns[column].1).then_some(0) }))
+    }
+
+    fn after(&mut self, place: Place, digit: u64) -> Result<Option<Place>> {
+        match place.depth {
+            None if digit == 1 => Ok(Some(Place { depth: Some(0), ..place })),
+            Some(depth) if self.columns[place.column].0[0].continues(digit, depth) => {
+                Ok(Some(Place { depth: Some(depth + 1), ..place }))
+            }
+            _ => self.start_of(place.column + 1),
+        }
+    }
+
+    fn load(&self, entries: &mut [Entry], place: Place) {
+        let lanes = &self.columns[place.column].0;
+        for entry in entries {
+            let (lane, row) = (lanes[entry.page as usize], entry.row as usize);
+            entry.key = place
+                .depth
+                .map_or_else(|| lane.is_valid(row).into(), |depth| lane.digit(row, depth));
+        }
+    }
+}
+
+/// Sorts `entries`, and replaces them by one for each distinct update that does not cancel out.
+fn consolidate(
+    entries: &mut Vec<Entry>,
+    pages: &[&Lanes],
+    order: &[usize],
+    merging: bool,
+) -> Result<()> {
+    let mut refiner = Refiner { pages, order, columns: Vec::new() };
+    let Some(first) = refiner.start_of(0)? else { return Ok(()) };
+    refiner.load(entries, first);
+    match merging {
+        // The stable sort finds sorted stretches and merges them.
+        true => entries.sort_by_key(|entry| entry.key),
+        false => entries.sort_unstable_by_key(|entry| entry.key),
+    }
+
+    let diffs: Vec<&[i64]> = pages.iter().map(|lanes| page::diffs(&lanes.page)).collect();
+    let all_ones = pages.iter().all(|lanes| lanes.facts().all_ones);
+    let diff =
+        |entry: &Entry| if all_ones { 1 } else { diffs[entry.page as usize][entry.row as usize] };
+    let mut frames = vec![Frame(0..entries.len(), first)];
+    // Results are written over entries that have been settled already.
+    let mut settled = 0;
+    while let Some(Frame(Range { mut start, end }, place)) = frames.pop() {
+        while start < end {
+            let head = entries[start];
+            let ties =
+                start..start + entries[start..end].iter().take_while(|e| e.key == head.key).count();
+            start = ties.end;
+            if let Some(next) = if ties.len() > 1 { refiner.after(place, head.key)? } else { None }
+            {
+                refiner.load(&mut entries[ties.clone()], next);
+                entries[ties.clone()].sort_unstable_by_key(|entry| entry.key);
+                frames.extend((start < end).then_some(Frame(start..end, place)));
+                frames.push(Frame(ties, next));
+                break;
+            }
+            let sum: i128 = entries[ties].iter().map(|entry| i128::from(diff(entry))).sum();
+            let sum = i64::try_from(sum)
+                .map_err(|_| err!(Overflow, "a row's count, {sum}, overflows 64 bits"))?;
+            entries[settled] = Entry { key: sum as u64, ..head };
+            settled += usize::from(sum != 0);
+        }
+    }
+    entries.truncate(settled);
+    Ok(())
+}
+
+/// Sorted, consolidated updates, copied out of their pages one new page at a time.
+pub(crate) struct Sorted {
+    layout: Arc<Layout>,
+    pages: Vec<Page>,
+    entries: Vec<Entry>,
+    next: usize,
+    page_bytes: usize,
+    page_rows: usize,
+    /// Whether some rows are so wide that a page must be measured, not just counted out.
+    uneven: bool,
+    /// The time of all updates, if they have the same one.
+    time: Option<Time>,
+}
+
+impl Sorted {
+    /// Sorts whole pages in any order.
+    pub fn new(layout: &Arc<Layout>, pages: Vec<Page>, page_bytes: usize) -> Result<Self> {
+        let lanes: Vec<Lanes> = pages.into_iter().map(Lanes::new).collect();
+        let whole: Vec<_> = lanes.iter().map(|lanes| (lanes, 0..lanes.page.num_rows())).collect();
+        Self::of_slices(layout, &whole, page_bytes, false)
+    }
+
+    /// Sorts ranges of pages. If `merging`, each range is in order already.
+    pub(super) fn of_slices(
+        layout: &Arc<Layout>,
+        slices: &[(&Lanes, Range<usize>)],
+        page_bytes: usize,
+        merging: bool,
+    ) -> Result<Self> {
+        let mut entries = Vec::with_capacity(slices.iter().map(|(_, rows)| rows.len()).sum());
+        let (mut bytes, mut widest, mut span) = (0, 0, None);
+        for (page, (lanes, rows)) in
+            slices.iter().enumerate().filter(|(_, (_, rows))| !rows.is_empty())
+        {
+            entries.extend(rows.clone().map(|row| Entry {
+                key: 0,
+                page: page as u32,
+                row: row as u32,
+            }));
+            let facts = lanes.facts();
+            bytes += facts.bytes * rows.len() / lanes.page.num_rows();
+            widest = widest.max(facts.widest);
+            facts.span.iter().for_each(|own| Span::include(&mut span, own));
+        }
+        let page_rows = (page_bytes * entries.len() / bytes.max(1)).clamp(1, MAX_PAGE_ROWS);
+        if !entries.is_empty() {
+            let lanes: Vec<&Lanes> = slices.iter().map(|(lanes, _)| *lanes).collect();
+            consolidate(&mut entries, &lanes, &layout.order, merging)?;
+        }
+        Ok(Self {
+            layout: Arc::clone(layout),
+            pages: slices.iter().map(|(lanes, _)| lanes.page.clone()).collect(),
+            entries,
+            next: 0,
+            page_bytes,
+            page_rows,
+            uneven: widest * page_rows > 8 * page_bytes,
+            time: span.filter(|span| span.least == span.greatest).map(|span| span.least),
+        })
+    }
+
+    /// Takes the greatest update out, as a page of its own.
+    pub(super) fn pop_last(&mut self) -> Result<Option<Page>> {
+        self.entries.pop().map(|last| self.gather(&[last])).transpose()
+    }
+
+    fn gather(&self, entries: &[Entry]) -> Result<Page> {
+        let (first, len) = (entries[0], entries.len());
+        let adjacent = |(i, entry): (usize, &Entry)| {
+            (entry.page, entry.row) == (first.page, first.row + i as u32)
+        };
+        let diffs: Vec<i64> = entries.iter().map(|entry| entry.key as i64).collect();
+        let source = &self.pages[first.page as usize];
+        // A slice keeps its whole page alive, so a small one is copied like any other.
+        if len * 2 >= source.num_rows() && entries.iter().enumerate().all(adjacent) {
+            return page::with_diffs(&source.slice(first.row as usize, len), diffs);
+        }
+        let places: Vec<_> = entries.iter().map(|e| (e.page as usize, e.row as usize)).collect();
+        let column = |index: usize| -> Result<ArrayRef> {
+            let arrays: Vec<&dyn Array> =
+                self.pages.iter().map(|page| &**page.column(index)).collect();
+            Ok(interleave(&arrays, &places)?)
+        };
+        let width = self.layout.columns.len();
+        let times = match &self.time {
+            Some(time) => self.layout.time.constant(time, len),
+            None => column(width)?,
+        };
+        let rows = (0..width).map(column).collect::<Result<_>>()?;
+        self.layout.page(rows, times, Arc::new(Int64Array::from(diffs)))
+    }
+}
+
+impl Iterator for Sorted {
+    type Item = Result<Page>;
+
+    fn next(&mut self) -> Option<Result<Page>> {
+        let left = &self.entries[self.next..];
+        // Pages of equal size, rather than full ones and a sliver.
+        let mut len =
+            left.len().checked_div((left.len() / self.page_rows).max(1)).filter(|len| *len > 0)?;
+        if self.uneven {
+            let mut bytes = 0;
+            let fits = |entry: &&Entry| {
+                let before = bytes;
+                bytes += page::row_bytes(&self.pages[entry.page as usize], entry.row as usize);
+                before < self.page_bytes
+            };
+            len = left[..len].iter().take_while(fits).count().max(1);
+        }
+        let page = self.gather(&left[..len]);
+        self.next += len;
+        Some(page)
+    }
+}

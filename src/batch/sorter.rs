@@ -1,0 +1,125 @@
+//! An external sort: a record buffer that spills when it is full.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::buffer::{self, Level, RecordBuffer};
+use super::merge::merge;
+use super::spill::{SpillStore, SpilledRun};
+use super::{Layout, Page, Pages, Share, Source, page};
+use crate::error::Result;
+use crate::time::{Frontier, Span};
+
+/// Takes any number of updates in any order, and gives them back sorted and consolidated.
+pub(crate) struct Sorter {
+    pub layout: Arc<Layout>,
+    pub share: Share,
+    buffer: Box<dyn RecordBuffer>,
+    store: SpillStore,
+    runs: Vec<SpilledRun>,
+    /// How often the buffer was spilled.
+    pub spills: u64,
+}
+
+impl Sorter {
+    pub fn new(layout: &Arc<Layout>, share: Share) -> Result<Self> {
+        let (buffer, store) = (buffer::new(share.options.kind, layout)?, SpillStore::new(&share));
+        Ok(Self { layout: Arc::clone(layout), share, buffer, store, runs: Vec::new(), spills: 0 })
+    }
+
+    pub fn push(&mut self, page: Page) -> Result<()> {
+        let sizes = self.share.sizes();
+        for slice in page::slices(page, sizes.page.max(sizes.batch / 32)) {
+            self.buffer.push(slice, &sizes)?;
+            if self.buffer.is_full(&sizes) {
+                self.spill()?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Moves all that is in memory to local disk.
+    pub fn spill(&mut self) -> Result<()> {
+        if let Some(sorted) = self.buffer.take(&Frontier::new(), &self.share.sizes())? {
+            self.runs.extend(self.store.write(sorted.pages)?);
+            self.spills += 1;
+        }
+        Ok(())
+    }
+
+    pub fn buffered_bytes(&self) -> usize {
+        self.buffer.bytes()
+    }
+
+    pub fn spilled_bytes(&self) -> u64 {
+        self.runs.iter().map(|run| run.bytes).sum()
+    }
+
+    /// Bounds on the times of all that the sorter holds.
+    pub fn span(&self) -> Option<Span> {
+        let mut span = self.buffer.span();
+        self.runs.iter().flat_map(|run| &run.span).for_each(|own| Span::include(&mut span, own));
+        span
+    }
+
+    /// Merges `others` with everything that was pushed.
+    pub fn finish(mut self, mut others: Vec<Source>) -> Result<Pages> {
+        others.extend(self.take(&Frontier::new())?);
+        let pages = self.merge(others)?;
+        // The share is in use until the last page has been read.
+        let share = self.share;
+        Ok(Box::new(pages.inspect(move |_| _ = &share)))
+    }
+
+    /// Merges `others` with what was pushed, and emits the updates that are not beyond `upper`. The
+    /// rest stay, those of `others` too.
+    pub fn drain(
+        &mut self,
+        upper: &Frontier,
+        mut others: Vec<Source>,
+        mut emit: impl FnMut(Page) -> Result<()>,
+    ) -> Result<()> {
+        others.extend(self.take(upper)?);
+        let mut later = BTreeMap::<Level, SpilledRun>::new();
+        for page in self.merge(others)? {
+            for (level, piece) in buffer::split(page?, upper)? {
+                match level {
+                    None => emit(piece)?,
+                    Some(level) => self.store.append(later.entry(level).or_default(), &piece)?,
+                }
+            }
+        }
+        self.runs.extend(later.into_values());
+        Ok(())
+    }
+
+    /// Removes the spilled runs of one level beyond `upper`, merged. `None` when none are left.
+    pub fn evict_level(&mut self, upper: &Frontier) -> Result<Option<Pages>> {
+        let level = |run: &SpilledRun| buffer::level(&run.span.as_ref()?.least, upper);
+        let Some(first) = self.runs.first().map(level) else { return Ok(None) };
+        let sources = self.take_spilled(|run| level(run) == first);
+        self.merge(sources).map(Some)
+    }
+
+    /// Removes every run that has updates not beyond `upper`. Spilled ones may have others too.
+    fn take(&mut self, upper: &Frontier) -> Result<Vec<Source>> {
+        let mut sources =
+            self.take_spilled(|run| !run.span.as_ref().is_some_and(|s| s.all_beyond(upper)));
+        sources.extend(self.buffer.take(upper, &self.share.sizes())?);
+        Ok(sources)
+    }
+
+    fn take_spilled(&mut self, which: impl Fn(&SpilledRun) -> bool) -> Vec<Source> {
+        let sizes = self.share.sizes();
+        self.runs
+            .extract_if(.., |run| which(run))
+            .map(|run| run.into_source(&self.layout, &sizes))
+            .collect()
+    }
+
+    fn merge(&mut self, sources: Vec<Source>) -> Result<Pages> {
+        let sizes = self.share.sizes();
+        let memory = sizes.batch.saturating_sub(self.buffer.bytes()) + sizes.working / 2;
+        merge(&self.layout, sources, memory, &sizes, &mut self.store)
+    }
+}

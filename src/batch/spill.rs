@@ -1,0 +1,137 @@
+//! Sorted runs on local disk.
+//!
+//! Pages of many runs are appended to one file, so that few files are open. Files are created
+//! without a name: the system frees each when its last run is dropped, or the process dies.
+
+use std::fs::File;
+use std::io::{Read, Seek, SeekFrom, Write};
+use std::path::PathBuf;
+use std::sync::{Arc, Weak};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::budget::Sizes;
+use super::{BufferKind, Layout, Page, Pages, Share, Source, page, part};
+use crate::error::{Error, Result, err};
+use crate::time::Span;
+
+/// A file is left for a new one when it holds this share of the local store's limit.
+const FILES: u64 = 16;
+
+struct SpillFile {
+    file: File,
+    len: u64,
+}
+
+struct SpilledPage {
+    file: Arc<Mutex<SpillFile>>,
+    offset: u64,
+    len: usize,
+    checksum: u32,
+    format: BufferKind,
+}
+
+impl SpilledPage {
+    fn read(&self) -> Result<Page> {
+        let mut bytes = Vec::with_capacity(self.len);
+        let file = &mut self.file.lock().file;
+        let read = file.seek(SeekFrom::Start(self.offset));
+        let read = read.and_then(|_| file.take(self.len as u64).read_to_end(&mut bytes));
+        read.map_err(|cause| Error::io("cannot read a spill file", cause))?;
+        if crc32fast::hash(&bytes) != self.checksum {
+            return Err(err!(Io, "a spill file came back changed: check the disk that it is on"));
+        }
+        match self.format {
+            BufferKind::Arrow => page::decode(bytes.into()),
+            BufferKind::Vec => part::decode_page(bytes.into()),
+        }
+    }
+}
+
+/// A sorted, consolidated run on local disk.
+#[derive(Default)]
+pub(super) struct SpilledRun {
+    pages: Vec<SpilledPage>,
+    pub span: Option<Span>,
+    pub bytes: u64,
+}
+
+impl SpilledRun {
+    pub fn into_source(self, layout: &Arc<Layout>, sizes: &Sizes) -> Source {
+        let layout = Arc::clone(layout);
+        let read = move |page: SpilledPage| {
+            Ok(Page::try_new(Arc::clone(&layout.arrow), page.read()?.columns().to_vec())?)
+        };
+        let pages = self.pages.into_iter().map(read);
+        Source { pages: Box::new(pages), memory: sizes.spilled_run_memory(), strict: true }
+    }
+}
+
+/// Writes runs to local disk.
+pub(super) struct SpillStore {
+    folder: PathBuf,
+    format: BufferKind,
+    file_bytes: u64,
+    current: Weak<Mutex<SpillFile>>,
+}
+
+impl SpillStore {
+    pub fn new(share: &Share) -> Self {
+        Self {
+            folder: share.options.spill_folder.clone().unwrap_or_else(std::env::temp_dir),
+            format: share.options.kind,
+            file_bytes: (share.sizes().local / FILES).clamp(16 << 20, 1 << 30),
+            current: Weak::new(),
+        }
+    }
+
+    pub fn write(&mut self, pages: Pages) -> Result<Option<SpilledRun>> {
+        let _span = tracing::debug_span!("spill").entered();
+        let mut run = SpilledRun::default();
+        for page in pages {
+            self.append(&mut run, &page?)?;
+        }
+        Ok(run.span.is_some().then_some(run))
+    }
+
+    pub fn append(&mut self, run: &mut SpilledRun, page: &Page) -> Result<()> {
+        let Some(span) = page::span(page) else { return Ok(()) };
+        let bytes = match self.format {
+            BufferKind::Arrow => page::encode(page)?,
+            BufferKind::Vec => part::encode_page(page)?,
+        };
+        let spilled = self.put(&bytes).map_err(|cause| {
+            let folder = self.folder.display();
+            err!(Io, "cannot spill to {folder}: {cause}; free some space there, or set another spill folder")
+        })?;
+        run.pages.push(spilled);
+        run.bytes += bytes.len() as u64;
+        Span::include(&mut run.span, &span);
+        Ok(())
+    }
+
+    fn put(&mut self, bytes: &Bytes) -> std::io::Result<SpilledPage> {
+        let file = match self.current.upgrade().filter(|file| file.lock().len < self.file_bytes) {
+            Some(file) => file,
+            None => Arc::new(Mutex::new(SpillFile {
+                file: tempfile::tempfile_in(&self.folder)?,
+                len: 0,
+            })),
+        };
+        self.current = Arc::downgrade(&file);
+        let offset = {
+            let SpillFile { file, len } = &mut *file.lock();
+            file.seek(SeekFrom::Start(*len))?;
+            file.write_all(bytes)?;
+            std::mem::replace(len, *len + bytes.len() as u64)
+        };
+        Ok(SpilledPage {
+            file,
+            offset,
+            len: bytes.len(),
+            checksum: crc32fast::hash(bytes),
+            format: self.format,
+        })
+    }
+}

@@ -1,0 +1,128 @@
+//! Turns updates of many times into the contents of one batch after another.
+
+use std::sync::Arc;
+
+use super::{Contents, ContentsBuilder, Layout, Page, PartStore, Run, Scan, Share, Sorter, page};
+use crate::error::Result;
+use crate::time::{Frontier, Span};
+
+/// A [`Sorter`] whose overflow goes to parts, and which is cut where a description ends.
+pub(crate) struct BatchWriter {
+    pub sorter: Sorter,
+    store: PartStore,
+    /// Runs that went to parts before their times were complete.
+    staged: Vec<Run>,
+    /// The frontier of the last cut.
+    upper: Frontier,
+}
+
+impl BatchWriter {
+    pub fn new(layout: &Arc<Layout>, store: PartStore, share: Share) -> Result<Self> {
+        Ok(Self {
+            sorter: Sorter::new(layout, share)?,
+            store,
+            staged: Vec::new(),
+            upper: Frontier::new(),
+        })
+    }
+
+    pub fn push(&mut self, page: Page) -> Result<()> {
+        let spills = self.sorter.spills;
+        self.sorter.push(page)?;
+        if self.sorter.spills > spills
+            && self.sorter.spilled_bytes() >= self.sorter.share.sizes().local
+        {
+            // Level by level, so that distant times are not read back with near ones.
+            while let Some(mut pages) = self.sorter.evict_level(&self.upper)? {
+                let mut run = self.builder().never_inline();
+                pages.try_for_each(|page| run.push(page?))?;
+                self.staged.extend(run.finish_run()?);
+            }
+        }
+        Ok(())
+    }
+
+    /// Bounds on the times of all that is still to be cut.
+    pub fn span(&self) -> Option<Span> {
+        let mut span = self.sorter.span();
+        self.staged.iter().for_each(|run| Span::include(&mut span, &run.span));
+        span
+    }
+
+    /// Removes the updates that are not beyond `upper`. Gives those at or beyond `lower`, and the
+    /// number of the others.
+    pub fn cut(&mut self, lower: &Frontier, upper: &Frontier) -> Result<(Contents, u64)> {
+        let _span = tracing::debug_span!("cut", ?lower, ?upper).entered();
+        self.upper.clone_from(upper);
+        let touched = self.staged.extract_if(.., |run| !run.span.all_beyond(upper));
+        let (within, across): (Vec<Run>, Vec<Run>) =
+            touched.partition(|run| run.span.all_beyond(lower) && run.span.none_beyond(upper));
+        let sources =
+            Scan::all(&self.store.storage, &self.sorter.layout).feed(&across, &mut self.sorter)?;
+
+        let (mut builder, mut dropped) = (self.builder(), 0);
+        self.sorter.drain(upper, sources, |page| {
+            let updates = page.num_rows();
+            let kept = page::select(page, lower, true)?;
+            dropped += (updates - kept.num_rows()) as u64;
+            builder.push(kept)
+        })?;
+        let mut contents = builder.finish()?;
+        contents.runs.extend(within);
+        self.store.discard(&across);
+        Ok((contents, dropped))
+    }
+
+    fn builder(&self) -> ContentsBuilder {
+        ContentsBuilder::new(&self.sorter.layout, &self.store, self.sorter.share.sizes())
+    }
+}
+
+impl PartStore {
+    /// Deletes runs that no log record can ever name. Clean-up gets whatever this does not.
+    pub fn discard<'a>(&self, runs: impl IntoIterator<Item = &'a Run>) {
+        for part in runs.into_iter().flat_map(|run| &run.parts) {
+            if let Err(error) = self.storage.blob.delete(&part.key) {
+                tracing::debug!(%error, "left a part for clean-up");
+            }
+        }
+    }
+
+    /// Makes runs of `contents`, whose rows are sorted and consolidated into at most one more.
+    pub fn seal(
+        &self,
+        layout: &Arc<Layout>,
+        contents: Contents,
+        share: &Share,
+    ) -> Result<Vec<Run>> {
+        let (mut runs, sizes) = (contents.runs, share.sizes());
+        if !contents.rows.is_empty() {
+            let rows = contents
+                .rows
+                .iter()
+                .map(|page| layout.upgrade_whole(page))
+                .collect::<Result<_>>()?;
+            let mut builder = ContentsBuilder::new(layout, self, sizes);
+            super::Sorted::new(layout, rows, sizes.page.max(sizes.inline))?
+                .try_for_each(|page| builder.push(page?))?;
+            runs.extend(builder.finish_run()?);
+        }
+        Ok(runs)
+    }
+
+    /// The updates of `runs` at or beyond `lower`. Runs that have others too are written anew.
+    pub fn trim(
+        &self,
+        layout: &Arc<Layout>,
+        runs: &[Run],
+        lower: &Frontier,
+        share: &Share,
+    ) -> Result<Vec<Run>> {
+        let (kept, cut): (Vec<&Run>, Vec<&Run>) =
+            runs.iter().partition(|run| run.span.all_beyond(lower));
+        let scan = Scan { from: lower.clone(), ..Scan::all(&self.storage, layout) };
+        let mut builder = ContentsBuilder::new(layout, self, share.sizes());
+        scan.merged(cut, share.clone())?.try_for_each(|page| builder.push(page?))?;
+        Ok(kept.into_iter().cloned().chain(builder.finish_run()?).collect())
+    }
+}

@@ -1,0 +1,248 @@
+//! Spreads a source's work over all workers, with flow control.
+//!
+//! A planner on one worker's thread hands out tasks and moves the frontier. Every worker runs its
+//! tasks on a thread of its own, emits their output, and then answers each. The planner takes the
+//! answers in order, and stays only a few tasks ahead of the oldest one that is missing. So a slow
+//! worker holds all others back, and timely's unbounded channels never fill.
+
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::time::Duration;
+
+use timely::dataflow::channels::pact::Exchange;
+use timely::dataflow::operators::CapabilitySet;
+use timely::dataflow::operators::generic::builder_rc::OperatorBuilder;
+use timely::dataflow::{Scope, Stream};
+use timely::progress::{Antichain, Timestamp};
+use timely::{Bincode, ExchangeData};
+
+use super::background::{Background, Link};
+use super::fate::Fate;
+use crate::error::{Error, Result, err};
+
+/// How many tasks may be unanswered, for each worker.
+const TASKS_AHEAD: usize = 3;
+
+/// How many containers a worker's thread may have ready.
+const OUTPUTS_AHEAD: usize = 2;
+
+enum Step<T, Task> {
+    Assign { worker: usize, number: u64, task: Task },
+    Advance(Antichain<T>),
+}
+
+/// The planner's means. `Keep` is what it wants back with each answer.
+pub(crate) struct Plan<'a, T, Task, Answer, Keep> {
+    link: &'a Link<(u64, Answer), Step<T, Task>>,
+    /// The tasks whose answers have not been taken: worker, what was kept, and the answer once it came.
+    open: VecDeque<(usize, Keep, Option<Answer>)>,
+    taken: u64,
+    /// The number of unanswered tasks of each worker.
+    loads: Vec<usize>,
+}
+
+impl<T, Task, Answer, Keep> Plan<'_, T, Task, Answer, Keep> {
+    /// Whether an answer must be taken before another task is handed out.
+    pub fn is_full(&self) -> bool {
+        self.open.len() >= (TASKS_AHEAD * self.loads.len()).min(1000)
+    }
+
+    /// Hands a task to the least busy worker. Its output may be at any time beyond the frontier.
+    pub fn assign(&mut self, task: Task, keep: Keep) -> Result<()> {
+        let (number, peers) = (self.taken + self.open.len() as u64, self.loads.len());
+        let in_turn = (0..peers).map(|offset| (number as usize + offset) % peers);
+        let worker = in_turn.min_by_key(|worker| self.loads[*worker]).unwrap_or(0);
+        self.loads[worker] += 1;
+        self.open.push_back((worker, keep, None));
+        self.link.reply(Step::Assign { worker, number, task })
+    }
+
+    /// Fails once the dataflow has stopped.
+    pub fn check(&self) -> Result<()> {
+        self.link.check()
+    }
+
+    /// Promises that later tasks' output is beyond `frontier`.
+    pub fn advance(&self, frontier: Antichain<T>) -> Result<()> {
+        self.link.reply(Step::Advance(frontier))
+    }
+
+    /// The answer to the oldest task, if there is one and it comes within `timeout`.
+    pub fn answer(&mut self, timeout: Duration) -> Result<Option<(Keep, Answer)>> {
+        let mut next = self.link.try_next();
+        loop {
+            while let Some((number, answer)) = next {
+                let (worker, _, slot) = &mut self.open[(number - self.taken) as usize];
+                self.loads[*worker] -= 1;
+                *slot = Some(answer);
+                next = self.link.try_next();
+            }
+            self.link.check()?;
+            if let Some((_, keep, Some(answer))) =
+                self.open.pop_front_if(|(_, _, answer)| answer.is_some())
+            {
+                self.taken += 1;
+                return Ok(Some((keep, answer)));
+            }
+            next = if self.open.is_empty() { None } else { self.link.next_within(timeout) };
+            if next.is_none() {
+                return self.link.check().map(|()| None);
+            }
+        }
+    }
+
+    /// The answer to the oldest task if it is there, or if waiting for it is the only way on.
+    pub fn due_answer(&mut self) -> Result<Option<(Keep, Answer)>> {
+        self.answer(if self.is_full() { Duration::MAX } else { Duration::ZERO })
+    }
+}
+
+enum Progress<Out, Answer> {
+    Output(Vec<Out>),
+    Done(u64, Answer),
+}
+
+/// Builds a source from `planner`, which runs on worker `leader`, and `runner`, which runs tasks.
+/// The stream ends when the planner returns and all tasks are done, and never after an error.
+pub(crate) fn dispatch<'scope, T, Task, Answer, Keep, Out>(
+    scope: Scope<'scope, T>,
+    name: &str,
+    leader: usize,
+    planner: impl FnOnce(&mut Plan<'_, T, Task, Answer, Keep>) -> Result<()> + Send + 'static,
+    runner: impl FnMut(Task, &mut dyn FnMut(Vec<Out>) -> Result<()>) -> Result<Answer> + Send + 'static,
+) -> Stream<'scope, T, Vec<Out>>
+where
+    T: Timestamp,
+    Task: ExchangeData,
+    Answer: ExchangeData,
+    Out: Send + 'static,
+{
+    let (fate, worker, peers) = (Fate::of(scope), scope.worker(), scope.peers());
+    let mut builder = OperatorBuilder::new(format!("{name} planner"), scope);
+    let (mut output, tasks) = builder.new_output::<Vec<(usize, u64, Task)>>();
+    let address = builder.operator_info().address;
+    let (mut senders, mut answers) =
+        worker.allocate::<Bincode<(u64, Answer)>>(worker.new_identifier(), Rc::clone(&address));
+    let plan = move |link: &Link<_, _>| {
+        let mut plan = Plan { link, open: VecDeque::new(), taken: 0, loads: vec![0; peers] };
+        planner(&mut plan)?;
+        while plan.answer(Duration::MAX)?.is_some() {}
+        plan.advance(Antichain::new())
+    };
+    let start = || {
+        Background::reader("persist-plan", worker.sync_activator_for(address.to_vec()), 1024, plan)
+    };
+    let mut thread = (scope.index() == leader)
+        .then(start)
+        .and_then(|started| started.map_err(|e| fate.fail_source(e)).ok());
+    let (is_leader, own_fate) = (scope.index() == leader, Rc::clone(&fate));
+    builder.build(move |capabilities| {
+        let mut held = CapabilitySet::from(if is_leader { capabilities } else { Vec::new() });
+        move |_| {
+            let mut step = |thread: &Background<_, _>| {
+                own_fate.check()?;
+                while let Some(Bincode { payload }) = answers.recv() {
+                    thread.send(payload, 0, usize::MAX);
+                }
+                while let Some(step) = thread.poll()? {
+                    match step {
+                        Step::Assign { worker, number, task } => {
+                            output.activate().give(&held, &mut vec![(worker, number, task)])
+                        }
+                        Step::Advance(frontier) => {
+                            held.try_downgrade(frontier.iter()).map_err(Error::internal)?
+                        }
+                    }
+                }
+                Ok(held.is_empty())
+            };
+            thread.take_if(|thread| {
+                step(thread).map_err(|error| own_fate.fail_source(error)) != Ok(false)
+            });
+        }
+    });
+    let mut to_leader = senders.swap_remove(leader);
+    run_tasks(tasks, name, fate, runner, move |answer| {
+        to_leader.send(answer.into());
+        to_leader.done();
+    })
+}
+
+fn run_tasks<
+    'scope,
+    T: Timestamp,
+    Task: ExchangeData,
+    Answer: Send + 'static,
+    Out: Send + 'static,
+>(
+    tasks: Stream<'scope, T, Vec<(usize, u64, Task)>>,
+    name: &str,
+    fate: Rc<Fate>,
+    mut runner: impl FnMut(Task, &mut dyn FnMut(Vec<Out>) -> Result<()>) -> Result<Answer>
+    + Send
+    + 'static,
+    mut answer: impl FnMut((u64, Answer)) + 'static,
+) -> Stream<'scope, T, Vec<Out>> {
+    let scope = tasks.scope();
+    let mut builder = OperatorBuilder::new(name.to_owned(), scope);
+    let mut tasks =
+        builder.new_input(tasks, Exchange::new(|(worker, ..): &(usize, u64, Task)| *worker as u64));
+    let (mut output, stream) = builder.new_output::<Vec<Out>>();
+    let address = builder.operator_info().address;
+    let serve = move |link: &Link<(u64, Task), Progress<Out, Answer>>| {
+        while let Some((number, task)) = link.next() {
+            let answer = runner(task, &mut |container| link.reply(Progress::Output(container)))?;
+            link.reply(Progress::Done(number, answer))?;
+        }
+        Ok(())
+    };
+    let started = Background::reader(
+        "persist-source",
+        scope.worker().sync_activator_for(address.to_vec()),
+        OUTPUTS_AHEAD,
+        serve,
+    );
+    let (mut thread, activator) =
+        (started.map_err(|error| fate.fail_source(error)).ok(), scope.activator_for(address));
+    fate.open();
+    builder.build(move |_| {
+        // The capabilities of the tasks that are not done, in the order in which they run.
+        let mut held = VecDeque::new();
+        move |frontiers| {
+            tasks.for_each(|message, tasks| {
+                for (_, number, task) in tasks.drain(..) {
+                    held.push_back(message.retain_stamp(0));
+                    if let Some(thread) = &thread {
+                        thread.send((number, task), 0, usize::MAX);
+                    }
+                }
+            });
+            let mut step = |thread: &Background<_, _>| {
+                fate.check()?;
+                // Only so much at a time, so that the operators downstream get their turn.
+                for _ in 0..2 * OUTPUTS_AHEAD {
+                    match (thread.poll()?, held.front()) {
+                        (None, _) => return Ok(held.is_empty() && frontiers[0].is_empty()),
+                        (Some(Progress::Output(mut container)), Some(held)) => {
+                            output.activate().give(held, &mut container)
+                        }
+                        (Some(Progress::Done(number, reply)), Some(_)) => {
+                            held.pop_front();
+                            answer((number, reply));
+                        }
+                        (Some(_), None) => return Err(err!(Internal, "output without a task")),
+                    }
+                }
+                activator.activate();
+                Ok(false)
+            };
+            match thread.as_ref().map(&mut step) {
+                None | Some(Ok(false)) => return,
+                Some(Ok(true)) => fate.close(),
+                Some(Err(error)) => fate.fail_source(error),
+            }
+            thread = None;
+        }
+    });
+    stream
+}

@@ -1,0 +1,214 @@
+//! A dataflow succeeds or fails as a whole, on all workers.
+//!
+//! Timely has no errors: a worker that gives up closes its inputs, which looks like their end. So
+//! the sinks and sources of a dataflow share a [`Fate`] on each worker, and the fates talk over a
+//! channel of their own. A failure anywhere is every worker's, and once a worker's handles are gone
+//! its failed dataflow is dropped, with all capabilities still held.
+//!
+//! A fate listens until every worker has said that its sinks and sources are done. So no worker is
+//! left waiting for the progress of one that has dropped the dataflow.
+
+use std::cell::{Cell, RefCell};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::rc::{Rc, Weak};
+
+use serde::{Deserialize, Serialize};
+use timely::Bincode;
+use timely::communication::Push;
+use timely::dataflow::Scope;
+use timely::dataflow::operators::generic::builder_rc::OperatorBuilder;
+use timely::progress::Timestamp;
+use timely::scheduling::Activator;
+use timely::worker::Worker;
+
+use super::teardown;
+use crate::error::{Error, Result, err};
+
+thread_local! {
+    static FATES: RefCell<Vec<Weak<Fate>>> = const { RefCell::new(Vec::new()) };
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+enum News {
+    /// With whether a source failed.
+    Failed(Error, bool),
+    Done,
+}
+
+pub(crate) struct Fate {
+    /// Which worker of this thread, and which of its dataflows.
+    pub(super) place: (usize, usize),
+    error: RefCell<Option<Error>>,
+    /// This worker's sinks and sources that are not done.
+    open: Cell<usize>,
+    /// The workers that have not said that they are done.
+    waiting: Cell<usize>,
+    handles: Cell<usize>,
+    peers: RefCell<Box<dyn Push<Bincode<News>>>>,
+    activator: Activator,
+}
+
+/// Fails the dataflow if it is dropped before all workers are done.
+struct Listening(Rc<Fate>);
+
+impl Drop for Listening {
+    fn drop(&mut self) {
+        if !self.0.is_over() {
+            self.0.fail(err!(Aborted, "a worker stopped its dataflow before it finished"));
+        }
+    }
+}
+
+impl Fate {
+    /// The fate of the dataflow that `scope` is in.
+    pub fn of<T: Timestamp>(scope: Scope<'_, T>) -> Rc<Self> {
+        let place = (teardown::identify(scope.worker()), scope.addr()[0]);
+        if let Some(fate) = Self::all().into_iter().find(|fate| fate.place == place) {
+            return fate;
+        }
+        let builder = OperatorBuilder::new("Persist fate".to_owned(), scope);
+        let (address, worker) = (builder.operator_info().address, scope.worker());
+        let (peers, mut news) =
+            worker.broadcast::<Bincode<News>>(worker.new_identifier(), Rc::clone(&address));
+        let fate = Rc::new(Self {
+            place,
+            error: RefCell::new(None),
+            open: Cell::new(0),
+            waiting: Cell::new(scope.peers()),
+            handles: Cell::new(0),
+            peers: RefCell::new(peers),
+            activator: scope.activator_for(address),
+        });
+        FATES.with_borrow_mut(|fates| fates.push(Rc::downgrade(&fate)));
+        teardown::prepare(worker);
+
+        let (listening, mut told) = (Listening(Rc::clone(&fate)), false);
+        builder.build_reschedule(|_| {
+            move |_| {
+                let fate = &listening.0;
+                while let Some(news) = news.recv() {
+                    match news.payload {
+                        News::Failed(error, source) => fate.suffer(error, source),
+                        News::Done => fate.waiting.set(fate.waiting.get() - 1),
+                    }
+                }
+                if fate.open.get() == 0
+                    && fate.check().is_ok()
+                    && !std::mem::replace(&mut told, true)
+                {
+                    fate.tell(News::Done);
+                }
+                !fate.is_over()
+            }
+        });
+        fate
+    }
+
+    fn all() -> Vec<Rc<Self>> {
+        let live = |fates: &RefCell<Vec<Weak<Fate>>>| {
+            fates.borrow_mut().retain(|fate| fate.strong_count() > 0);
+            fates.borrow().iter().filter_map(Weak::upgrade).collect()
+        };
+        FATES.try_with(live).unwrap_or_default()
+    }
+
+    /// The cause of the failure, if there is one.
+    pub fn check(&self) -> Result<()> {
+        self.error.borrow().clone().map_or(Ok(()), Err)
+    }
+
+    /// Whether all workers are done.
+    pub(super) fn is_over(&self) -> bool {
+        self.waiting.get() == 0
+    }
+
+    /// Fails the dataflow on every worker, unless it has failed already.
+    pub fn fail(&self, error: Error) {
+        self.announce(error, false);
+    }
+
+    /// Also fails the dataflows that were built later. They may have imported a trace of the source,
+    /// which differential seals when its dataflow is dropped, as if the data had ended.
+    pub fn fail_source(&self, error: Error) {
+        self.announce(error, true);
+    }
+
+    /// Runs a step of an operator, unless the dataflow has failed, and fails it if the step does.
+    pub fn guard(&self, step: impl FnOnce() -> Result<()>) -> bool {
+        self.check().and_then(|()| step()).map_err(|error| self.fail(error)).is_ok()
+    }
+
+    fn announce(&self, error: Error, source: bool) {
+        if self.check().is_ok() {
+            tracing::debug!(%error, "dataflow failed");
+            self.suffer(error.clone(), source);
+            self.tell(News::Failed(error, source));
+        }
+    }
+
+    fn suffer(&self, error: Error, source: bool) {
+        self.error.borrow_mut().get_or_insert_with(|| error.clone());
+        let later = |other: &Rc<Fate>| {
+            other.place.0 == self.place.0 && other.place.1 > self.place.1 && !other.is_over()
+        };
+        Self::all()
+            .into_iter()
+            .filter(|other| source && later(other))
+            .for_each(|other| other.fail(error.clone()));
+    }
+
+    fn tell(&self, news: News) {
+        // Timely panics on a channel to a dead process, and this may run while unwinding from that.
+        let _ = catch_unwind(AssertUnwindSafe(|| {
+            let mut peers = self.peers.borrow_mut();
+            peers.send(news.into());
+            peers.done();
+        }));
+    }
+
+    /// Counts a sink or source in. The dataflow does not end before it has called [`close`](Self::close).
+    pub fn open(&self) {
+        self.open.set(self.open.get() + 1);
+    }
+
+    pub fn close(&self) {
+        self.open.set(self.open.get() - 1);
+        self.activator.activate();
+    }
+}
+
+/// The user's hold on a dataflow. A failed one lives until all of these are gone.
+///
+/// Only handles hold the worker: an operator that did would keep it alive through a panic.
+pub(crate) struct Handle {
+    pub fate: Rc<Fate>,
+    worker: Worker,
+}
+
+impl Handle {
+    pub fn new<T: Timestamp>(scope: Scope<'_, T>) -> Self {
+        let fate = Fate::of(scope);
+        fate.handles.set(fate.handles.get() + 1);
+        Self { fate, worker: scope.worker().clone() }
+    }
+
+    /// Steps the worker, at least once, until `done` or a failure.
+    pub fn step_until(&self, worker: &mut Worker, done: impl Fn() -> bool) -> Result<()> {
+        worker.step();
+        while !done() {
+            self.fate.check()?;
+            worker.step_or_park(None);
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        self.fate.handles.set(self.fate.handles.get() - 1);
+        if self.fate.handles.get() == 0 && !self.fate.is_over() && !std::thread::panicking() {
+            teardown::on_failure(&self.worker, &self.fate);
+            self.fate.activator.activate();
+        }
+    }
+}

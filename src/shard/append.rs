@@ -1,0 +1,227 @@
+//! `compare_and_append`: the one way in which a shard's contents and upper move on.
+
+use std::fmt;
+use std::sync::Arc;
+
+use serde::Serialize;
+use timely::progress::Antichain;
+
+use super::Shard;
+use super::core::Core;
+use super::log::Attempt;
+use super::state::{Append, Change};
+use crate::batch::{BufferOptions, PartStore, Run, Share};
+use crate::codec::Row;
+use crate::error::{Error, Result, err};
+use crate::time::frontier::{self, reaches, show};
+use crate::time::{Description, Frontier, ShardTime};
+
+/// The outcome of a [`Shard::compare_and_append`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[must_use = "another writer may have been first"]
+pub enum Appended<T> {
+    /// The batches are durable, and the upper has moved.
+    Committed,
+    /// Nothing changed, because the shard's upper is this one and not the expected one.
+    Mismatch(Antichain<T>),
+}
+
+/// Updates that have been written, and wait for a [`Shard::compare_and_append`].
+///
+/// Clean-up spares their parts while this lives, and removes them if it is dropped uncommitted.
+#[must_use = "a batch counts only once it is appended"]
+pub struct Batch<T> {
+    pub(super) core: Arc<Core>,
+    pub(super) description: Description<T>,
+    pub(super) runs: Vec<Run>,
+    pub(super) checkpoint: Option<Arc<str>>,
+    pub(super) store: PartStore,
+    pub(super) options: BufferOptions,
+}
+
+impl<T: ShardTime> Batch<T> {
+    /// The times that the batch covers.
+    pub fn description(&self) -> &Description<T> {
+        &self.description
+    }
+
+    /// The number of updates, after consolidation.
+    pub fn updates(&self) -> u64 {
+        self.runs.iter().map(|run| run.updates).sum()
+    }
+
+    /// The number of parts. A small batch has none, and commits inside the log record.
+    pub fn parts(&self) -> usize {
+        self.runs.iter().map(|run| run.parts.len()).sum()
+    }
+
+    /// Commits a source's state together with the batch. [`Shard::checkpoint`] reads it back.
+    pub fn with_checkpoint(self, state: &impl Serialize) -> Result<Self> {
+        Ok(Self { checkpoint: Some(super::checkpoint_text(state)?), ..self })
+    }
+
+    /// Leaves out the updates before `lower`, for a writer that finds the shard ahead of it.
+    pub fn trim(self, lower: &Antichain<T>) -> Result<Self> {
+        // A part that an unanswered append names must stay, so the originals are left to clean-up.
+        let (layout, share) = (self.core.layout(), Share::join(self.options.clone()));
+        let runs =
+            self.store.trim(&layout, &self.runs, &layout.time.erase_frontier(lower)?, &share)?;
+        let beyond = |frontier: &Antichain<T>| frontier::join(frontier, lower);
+        let description =
+            Description::new(beyond(self.description.lower()), beyond(self.description.upper()));
+        Ok(Self { runs, description, ..self })
+    }
+}
+
+impl<T: fmt::Debug> fmt::Debug for Batch<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Batch").field("description", &self.description).finish_non_exhaustive()
+    }
+}
+
+impl Core {
+    /// Commits `append` if the upper is `lower`, and otherwise gives the upper. `options` are those
+    /// of any compaction that this sets off.
+    pub(crate) fn append(
+        self: &Arc<Self>,
+        lower: &Frontier,
+        append: &Append,
+        options: &BufferOptions,
+    ) -> Result<Option<Frontier>> {
+        let _span = tracing::debug_span!("compare_and_append", shard = self.name, ?lower, upper = ?append.upper).entered();
+        self.maintenance.relieve(&self.log.cached());
+        let in_doubt = !self.doubts.lock().is_empty();
+        let earlier =
+            in_doubt.then(|| self.doubts.lock().remove(&fingerprint(lower, append))).flatten();
+        let mut attempt = earlier.unwrap_or_else(Attempt::new);
+        let outcome = self.attempt(&mut attempt, |state| {
+            if state.upper != *lower {
+                return Ok(None);
+            }
+            state.check_staged(append.runs.iter().chain(&append.tombstones))?;
+            Ok(Some(Change::Append(append.clone())))
+        });
+        if attempt.doubt.is_some() {
+            self.doubts.lock().insert(fingerprint(lower, append), attempt);
+        }
+        let (state, committed) = outcome?;
+        if committed {
+            self.maintain(options);
+        }
+        Ok((!committed).then(|| state.upper.clone()))
+    }
+
+    /// The error for a writer that expected to be the only one.
+    pub(crate) fn overtaken(&self, expected: &Frontier, actual: &Frontier) -> Error {
+        let (name, expected) = (&self.name, show(expected));
+        match actual.is_empty() {
+            true => err!(Sealed, "shard `{name}` is sealed, and takes no more updates"),
+            false => err!(
+                Conflict,
+                "shard `{name}` is at {}, not at {expected}: another writer has used it; stop that one, and start again",
+                show(actual)
+            ),
+        }
+    }
+}
+
+/// What tells a repeated call from a different one.
+fn fingerprint(lower: &Frontier, append: &Append) -> String {
+    let run = |run: &Arc<Run>| {
+        let checksums: Vec<u32> = run.parts.iter().map(|part| part.checksum).collect();
+        (run.bytes, crc32fast::hash(&run.inline), checksums)
+    };
+    format!(
+        "{:?}",
+        (lower, &append.upper, &append.checkpoint, append.runs.iter().map(run).collect::<Vec<_>>())
+    )
+}
+
+impl<D, T: ShardTime> Shard<D, T> {
+    /// Adds `batches` and moves the upper to the end of `description`, in one step, if the upper is
+    /// at its start. Calls from all threads and processes take effect in one order.
+    ///
+    /// Each batch must lie within `description`; they may overlap, and leave gaps. An empty upper
+    /// seals the shard.
+    ///
+    /// A lost reply is resolved by reading the log. If the store stays out of reach, the error is
+    /// [`Indeterminate`](crate::ErrorKind::Indeterminate): repeat the call through the same
+    /// [`Store`](crate::Store), and it commits once and reports what happened.
+    pub fn compare_and_append(
+        &self,
+        batches: &[&Batch<T>],
+        description: &Description<T>,
+    ) -> Result<Appended<T>> {
+        let (lower, upper) = self.erase(description)?;
+        if lower == upper {
+            return Err(self.core.blame(err!(
+                InvalidInput,
+                "an append must move the upper past {}",
+                show(&lower)
+            )));
+        }
+        let mut append = Append { upper, ..Append::default() };
+        for (index, batch) in batches.iter().enumerate() {
+            let (first, last) = self.erase(&batch.description)?;
+            let wrong = match () {
+                () if batch.core.id != self.core.id => "was written for another shard",
+                () if batches[..index].iter().any(|earlier| std::ptr::eq(*earlier, *batch)) => {
+                    "is given twice"
+                }
+                () if !reaches(&first, &lower) => "starts before the append: trim it first",
+                () if !reaches(&append.upper, &last) => "ends after the append",
+                () => {
+                    append.runs.extend(batch.runs.iter().cloned().map(Arc::new));
+                    append.checkpoint = batch.checkpoint.clone().or(append.checkpoint);
+                    continue;
+                }
+            };
+            return Err(self.core.blame(err!(
+                InvalidInput,
+                "the batch from {} to {} {wrong}",
+                show(&first),
+                show(&last)
+            )));
+        }
+        let options =
+            batches.first().map_or_else(BufferOptions::default, |batch| batch.options.clone());
+        let mismatch = self.core.append(&lower, &append, &self.core.buffer_options(&options))?;
+        Ok(mismatch
+            .map_or(Appended::Committed, |upper| Appended::Mismatch(frontier::typed(&upper))))
+    }
+
+    pub(super) fn erase(&self, description: &Description<T>) -> Result<(Frontier, Frontier)> {
+        let time = &self.core.layout().time;
+        let (lower, upper) =
+            (time.erase_frontier(description.lower())?, time.erase_frontier(description.upper())?);
+        match reaches(&upper, &lower) {
+            true => Ok((lower, upper)),
+            false => Err(self.core.blame(err!(
+                InvalidInput,
+                "the upper {} is before the lower {}",
+                show(&upper),
+                show(&lower)
+            ))),
+        }
+    }
+}
+
+impl<D: Row, T: ShardTime> Shard<D, T> {
+    /// Writes `updates` as one batch and appends it. An upper that is not at the start of
+    /// `description` is a [`Conflict`](crate::ErrorKind::Conflict).
+    pub fn append(
+        &self,
+        description: Description<T>,
+        updates: impl IntoIterator<Item = (D, T, i64)>,
+    ) -> Result<()> {
+        let mut builder = self.batch(description.clone())?;
+        updates.into_iter().try_for_each(|(row, time, diff)| builder.add(&row, time, diff))?;
+        match self.compare_and_append(&[&builder.finish()?], &description)? {
+            Appended::Committed => Ok(()),
+            Appended::Mismatch(upper) => {
+                let actual = self.core.layout().time.erase_frontier(&upper)?;
+                Err(self.core.overtaken(&self.erase(&description)?.0, &actual))
+            }
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! Writes a batch without a dataflow.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::core::Core;
+use super::{Batch, RowEncoder, Shard, Staging};
+use crate::batch::{BatchWriter, BufferOptions, Page, PartStore, Share, UpdateBatch, page};
+use crate::codec::Row;
+use crate::error::{Error, Result, err};
+use crate::time::frontier::show;
+use crate::time::{Description, Frontier, ShardTime};
+
+type Flush<D, T> = fn(&mut RowEncoder<D, T>) -> Result<Option<Page>>;
+
+/// Sorts and writes any number of updates, in bounded memory, into a [`Batch`].
+///
+/// ```
+/// use timely_persist::{Appended, Description, Store};
+///
+/// let shard = Store::in_memory()?.shard::<String, u64>("words")?;
+/// let description = Description::between(0, 2);
+/// let mut builder = shard.batch(description.clone())?;
+/// builder.add(&"hello".to_owned(), 0, 1)?;
+/// builder.add(&"hello".to_owned(), 1, -1)?;
+/// let batch = builder.finish()?;
+/// assert_eq!(shard.compare_and_append(&[&batch], &description)?, Appended::Committed);
+/// # Ok::<(), timely_persist::Error>(())
+/// ```
+pub struct BatchBuilder<D, T> {
+    core: Arc<Core>,
+    description: Description<T>,
+    bounds: (Frontier, Frontier),
+    store: PartStore,
+    writer: BatchWriter,
+    page_bytes: usize,
+    /// Typed updates that have not filled a page yet, and how to get at them without naming `Row`.
+    typed: Option<(RowEncoder<D, T>, Flush<D, T>)>,
+    /// After an error updates may be missing, so the batch must not be finished.
+    failure: Option<Error>,
+}
+
+impl<D, T: ShardTime> Shard<D, T> {
+    /// Starts a batch of updates within `description`.
+    pub fn batch(&self, description: Description<T>) -> Result<BatchBuilder<D, T>> {
+        self.batch_with(description, &BufferOptions::default())
+    }
+
+    /// Starts a batch with its own memory budget, buffer kind or sizes.
+    pub fn batch_with(
+        &self,
+        description: Description<T>,
+        options: &BufferOptions,
+    ) -> Result<BatchBuilder<D, T>> {
+        let (core, bounds) = (Arc::clone(&self.core), self.erase(&description)?);
+        let (store, share) =
+            (Staging::part_store(&core, None), Share::join(core.buffer_options(options)));
+        let page_bytes = share.sizes().page;
+        let writer = BatchWriter::new(&core.layout(), store.clone(), share)?;
+        Ok(BatchBuilder {
+            core,
+            description,
+            bounds,
+            store,
+            writer,
+            page_bytes,
+            typed: None,
+            failure: None,
+        })
+    }
+}
+
+impl<D: Row, T: ShardTime> BatchBuilder<D, T> {
+    /// Adds one update. Its time must be within the batch's description.
+    pub fn add(&mut self, row: &D, time: T, diff: i64) -> Result<()> {
+        self.guarded(|builder| {
+            let (encoder, _) = match &mut builder.typed {
+                Some(typed) => typed,
+                none => none
+                    .insert((RowEncoder::new(&builder.writer.sorter.layout)?, RowEncoder::flush)),
+            };
+            let limit = if builder.description.contains(&time) { builder.page_bytes } else { 0 };
+            encoder.push(row, time, diff, limit)?.map_or(Ok(()), |page| builder.push(page))
+        })
+    }
+}
+
+impl<D, T: ShardTime> BatchBuilder<D, T> {
+    /// Adds Arrow rows, whose columns are found by name. Their times must be within the description.
+    pub fn add_batch(&mut self, updates: &UpdateBatch<T>) -> Result<()> {
+        self.guarded(|builder| builder.push(updates.to_page(&builder.writer.sorter.layout)?))
+    }
+
+    /// Sorts and consolidates the updates, and makes them durable, though not yet part of the shard.
+    pub fn finish(mut self) -> Result<Batch<T>> {
+        let mut runs = Vec::new();
+        self.guarded(|builder| {
+            if let Some((mut encoder, flush)) = builder.typed.take() {
+                flush(&mut encoder)?.map_or(Ok(()), |page| builder.push(page))?;
+            }
+            let (contents, _) = builder.writer.cut(&builder.bounds.0, &builder.bounds.1)?;
+            runs = builder.store.seal(
+                &builder.writer.sorter.layout,
+                contents,
+                &builder.writer.sorter.share,
+            )?;
+            Ok(())
+        })?;
+        let Self { core, description, store, writer, .. } = self;
+        Ok(Batch {
+            core,
+            description,
+            runs,
+            checkpoint: None,
+            store,
+            options: writer.sorter.share.options,
+        })
+    }
+
+    fn guarded(&mut self, work: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+        if self.failure.is_none() {
+            self.failure = work(self).err().map(|error| self.core.blame(error));
+        }
+        self.failure.clone().map_or(Ok(()), Err)
+    }
+
+    fn push(&mut self, page: Page) -> Result<()> {
+        let (lower, upper) = &self.bounds;
+        for (frontier, beyond) in [(lower, false), (upper, true)] {
+            if let Some(time) = page::first_time(&page::select(page.clone(), frontier, beyond)?) {
+                let (lower, upper) = (show(lower), show(upper));
+                return Err(err!(
+                    InvalidInput,
+                    "an update at {time} is outside of the batch from {lower} to {upper}"
+                ));
+            }
+        }
+        self.writer.push(page::admit(page)?)
+    }
+}
+
+impl<D, T: fmt::Debug> fmt::Debug for BatchBuilder<D, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("BatchBuilder")
+            .field("description", &self.description)
+            .finish_non_exhaustive()
+    }
+}

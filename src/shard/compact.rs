@@ -1,0 +1,132 @@
+//! Compaction: replaces runs by their merge, with times advanced to since.
+//!
+//! It moves neither frontier and changes no readable contents, so it cannot make an append fail.
+
+use std::sync::Arc;
+
+use super::core::Core;
+use super::log::Attempt;
+use super::state::{Change, State};
+use super::{Lease, Shard, Staging};
+use crate::batch::{BufferOptions, ContentsBuilder, Run, Scan, Share};
+use crate::error::{Result, err};
+use crate::time::{Frontier, ShardTime};
+
+/// How often a compaction on demand starts over because another process's got there first.
+const ATTEMPTS: usize = 8;
+
+impl Core {
+    /// Merges `inputs`, which are all runs of rows or all of tombstones. Says whether the result
+    /// replaced them, which it does not if any was replaced first.
+    pub(super) fn merge_runs(
+        self: &Arc<Self>,
+        inputs: &[Arc<Run>],
+        share: Share,
+        threads: usize,
+    ) -> Result<bool> {
+        let updates: u64 = inputs.iter().map(|run| run.updates).sum();
+        let _span = tracing::info_span!("compact", shard = self.name, runs = inputs.len(), updates)
+            .entered();
+        let remove: Vec<_> = inputs.iter().map(|run| run.id).collect();
+        let all_present = |state: &State| {
+            state.all_runs().filter(|run| remove.contains(&run.id)).count() == remove.len()
+        };
+        let pin = Lease::take(self, true, true, |_| Ok(None))?.0.pin()?;
+        let state = &pin.state;
+        if !all_present(state) {
+            return Ok(false);
+        }
+        let (layout, store) =
+            (self.layout_of(state), Staging::part_store(self, Some(Arc::clone(&pin.lease))));
+        let advance = match state.tombstones.iter().any(|run| remove.contains(&run.id)) {
+            true => state.time.before(&state.upper).into_iter().collect::<Frontier>(),
+            false => state.held_back(&state.since),
+        };
+        let scan = Scan {
+            advance,
+            ceiling: state.upper.clone(),
+            threads,
+            ..Scan::all(self.storage(), &layout)
+        };
+        let mut builder = ContentsBuilder::new(&layout, &store, share.sizes()).never_inline();
+        let pages = scan.merged(inputs.iter().map(|run| &**run), share);
+        let merged = pages.and_then(|mut pages| pages.try_for_each(|page| builder.push(page?)));
+        let add = merged
+            .and_then(|()| builder.finish_run())
+            .map_err(|error| pin.lease.explain(error))?
+            .map(Arc::new);
+
+        // After an error the output may have been committed, so only a refusal discards it.
+        let (_, replaced) = self.attempt(&mut Attempt::new(), |state| {
+            state.check_staged(&add)?;
+            Ok(all_present(state)
+                .then(|| Change::Compact { remove: remove.clone(), add: add.clone() }))
+        })?;
+        if !replaced {
+            store.discard(add.as_deref());
+        }
+        Ok(replaced)
+    }
+
+    /// Merges the runs that `choose` picks of the rows, and then of the tombstones.
+    fn compact_now(
+        self: &Arc<Self>,
+        options: &BufferOptions,
+        choose: impl Fn(&State, &[Arc<Run>]) -> Vec<Arc<Run>>,
+    ) -> Result<()> {
+        self.expire_leases(self.context.grace)?;
+        for tombstones in [false, true] {
+            let mut attempts = 0..ATTEMPTS;
+            loop {
+                self.maintenance.settle();
+                let state = self.state()?;
+                let inputs =
+                    choose(&state, if tombstones { &state.tombstones } else { &state.runs });
+                let _claim = self.maintenance.claim(&inputs);
+                if inputs.is_empty()
+                    || self.merge_runs(&inputs, Share::join(self.buffer_options(options)), 2)?
+                {
+                    break;
+                }
+                if attempts.next().is_none() {
+                    return Err(self.blame(err!(
+                        Conflict,
+                        "another process keeps compacting it: try again later"
+                    )));
+                }
+            }
+        }
+        self.delete_garbage().map(drop)
+    }
+}
+
+impl<D, T: ShardTime> Shard<D, T> {
+    /// Merges the whole shard into one sorted run, folds the history before since, and deletes the
+    /// old parts that no reader needs. Writers keep their shards compact without this.
+    pub fn compact(&self) -> Result<()> {
+        self.compact_with(&BufferOptions::default())
+    }
+
+    /// [`compact`](Self::compact), with its own memory budget or sizes.
+    pub fn compact_with(&self, options: &BufferOptions) -> Result<()> {
+        self.core.compact_now(options, |state, runs| match runs {
+            [only]
+                if !only.is_inline()
+                    && only.schema == state.schema.version()
+                    && only.span.all_beyond(&state.held_back(&state.since)) =>
+            {
+                Vec::new()
+            }
+            all => all.to_vec(),
+        })
+    }
+
+    /// Moves the small batches that committed inside the log to a part, so that the parts alone hold
+    /// all updates, for tools that read them directly.
+    pub fn flush(&self) -> Result<()> {
+        let inline = |_: &State, runs: &[Arc<Run>]| {
+            runs.iter().filter(|run| run.is_inline()).cloned().collect()
+        };
+        self.core.compact_now(&BufferOptions::default(), inline)
+    }
+}

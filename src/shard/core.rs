@@ -1,0 +1,122 @@
+//! What all of a process's handles on one shard share, whatever their types.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use uuid::Uuid;
+
+use super::log::{Attempt, Log};
+use super::maintenance::Maintenance;
+use super::state::{Change, State};
+use super::store::Context;
+use crate::batch::{BufferOptions, Layout};
+use crate::error::{Error, Result, err};
+use crate::storage::Storage;
+
+pub(crate) struct Core {
+    pub name: String,
+    pub id: Uuid,
+    pub(super) context: Arc<Context>,
+    pub(super) log: Log,
+    pub(super) maintenance: Maintenance,
+    /// Appends whose outcome is unknown, by their contents, for the caller's retry.
+    pub(super) doubts: Mutex<HashMap<String, Attempt>>,
+    layout: Mutex<Arc<Layout>>,
+}
+
+impl Core {
+    pub(super) fn new(context: &Arc<Context>, name: &str, log: Log) -> Arc<Self> {
+        let state = log.cached();
+        Arc::new(Self {
+            name: name.to_owned(),
+            id: state.id,
+            context: Arc::clone(context),
+            log,
+            maintenance: Maintenance::default(),
+            doubts: Mutex::default(),
+            layout: Mutex::new(Layout::new(Arc::clone(&state.schema), state.time.clone())),
+        })
+    }
+
+    pub fn storage(&self) -> &Arc<Storage> {
+        &self.context.storage
+    }
+
+    /// The identity of the store.
+    pub fn store_id(&self) -> Uuid {
+        self.context.id
+    }
+
+    pub fn blame(&self, error: Error) -> Error {
+        blame(&self.name, error)
+    }
+
+    /// The caller's options, with the store's defaults for what they leave open.
+    pub fn buffer_options(&self, options: &BufferOptions) -> BufferOptions {
+        let mut options = options.clone();
+        options.memory = options.memory.or(self.context.memory);
+        options.spill_folder = options.spill_folder.or_else(|| self.context.folder.clone());
+        options
+    }
+
+    /// The layout of runs under a state's schema.
+    pub fn layout_of(&self, state: &State) -> Arc<Layout> {
+        let mut layout = self.layout.lock();
+        if layout.schema.version() != state.schema.version() && state.id == self.id {
+            *layout = Layout::new(Arc::clone(&state.schema), state.time.clone());
+        }
+        Arc::clone(&layout)
+    }
+
+    /// The layout under the newest schema that this process has seen.
+    pub fn layout(&self) -> Arc<Layout> {
+        self.layout_of(&self.log.cached())
+    }
+
+    /// The newest state that this process has seen.
+    pub fn last_seen(&self) -> Arc<State> {
+        self.log.cached()
+    }
+
+    /// The state as of a moment during this call.
+    pub fn state(&self) -> Result<Arc<State>> {
+        let state = self.log.current().map_err(|error| self.blame(error))?;
+        self.check_alive(&state).map(|()| state)
+    }
+
+    pub(super) fn check_alive(&self, state: &State) -> Result<()> {
+        match state.id == self.id && !state.deleted {
+            true => Ok(()),
+            false => Err(err!(
+                NotFound,
+                "shard `{}` was deleted: open it again to start anew",
+                self.name
+            )),
+        }
+    }
+
+    /// Commits the change that `decide` makes, if any, and gives the state after it.
+    pub(super) fn change(
+        &self,
+        decide: impl FnMut(&State) -> Result<Option<Change>>,
+    ) -> Result<Arc<State>> {
+        self.attempt(&mut Attempt::new(), decide).map(|(state, _)| state)
+    }
+
+    /// [`change`](Self::change) as part of `attempt`. Also says whether there was a change.
+    pub(super) fn attempt(
+        &self,
+        attempt: &mut Attempt,
+        mut decide: impl FnMut(&State) -> Result<Option<Change>>,
+    ) -> Result<(Arc<State>, bool)> {
+        let checked = |state: &State| self.check_alive(state).and_then(|()| decide(state));
+        self.log.commit(attempt, checked).map_err(|error| self.blame(error))
+    }
+}
+
+/// Puts a shard's name in front of an error, unless it is there.
+pub(crate) fn blame(name: &str, error: Error) -> Error {
+    let place = format!("shard `{name}`");
+    if error.to_string().contains(&place) { error } else { error.context(place) }
+}

@@ -1,0 +1,149 @@
+//! The two forms in which callers see a shard's rows: Rust values, and Arrow record batches.
+
+use std::sync::Arc;
+
+use arrow_array::{ArrayRef, Int64Array};
+
+use crate::batch::{Layout, Page, UpdateBatch, page};
+use crate::codec::{Encoder, Row, RowCodec};
+use crate::error::{Result, err};
+use crate::time::ShardTime;
+
+/// Stands for a shard's row type where its rows are read and written as Arrow record batches.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Arrow;
+
+pub(crate) type Decoder<U> = Box<dyn Fn(&Page) -> Result<Vec<U>> + Send>;
+
+mod sealed {
+    pub trait Sealed {}
+    impl<D: crate::Row> Sealed for D {}
+    impl Sealed for super::Arrow {}
+}
+
+/// The form of a shard's rows: any [`Row`] type, or [`Arrow`]. The trait is sealed.
+pub trait Format: sealed::Sealed + 'static {
+    /// What a snapshot yields: `(row, count)`, or an [`UpdateBatch`].
+    type Entry<T: ShardTime>;
+
+    /// What a listener yields: `(row, time, diff)`, or an [`UpdateBatch`].
+    type Update<T: ShardTime>: 'static;
+
+    #[doc(hidden)]
+    fn decoder<T: ShardTime>(layout: &Arc<Layout>) -> Result<Decoder<Self::Update<T>>>;
+
+    #[doc(hidden)]
+    fn entry<T: ShardTime>(update: Self::Update<T>) -> Self::Entry<T>;
+}
+
+impl Format for Arrow {
+    type Entry<T: ShardTime> = UpdateBatch<T>;
+    type Update<T: ShardTime> = UpdateBatch<T>;
+
+    fn decoder<T: ShardTime>(layout: &Arc<Layout>) -> Result<Decoder<UpdateBatch<T>>> {
+        let layout = Arc::clone(layout);
+        Ok(Box::new(move |page| Ok(vec![UpdateBatch::from_page(&layout, page)?])))
+    }
+
+    fn entry<T: ShardTime>(update: UpdateBatch<T>) -> UpdateBatch<T> {
+        update
+    }
+}
+
+impl<D: Row> Format for D {
+    type Entry<T: ShardTime> = (D, i64);
+    type Update<T: ShardTime> = (D, T, i64);
+
+    fn decoder<T: ShardTime>(layout: &Arc<Layout>) -> Result<Decoder<(D, T, i64)>> {
+        let codec = RowCodec::<D>::new()?;
+        let places = places(&codec, layout)?;
+        Ok(Box::new(move |page| {
+            let columns: Vec<ArrayRef> =
+                places.iter().map(|&place| Arc::clone(page.column(place))).collect();
+            let (rows, times) = (codec.decode(&columns)?, page::times(page));
+            let update = |(index, (row, diff)): (usize, (D, &i64))| (row, times.get(index), *diff);
+            Ok(rows.into_iter().zip(page::diffs(page)).enumerate().map(update).collect())
+        }))
+    }
+
+    fn entry<T: ShardTime>((row, _, count): (D, T, i64)) -> (D, i64) {
+        (row, count)
+    }
+}
+
+/// For each of a row type's fields, the layout's column of that name and type. All must be used.
+fn places<D: Row>(codec: &RowCodec<D>, layout: &Layout) -> Result<Vec<usize>> {
+    let columns = &layout.arrow.fields()[..layout.columns.len()];
+    let place = |field: &arrow_schema::Field| {
+        columns.iter().position(|column| {
+            column.name() == field.name() && column.data_type() == field.data_type()
+        })
+    };
+    let places: Option<Vec<usize>> = codec.fields().iter().map(place).collect();
+    places.filter(|places| places.len() == columns.len()).ok_or_else(|| match layout.is_whole() {
+        true => {
+            let (stored, wanted) = (&layout.schema, codec.row_type());
+            err!(
+                TypeMismatch,
+                "it holds {stored}, not {wanted}: use a type with those fields, or read it as Arrow"
+            )
+        }
+        false => err!(
+            InvalidInput,
+            "only some columns cannot be read as {}: read them as Arrow",
+            codec.row_type()
+        ),
+    })
+}
+
+/// Collects typed updates into pages.
+pub struct RowEncoder<D, T> {
+    layout: Arc<Layout>,
+    places: Vec<usize>,
+    rows: Encoder<D>,
+    times: Vec<T>,
+    diffs: Vec<i64>,
+}
+
+impl<D: Row, T: ShardTime> RowEncoder<D, T> {
+    pub(crate) fn new(layout: &Arc<Layout>) -> Result<Self> {
+        let codec = RowCodec::<D>::new()?;
+        let (places, rows) = (places(&codec, layout)?, codec.encoder());
+        Ok(Self { layout: Arc::clone(layout), places, rows, times: Vec::new(), diffs: Vec::new() })
+    }
+
+    /// Adds an update, and gives a page once it holds about `page_bytes`.
+    #[inline]
+    pub(crate) fn push(
+        &mut self,
+        row: &D,
+        time: T,
+        diff: i64,
+        page_bytes: usize,
+    ) -> Result<Option<Page>> {
+        self.rows.push(row)?;
+        self.times.push(time);
+        self.diffs.push(diff);
+        match self.rows.bytes() + 16 * self.diffs.len() >= page_bytes {
+            true => self.flush(),
+            false => Ok(None),
+        }
+    }
+
+    /// Gives the updates so far, unless there are none.
+    pub(crate) fn flush(&mut self) -> Result<Option<Page>> {
+        if self.diffs.is_empty() {
+            return Ok(None);
+        }
+        let mut columns: Vec<_> = self.places.iter().zip(self.rows.finish()?).collect();
+        columns.sort_by_key(|(place, _)| **place);
+        let times = self.layout.time.column(&self.times)?;
+        let diffs = Arc::new(Int64Array::from(self.diffs.clone()));
+        self.times.clear();
+        self.diffs.clear();
+        self.layout
+            .page(columns.into_iter().map(|(_, array)| array).collect(), times, diffs)
+            .map(Some)
+    }
+}

@@ -1,0 +1,127 @@
+//! The caller's handle on a shard.
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use serde::de::DeserializeOwned;
+use timely::progress::Antichain;
+
+use super::Arrow;
+use super::core::Core;
+use super::state::Change;
+use crate::batch::Schema;
+use crate::error::{Result, err};
+use crate::time::{ShardTime, frontier};
+
+/// Lets background work end before its last user is gone, so that a short program leaves its shard
+/// as tidy as a long one.
+struct Settle(Arc<Core>);
+
+impl Drop for Settle {
+    fn drop(&mut self) {
+        self.0.maintenance.settle();
+    }
+}
+
+/// A durable collection of `(row, time, diff)` updates.
+///
+/// Every time before the shard's [`upper`](Self::upper) is complete and will never change. The
+/// shard can be read as of any such time at or after its [`since`](Self::since).
+///
+/// `D` is a [`Row`](crate::Row) type, or [`Arrow`] for record batches. Clones are cheap, and can be
+/// sent to other threads. Dropping the last one waits for a compaction that is under way.
+pub struct Shard<D, T> {
+    pub(crate) core: Arc<Core>,
+    settle: Arc<Settle>,
+    types: PhantomData<fn() -> (D, T)>,
+}
+
+impl<D, T: ShardTime> Shard<D, T> {
+    pub(super) fn new(core: Arc<Core>) -> Result<Self> {
+        let stored = core.layout().time.clone();
+        if let Some(wanted) = T::time_type().filter(|wanted| *wanted != stored) {
+            return Err(err!(
+                TypeMismatch,
+                "shard `{}` has times of {stored}, not {wanted}",
+                core.name
+            ));
+        }
+        Ok(Self { settle: Arc::new(Settle(Arc::clone(&core))), core, types: PhantomData })
+    }
+
+    /// The shard's name.
+    pub fn name(&self) -> &str {
+        &self.core.name
+    }
+
+    /// The frontier of the times that are not complete: where a writer resumes. It is empty once
+    /// the shard is sealed.
+    pub fn upper(&self) -> Result<Antichain<T>> {
+        Ok(frontier::typed(&self.core.state()?.upper))
+    }
+
+    /// The frontier of the times whose history is kept.
+    pub fn since(&self) -> Result<Antichain<T>> {
+        Ok(frontier::typed(&self.core.state()?.since))
+    }
+
+    /// The time as of which the shard reads as the sum of all its updates. There is none while no
+    /// time is complete, nor if partially ordered updates have no complete time after them all.
+    pub fn latest(&self) -> Result<Option<T>> {
+        Ok(self.core.state()?.latest().as_ref().map(T::from_time))
+    }
+
+    /// The columns and the key.
+    pub fn schema(&self) -> Result<Schema> {
+        Ok(Schema::clone(&self.core.state()?.schema))
+    }
+
+    /// The source's state that was last committed with rows, and the upper as of the same moment.
+    /// See [`Sink::checkpoint`](crate::Sink::checkpoint).
+    pub fn checkpoint<S: DeserializeOwned>(&self) -> Result<(Option<S>, Antichain<T>)> {
+        let state = self.core.state()?;
+        let checkpoint =
+            state.checkpoint.as_deref().map(serde_json::from_str).transpose().map_err(|cause| {
+                err!(
+                    TypeMismatch,
+                    "shard `{}` has the checkpoint of another kind of source: {cause}",
+                    self.name()
+                )
+            })?;
+        Ok((checkpoint, frontier::typed(&state.upper)))
+    }
+
+    /// The same shard, read and written as Arrow record batches.
+    pub fn arrow(&self) -> Shard<Arrow, T> {
+        Shard { core: Arc::clone(&self.core), settle: Arc::clone(&self.settle), types: PhantomData }
+    }
+}
+
+impl<T: ShardTime> Shard<Arrow, T> {
+    /// Adds the columns, and widens the types, that it takes to hold rows of `schema`. Old rows read
+    /// as null in a new column, and a column that `schema` lacks may be null from now on.
+    ///
+    /// An integer widens to a larger one or to a decimal, a decimal to more digits, a date to a
+    /// timestamp, and any of them to text. Any other change is an error, and changes nothing.
+    pub fn evolve(&self, schema: &Schema) -> Result<()> {
+        let changed = self.core.change(|state| {
+            let schema = Arc::new(state.schema.evolve(schema)?);
+            Ok((schema != state.schema)
+                .then(|| Change::Evolve { schema, row_type: state.row_type.clone() }))
+        });
+        changed.map(drop)
+    }
+}
+
+impl<D, T> Clone for Shard<D, T> {
+    fn clone(&self) -> Self {
+        Self { core: Arc::clone(&self.core), settle: Arc::clone(&self.settle), types: PhantomData }
+    }
+}
+
+impl<D, T> fmt::Debug for Shard<D, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Shard").field(&self.core.name).finish()
+    }
+}

@@ -1,0 +1,89 @@
+//! A store's identity, kept with its blobs and in its consensus.
+//!
+//! Clean-up against another store's log would delete every part, so a mismatched pair is refused.
+//! Creation takes three steps, and whoever comes after a crash completes them: record 0 proposes an
+//! identity, the blob repeats it, and record 1 says that the blob has been written.
+
+use bytes::Bytes;
+use uuid::Uuid;
+
+use crate::error::{Result, err};
+use crate::storage::Storage;
+
+/// The name of both the blob and the log.
+pub(super) const IDENTITY: &str = "timely-persist-store";
+
+const FORMAT: u32 = 1;
+
+/// One line: the format, the identity, and the checksum of those two.
+fn encode(id: Uuid) -> Bytes {
+    let line = format!("{FORMAT} {id}");
+    format!("{line} {:08x}\n", crc32fast::hash(line.as_bytes())).into()
+}
+
+fn decode(bytes: &[u8]) -> Result<Uuid> {
+    let damaged = || {
+        err!(Corrupt, "the store's identity, `{IDENTITY}`, is damaged: restore it from a backup")
+    };
+    let text = str::from_utf8(bytes).map_err(|_| damaged())?;
+    let (line, checksum) = text.trim_end().rsplit_once(' ').ok_or_else(damaged)?;
+    if u32::from_str_radix(checksum, 16) != Ok(crc32fast::hash(line.as_bytes())) {
+        return Err(damaged());
+    }
+    match line.split_once(' ').ok_or_else(damaged)? {
+        (format, id) if format == FORMAT.to_string() => id.parse().map_err(|_| damaged()),
+        (format, _) => Err(err!(
+            NewerFormat,
+            "the store has format {format}, and this version reads {FORMAT}: upgrade"
+        )),
+    }
+}
+
+/// Checks the format that a store's blob names, before anything else of the store is touched.
+pub(super) fn check_format(bytes: &[u8]) -> Result<()> {
+    decode(bytes).map(drop)
+}
+
+/// Gives the store's identity. A store that has none yet gets one if `create` is set.
+pub(super) fn establish(storage: &Storage, create: bool) -> Result<Uuid> {
+    let mismatch = |how: &str| {
+        err!(
+            WrongStore,
+            "the blobs and the consensus are not of one store: {how}; open the pair that was created together"
+        )
+    };
+    let read_blob = || storage.get(IDENTITY, 0..4096)?.map(|bytes| decode(&bytes)).transpose();
+    // Each turn finds the creation one step further on.
+    for _ in 0..4 {
+        // The blob is written after record 0 and before record 1, so it is read on both sides.
+        let before = read_blob()?;
+        let head = storage.head(IDENTITY)?;
+        let Some((step, record)) = head else {
+            if before.is_some() {
+                return Err(mismatch("the consensus is empty, but the blobs are not"));
+            }
+            if !create {
+                return Err(err!(NotFound, "there is no store here: check the location"));
+            }
+            storage.compare_and_set(IDENTITY, 0, &encode(Uuid::new_v4()), &mut false)?;
+            continue;
+        };
+        let id = decode(&record)?;
+        match (before.map_or_else(read_blob, |id| Ok(Some(id)))?, step) {
+            (Some(other), _) if other != id => {
+                return Err(mismatch(&format!("they name {other} and {id}")));
+            }
+            (Some(_), 1..) => return Ok(id),
+            (None, 1..) => {
+                return Err(mismatch(&format!(
+                    "the consensus is that of {id}, and the blobs name none"
+                )));
+            }
+            (_, 0) => {
+                storage.put(IDENTITY, &record)?;
+                storage.compare_and_set(IDENTITY, 1, &record, &mut false)?;
+            }
+        }
+    }
+    Err(err!(Io, "the consensus did not keep the store's identity: check that it is durable"))
+}

@@ -1,0 +1,269 @@
+//! Following a shard as it grows.
+//!
+//! A follower reads window after window: the updates from the upper that it saw last to the
+//! present one. It finds them by their times, in whatever runs compaction has put them. For that,
+//! its lease keeps compaction from advancing any time across the start of the next window.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use timely::progress::Antichain;
+
+use super::core::Core;
+use super::read::Reading;
+use super::{Format, Lease, Pin, ReadOptions, Shard, State};
+use crate::batch::{Scan, Share};
+use crate::error::Result;
+use crate::time::frontier::{self, join, reaches};
+use crate::time::{Frontier, ShardTime, Time};
+
+/// Where a follower starts.
+#[derive(Clone, Debug)]
+pub(crate) enum Start {
+    /// With the contents as of a complete time.
+    AsOf(Time),
+    /// With the contents as of a time, once it is complete.
+    Eventually(Time),
+    /// With the updates after a time.
+    After(Time),
+    /// With the updates at or beyond a frontier, each at its own time.
+    From(Frontier),
+}
+
+impl Start {
+    /// The first window's start, what times are advanced by, and the time to hold.
+    fn resolve(&self, state: &State) -> Result<(Frontier, Frontier, Option<Time>)> {
+        let start = state.time.start();
+        match self {
+            Self::AsOf(time) | Self::Eventually(time) | Self::After(time) => {
+                if !matches!(self, Self::Eventually(_)) || !state.since.less_equal(time) {
+                    state.check_readable(time)?;
+                }
+                let from =
+                    if matches!(self, Self::After(_)) { state.time.after(time) } else { start };
+                // Products are cut next at an upper that is not known yet, so nothing may move.
+                let hold = if state.time.is_total() { time.clone() } else { state.time.minimum() };
+                Ok((from, Frontier::from_elem(time.clone()), Some(hold)))
+            }
+            Self::From(from) => match state.time.before(from) {
+                Some(hold) if !state.since.less_equal(&hold) => {
+                    Err(state.unreadable(&hold, "has been compacted away"))
+                }
+                hold => Ok((from.clone(), Frontier::new(), hold)),
+            },
+        }
+    }
+}
+
+/// The updates between two frontiers, and the state to find them in.
+pub(crate) struct Window {
+    pub pin: Pin,
+    pub from: Frontier,
+    pub to: Frontier,
+    pub advance: Frontier,
+}
+
+impl Window {
+    /// Narrows a scan of all times to this window.
+    pub fn narrow(&self, scan: Scan) -> Scan {
+        Scan { from: self.from.clone(), to: self.to.clone(), advance: self.advance.clone(), ..scan }
+    }
+}
+
+pub(crate) struct Follower {
+    core: Arc<Core>,
+    lease: Arc<Lease>,
+    /// All updates that are not beyond this frontier have been handed out.
+    from: Frontier,
+    advance: Frontier,
+    until: Frontier,
+}
+
+impl Follower {
+    pub fn start(core: &Arc<Core>, start: &Start, until: Frontier) -> Result<Self> {
+        let resolved = std::cell::Cell::new(None);
+        let (lease, _) = Lease::take(core, true, false, |state| {
+            let (from, advance, hold) = start.resolve(state)?;
+            resolved.set(Some((from, advance)));
+            Ok(hold)
+        })?;
+        let (from, advance) = resolved.into_inner().unwrap_or_default();
+        Ok(Self { core: Arc::clone(core), lease, from, advance, until })
+    }
+
+    /// Whether every update before `until`, or of a sealed shard, has been handed out.
+    pub fn is_done(&self) -> bool {
+        reaches(&self.from, &self.until)
+    }
+
+    /// The next window, which ends at `limit` or before. `None` if there is none within `timeout`.
+    pub fn next(&mut self, limit: &Frontier, timeout: Duration) -> Result<Option<Window>> {
+        let started = Instant::now();
+        loop {
+            self.core.state()?;
+            let pin = self.lease.pin()?;
+            let ends = [&pin.state.upper, &self.until, limit];
+            let to: Frontier = ends.into_iter().flat_map(|end| end.iter().cloned()).collect();
+            let next = join(&self.from, &to);
+            if next != self.from {
+                // The pin keeps this window's runs as they are, so times may move on already.
+                self.lease.advance_hold(pin.state.time.before(&next));
+                let from = std::mem::replace(&mut self.from, next);
+                return Ok(Some(Window { pin, from, to, advance: self.advance.clone() }));
+            }
+            let (seqno, left) = (pin.state.seqno, timeout.saturating_sub(started.elapsed()));
+            if left.is_zero() || self.is_done() {
+                return Ok(None);
+            }
+            drop(pin);
+            self.core.log.wait(seqno, left);
+        }
+    }
+
+    /// The frontier of the updates that are still to come.
+    pub fn frontier(&self) -> &Frontier {
+        &self.from
+    }
+}
+
+/// What a [`Listener`] yields.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Event<U, T> {
+    /// Updates, consolidated, in the order of their times and then of their rows.
+    Updates(Vec<U>),
+    /// Every update that is still to come is at or beyond this frontier.
+    Progress(Antichain<T>),
+}
+
+/// A shard's changes as they commit, from this process or another.
+///
+/// As an iterator it waits for the next event. It ends after an error, and after the progress event
+/// for a sealed shard or for [`ReadOptions::until`]. While it lives, since stays behind it.
+///
+/// ```
+/// use timely_persist::timely::progress::Antichain;
+/// use timely_persist::{Description, Event, Store};
+///
+/// let shard = Store::in_memory()?.shard::<char, u64>("letters")?;
+/// shard.append(Description::between(0, 1), [('a', 0, 1)])?;
+/// let mut listener = shard.listen(&0)?;
+/// shard.append(Description::between(1, 2), [('b', 1, 1)])?;
+/// assert_eq!(listener.next().transpose()?, Some(Event::Updates(vec![('b', 1, 1)])));
+/// assert_eq!(listener.next().transpose()?, Some(Event::Progress(Antichain::from_elem(2))));
+/// # Ok::<(), timely_persist::Error>(())
+/// ```
+pub struct Listener<D: Format, T: ShardTime> {
+    follower: Option<Follower>,
+    options: ReadOptions<T>,
+    /// Where the next window must end: a subscription's snapshot is a window of its own.
+    limit: Frontier,
+    reading: Option<Reading<D::Update<T>>>,
+}
+
+impl<D: Format, T: ShardTime> Listener<D, T> {
+    /// The next event, or `None` if there is none within `timeout` or the listener has ended.
+    pub fn next_timeout(&mut self, timeout: Duration) -> Result<Option<Event<D::Update<T>, T>>> {
+        let event = self.step(timeout);
+        if event.is_err()
+            || (self.reading.is_none() && self.follower.as_ref().is_some_and(Follower::is_done))
+        {
+            (self.follower, self.reading) = (None, None);
+        }
+        event
+    }
+
+    /// Whether no more events will come.
+    pub fn has_ended(&self) -> bool {
+        self.follower.is_none()
+    }
+
+    fn step(&mut self, timeout: Duration) -> Result<Option<Event<D::Update<T>, T>>> {
+        let Some(follower) = &mut self.follower else { return Ok(None) };
+        let reading = match &mut self.reading {
+            Some(reading) => reading,
+            idle => {
+                let Some(window) = follower.next(&self.limit, timeout)? else { return Ok(None) };
+                self.limit.clear();
+                let core = Arc::clone(&follower.core);
+                let read = || {
+                    let mut scan = window.narrow(self.options.scan(&core, &window.pin.state)?);
+                    scan.layout = scan.layout.by_time();
+                    let share = Share::join(core.buffer_options(&self.options.buffer));
+                    Ok((
+                        D::decoder::<T>(&scan.layout)?,
+                        scan.merged(window.pin.state.runs.iter().map(|run| &**run), share)?,
+                    ))
+                };
+                let (decoder, pages) = read().map_err(|error| window.pin.lease.explain(error))?;
+                idle.insert(Reading { core, pages, decoder, pin: Some(window.pin) })
+            }
+        };
+        if let Some(updates) = reading.next()? {
+            return Ok(Some(Event::Updates(updates)));
+        }
+        self.reading = None;
+        Ok(Some(Event::Progress(frontier::typed(follower.frontier()))))
+    }
+}
+
+impl<D: Format, T: ShardTime> Iterator for Listener<D, T> {
+    type Item = Result<Event<D::Update<T>, T>>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.next_timeout(Duration::MAX).transpose()
+    }
+}
+
+impl<D: Format, T: ShardTime> fmt::Debug for Listener<D, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Listener")
+            .field("frontier", &self.follower.as_ref().map(Follower::frontier))
+            .finish()
+    }
+}
+
+impl<D: Format, T: ShardTime> Shard<D, T> {
+    /// The changes after `as_of`: what follows on [`snapshot`](Self::snapshot) of the same time.
+    pub fn listen(&self, as_of: &T) -> Result<Listener<D, T>> {
+        self.listen_with(as_of, &ReadOptions::default())
+    }
+
+    /// [`listen`](Self::listen), for some columns, keys or times.
+    pub fn listen_with(&self, as_of: &T, options: &ReadOptions<T>) -> Result<Listener<D, T>> {
+        self.follow(&Start::After(self.core.layout().time.erase(as_of)?), options)
+    }
+
+    /// The changes at or beyond `frontier`, which need not be complete. It resumes a listener from
+    /// its last progress event, if a [hold](Self::hold) has kept since before that frontier.
+    pub fn listen_from(
+        &self,
+        frontier: &Antichain<T>,
+        options: &ReadOptions<T>,
+    ) -> Result<Listener<D, T>> {
+        self.follow(&Start::From(self.core.layout().time.erase_frontier(frontier)?), options)
+    }
+
+    /// The contents as of `as_of`, as updates at that time, and then the changes.
+    pub fn subscribe(&self, as_of: &T) -> Result<Listener<D, T>> {
+        self.subscribe_with(as_of, &ReadOptions::default())
+    }
+
+    /// [`subscribe`](Self::subscribe), for some columns, keys or times.
+    pub fn subscribe_with(&self, as_of: &T, options: &ReadOptions<T>) -> Result<Listener<D, T>> {
+        self.follow(&Start::AsOf(self.core.layout().time.erase(as_of)?), options)
+    }
+
+    fn follow(&self, start: &Start, options: &ReadOptions<T>) -> Result<Listener<D, T>> {
+        let state = self.core.state()?;
+        let check = options.scan(&self.core, &state).and_then(|scan| D::decoder::<T>(&scan.layout));
+        check.map(drop).map_err(|error| self.core.blame(error))?;
+        let limit = match start {
+            Start::AsOf(time) => state.time.after(time),
+            _ => Frontier::new(),
+        };
+        let follower =
+            Some(Follower::start(&self.core, start, state.time.erase_frontier(&options.until)?)?);
+        Ok(Listener { follower, options: options.clone(), limit, reading: None })
+    }
+}

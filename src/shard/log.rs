@@ -1,0 +1,272 @@
+//! A shard's log: numbered changes, with a snapshot of the state now and then.
+//!
+//! A change is decided on state `n` and offered as record `n + 1`, so it takes effect only on the
+//! state that it was checked against. Whoever loses reads on and decides again. A writer that slept
+//! loses too, truncated log or not, because the consensus compares with its last record.
+//!
+//! When an offer's reply is lost, the same bytes are offered until the number is known to be taken.
+//! The token that the state remembers for that number then says by whom.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::record::{Body, Record, damaged};
+use super::state::{Change, State};
+use crate::error::{Error, Result, err};
+use crate::storage::Storage;
+
+/// A snapshot is written after this many changes, or once they outweigh the last snapshot and
+/// [`SNAPSHOT_BYTES`]. So an open reads a bounded number of records, however long the history.
+const SNAPSHOT_RECORDS: u64 = 256;
+const SNAPSHOT_BYTES: usize = 4 << 20;
+
+const SCAN_RECORDS: usize = 64;
+
+/// How often in a row a commit or a read may lose a race before it gives up.
+const MAX_RACES: u32 = 10_000;
+
+/// A state, and where it stands in the log.
+#[derive(Clone)]
+struct Head {
+    state: Arc<State>,
+    base: u64,
+    base_bytes: usize,
+    bytes_since_base: usize,
+}
+
+impl Head {
+    fn of_snapshot(state: State, bytes: usize) -> Self {
+        Self { base: state.seqno, state: Arc::new(state), base_bytes: bytes, bytes_since_base: 0 }
+    }
+}
+
+/// One logical commit, however many calls it takes.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Attempt {
+    token: u64,
+    /// The number of a record that was offered without an answer.
+    pub doubt: Option<u64>,
+}
+
+impl Attempt {
+    pub fn new() -> Self {
+        let (high, low) = uuid::Uuid::new_v4().as_u64_pair();
+        Self { token: high ^ low, doubt: None }
+    }
+}
+
+fn unknown(cause: impl std::fmt::Display) -> Error {
+    err!(Indeterminate, "a commit may or may not have landed: {cause}")
+}
+
+pub(super) struct Log {
+    storage: Arc<Storage>,
+    name: String,
+    head: Mutex<Head>,
+    /// Keeps this process's writers from racing each other.
+    turn: Mutex<()>,
+}
+
+impl Log {
+    pub fn open(storage: &Arc<Storage>, name: &str) -> Result<Option<Self>> {
+        let log = |head| Self {
+            storage: Arc::clone(storage),
+            name: name.into(),
+            head: Mutex::new(head),
+            turn: Mutex::new(()),
+        };
+        Ok(load(storage, name)?.map(log))
+    }
+
+    /// Offers `state` as a log's first record, or as the one after a deleted shard's last. The
+    /// caller opens the log to learn who won, so a lost reply needs no care.
+    pub fn create(storage: &Storage, name: &str, state: State) -> Result<()> {
+        let seqno = state.seqno;
+        let bytes = Record { base: seqno, token: 0, body: Body::Snapshot(Box::new(state)) }
+            .encode(name, seqno)?;
+        storage.compare_and_set(name, seqno, &bytes, &mut false).map(drop)
+    }
+
+    /// The newest state that this process has seen.
+    pub fn cached(&self) -> Arc<State> {
+        Arc::clone(&self.head.lock().state)
+    }
+
+    /// The state as of a moment during this call.
+    pub fn current(&self) -> Result<Arc<State>> {
+        self.refresh().map(|head| head.state)
+    }
+
+    /// Waits a while for a record after `seqno`.
+    pub fn wait(&self, seqno: u64, timeout: Duration) {
+        self.storage.consensus.wait(&self.name, seqno, timeout);
+    }
+
+    fn refresh(&self) -> Result<Head> {
+        let known = self.head.lock().clone();
+        let head = match read_on(&self.storage, &self.name, known)? {
+            Some(head) => head,
+            None => {
+                load(&self.storage, &self.name)?.ok_or_else(|| damaged(0, "the log is gone"))?
+            }
+        };
+        Ok(self.install(head))
+    }
+
+    fn install(&self, head: Head) -> Head {
+        let mut known = self.head.lock();
+        if head.state.seqno > known.state.seqno {
+            *known = head;
+        }
+        known.clone()
+    }
+
+    /// Commits the change that `decide` makes of the latest state, and gives the state after it.
+    /// `decide` may be called many times. A refusal, or `None`, counts only on a fresh state.
+    pub fn commit(
+        &self,
+        attempt: &mut Attempt,
+        mut decide: impl FnMut(&State) -> Result<Option<Change>>,
+    ) -> Result<(Arc<State>, bool)> {
+        let _turn = self.turn.lock();
+        let (mut head, mut fresh) = (self.head.lock().clone(), false);
+        for race in 0..MAX_RACES {
+            if let Some(seqno) = attempt.doubt.filter(|seqno| *seqno <= head.state.seqno) {
+                let token = head
+                    .state
+                    .token_at(seqno)
+                    .ok_or_else(|| unknown("the log has moved on too far to tell"))?;
+                attempt.doubt = None;
+                if token == attempt.token {
+                    return Ok((head.state, true));
+                }
+            }
+            let offered = match decide(&head.state) {
+                Ok(Some(change)) => match self.offer(&head, attempt, change)? {
+                    Some(won) => return Ok((self.install(won).state, true)),
+                    None => head.state.seqno + 1,
+                },
+                refusal if fresh => return refusal.map(|_| (head.state, false)),
+                _ => head.state.seqno,
+            };
+            if race > 2 {
+                self.storage
+                    .clock
+                    .sleep(Duration::from_micros(fastrand::u64(..50 * u64::from(race.min(40)))));
+            }
+            head = self
+                .refresh()
+                .map_err(|error| if attempt.doubt.is_some() { unknown(error) } else { error })?;
+            fresh = true;
+            if head.state.seqno < offered {
+                return Err(damaged(offered, "the log has gone back in time"));
+            }
+        }
+        Err(err!(
+            Io,
+            "other writers won {MAX_RACES} races in a row: try again when the shard is less busy"
+        ))
+    }
+
+    /// Offers one record. Gives the new head if it is known to have won.
+    fn offer(&self, head: &Head, attempt: &mut Attempt, change: Change) -> Result<Option<Head>> {
+        let mut state = State::clone(&head.state);
+        state.apply(attempt.token, change.clone());
+        let seqno = state.seqno;
+        let snapshot = seqno - head.base >= SNAPSHOT_RECORDS
+            || head.bytes_since_base > head.base_bytes.max(SNAPSHOT_BYTES)
+            || state.deleted;
+        let (base, body) = match snapshot {
+            true => (seqno, Body::Snapshot(Box::new(state.clone()))),
+            false => (head.base, Body::Change(change)),
+        };
+        let bytes = Record { base, token: attempt.token, body }.encode(&self.name, seqno)?;
+
+        let mut doubt = attempt.doubt.is_some();
+        let answer = self.storage.compare_and_set(&self.name, seqno, &bytes, &mut doubt);
+        attempt.doubt = doubt.then_some(seqno);
+        if !answer.map_err(|error| if doubt { unknown(error) } else { error })? {
+            return Ok(None);
+        }
+        attempt.doubt = None;
+        if !snapshot {
+            let bytes_since_base = head.bytes_since_base + bytes.len();
+            return Ok(Some(Head { state: Arc::new(state), bytes_since_base, ..*head }));
+        }
+        // Up to the snapshot before, so that a reader who is a little behind need not start over.
+        if let Err(error) = self.storage.consensus.truncate(&self.name, head.base) {
+            tracing::debug!(%error, "left old log records for later");
+        }
+        Ok(Some(Head::of_snapshot(state, bytes.len())))
+    }
+
+    /// Removes the records before the latest snapshot.
+    pub fn truncate(&self) -> Result<()> {
+        let base = self.head.lock().base;
+        self.storage.retry(|| self.storage.consensus.truncate(&self.name, base))
+    }
+
+    /// Decodes every stored record, those that are no longer needed too, and counts them.
+    pub fn check_records(&self) -> Result<u64> {
+        let (mut count, mut next, last) = (0, 0, self.current()?.seqno);
+        while next <= last {
+            let records = self.storage.scan(&self.name, next, SCAN_RECORDS)?;
+            next = records.last().ok_or_else(|| damaged(last, "it is missing"))?.0 + 1;
+            for (seqno, bytes) in records {
+                Record::decode(&self.name, seqno, &bytes)?;
+                count += 1;
+            }
+        }
+        load(&self.storage, &self.name).map(|_| count)
+    }
+}
+
+/// Reads a log from its latest snapshot.
+fn load(storage: &Storage, name: &str) -> Result<Option<Head>> {
+    let mut failed_base = None;
+    for _ in 0..MAX_RACES {
+        let Some((seqno, bytes)) = storage.head(name)? else { return Ok(None) };
+        let mut record = (Record::decode(name, seqno, &bytes)?, bytes.len());
+        let base = record.0.base;
+        if base != seqno
+            && let Some((_, bytes)) = storage.scan(name, base, 1)?.pop().filter(|(n, _)| *n == base)
+        {
+            record = (Record::decode(name, base, &bytes)?, bytes.len());
+        }
+        if let Body::Snapshot(state) = record.0.body
+            && let Some(head) = read_on(storage, name, Head::of_snapshot(*state, record.1))?
+        {
+            return Ok(Some(head));
+        }
+        // Records are truncated only behind a newer snapshot. Without one, they are lost.
+        if failed_base.replace(base) == Some(base) {
+            return Err(damaged(base, "it, or a record after it, is missing"));
+        }
+    }
+    Err(err!(Io, "the log was truncated faster than it could be read: try again"))
+}
+
+/// Applies the records after `head`. `None` if some of them have been truncated.
+fn read_on(storage: &Storage, name: &str, mut head: Head) -> Result<Option<Head>> {
+    loop {
+        let records = storage.scan(name, head.state.seqno + 1, SCAN_RECORDS)?;
+        for (seqno, bytes) in &records {
+            if *seqno != head.state.seqno + 1 {
+                return Ok(None);
+            }
+            let record = Record::decode(name, *seqno, bytes)?;
+            match record.body {
+                Body::Snapshot(state) => head = Head::of_snapshot(*state, bytes.len()),
+                Body::Change(change) => {
+                    Arc::make_mut(&mut head.state).apply(record.token, change);
+                    head.bytes_since_base += bytes.len();
+                }
+            }
+        }
+        if records.len() < SCAN_RECORDS {
+            return Ok(Some(head));
+        }
+    }
+}

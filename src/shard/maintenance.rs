@@ -1,0 +1,179 @@
+//! The background work of a shard's writers: compaction and clean-up.
+//!
+//! An append starts a thread for each class of runs that has work due. The thread ends when none
+//! is, so an idle shard costs nothing.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+use uuid::Uuid;
+
+use super::State;
+use super::core::Core;
+use super::policy::{self, Class};
+use crate::batch::{Budget, BufferOptions, Run, Share, spawn};
+use crate::error::{Result, catch_panic};
+
+/// How often a writer looks for orphans and dead leases.
+const SWEEP_EVERY: Duration = Duration::from_secs(60);
+
+/// How long a class rests after a failure.
+const REST: Duration = Duration::from_secs(10);
+
+/// How many tasks [`Maintenance::settle`] waits for at most, since other writers may add more.
+const SETTLE_TASKS: u64 = 16;
+
+#[derive(Default)]
+struct Worker {
+    running: bool,
+    tasks_done: u64,
+    /// No work starts before this time of the store's clock.
+    rest_until: u64,
+}
+
+#[derive(Default)]
+struct Schedule {
+    /// Indexed by [`Class`].
+    workers: [Worker; 2],
+    /// The runs that this process is compacting.
+    claimed: HashSet<Uuid>,
+    next_sweep: u64,
+}
+
+enum Task {
+    Merge(Vec<Arc<Run>>),
+    DeleteGarbage,
+    Sweep,
+}
+
+#[derive(Default)]
+pub(crate) struct Maintenance {
+    schedule: Mutex<Schedule>,
+    task_done: Condvar,
+}
+
+/// Keeps background compaction away from some runs.
+pub(super) struct Claimed<'a>(&'a Maintenance, Vec<Uuid>);
+
+impl Drop for Claimed<'_> {
+    fn drop(&mut self) {
+        self.0.schedule.lock().claimed.retain(|id| !self.1.contains(id));
+    }
+}
+
+impl Maintenance {
+    pub(super) fn claim(&self, runs: &[Arc<Run>]) -> Claimed<'_> {
+        let ids: Vec<_> = runs.iter().map(|run| run.id).collect();
+        self.schedule.lock().claimed.extend(&ids);
+        Claimed(self, ids)
+    }
+
+    /// Waits for the work that is due.
+    pub fn settle(&self) {
+        self.wait(Class::Small, SETTLE_TASKS);
+        self.wait(Class::Large, SETTLE_TASKS);
+    }
+
+    /// Holds a writer back while inline runs, which are all in memory, pile up faster than they are
+    /// flushed.
+    pub(super) fn relieve(&self, state: &State) {
+        let inline = state.runs.iter().filter(|run| run.is_inline());
+        let (count, bytes) =
+            inline.fold((0, 0), |(count, bytes), run| (count + 1, bytes + run.bytes));
+        if count >= 8 * policy::INLINE_RUNS || bytes >= 8 * policy::INLINE_BYTES {
+            self.wait(Class::Small, 1);
+        }
+    }
+
+    fn wait(&self, class: Class, tasks: u64) {
+        let mut schedule = self.schedule.lock();
+        let enough = schedule.workers[class as usize].tasks_done + tasks;
+        self.task_done.wait_while(&mut schedule, |schedule| {
+            let worker = &schedule.workers[class as usize];
+            worker.running && worker.tasks_done < enough
+        });
+    }
+}
+
+impl Core {
+    /// Starts whatever background work is due.
+    pub(crate) fn maintain(self: &Arc<Self>, options: &BufferOptions) {
+        if !self.context.background {
+            return;
+        }
+        for class in [Class::Small, Class::Large] {
+            let mut schedule = self.maintenance.schedule.lock();
+            if !schedule.workers[class as usize].running
+                && self.next_task(&schedule, class).is_some()
+            {
+                let (core, options) = (Arc::clone(self), options.clone());
+                let started = spawn("persist-compact", move || core.work(class, &options));
+                schedule.workers[class as usize].running = started.is_ok();
+            }
+        }
+    }
+
+    /// Waits for the background work that is due.
+    pub(crate) fn settle(&self) {
+        self.maintenance.settle();
+    }
+
+    fn next_task(&self, schedule: &Schedule, class: Class) -> Option<Task> {
+        let (state, now) = (self.log.cached(), self.storage().now());
+        if now < schedule.workers[class as usize].rest_until || self.check_alive(&state).is_err() {
+            return None;
+        }
+        match class {
+            Class::Small if state.collectable().next().is_some() => Some(Task::DeleteGarbage),
+            Class::Small if now >= schedule.next_sweep => Some(Task::Sweep),
+            _ => policy::due(&state, class, |run| !schedule.claimed.contains(&run.id))
+                .map(Task::Merge),
+        }
+    }
+
+    fn work(self: Arc<Self>, class: Class, options: &BufferOptions) {
+        let mut schedule = self.maintenance.schedule.lock();
+        while let Some(task) = self.next_task(&schedule, class) {
+            if matches!(task, Task::Sweep) {
+                schedule.next_sweep = self.storage().now() + SWEEP_EVERY.as_millis() as u64;
+            }
+            drop(schedule);
+            let outcome = catch_panic("compaction", || self.run(task, class, options));
+            // A merge of small runs may have made one of large runs due.
+            self.maintain(options);
+            schedule = self.maintenance.schedule.lock();
+            let worker = &mut schedule.workers[class as usize];
+            worker.tasks_done += 1;
+            if let Err(error) = outcome {
+                tracing::warn!(
+                    shard = self.name,
+                    "background work failed, and will be tried again: {error}"
+                );
+                worker.rest_until = self.storage().now() + REST.as_millis() as u64;
+            }
+            self.maintenance.task_done.notify_all();
+        }
+        schedule.workers[class as usize].running = false;
+        self.maintenance.task_done.notify_all();
+    }
+
+    fn run(self: &Arc<Self>, task: Task, class: Class, options: &BufferOptions) -> Result<()> {
+        match task {
+            Task::Merge(inputs) => {
+                let budget = Budget::shared(options);
+                let turn = budget.compacting[class as usize].lock();
+                let share = Share::sixteenths(
+                    options.for_compaction(),
+                    if class == Class::Small { 1 } else { 3 },
+                );
+                self.merge_runs(&inputs, share, 0)?;
+                drop(turn);
+                self.delete_garbage().map(drop)
+            }
+            Task::DeleteGarbage => self.delete_garbage().map(drop),
+            Task::Sweep => self.collect(self.context.grace).map(drop),
+        }
+    }
+}

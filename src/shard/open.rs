@@ -1,0 +1,203 @@
+//! Creating, opening, listing and deleting a store's shards.
+
+use std::sync::Arc;
+
+use uuid::Uuid;
+
+use super::core::Core;
+use super::gc::delete_shard_parts;
+use super::log::Log;
+use super::state::{Change, State};
+use super::{Arrow, Format, Shard, Store};
+use crate::batch::Schema;
+use crate::codec::{Fit, Row, RowCodec, RowType};
+use crate::error::{Result, err};
+use crate::time::{ShardTime, TimeType};
+
+const LOG_PREFIX: &str = "shard/";
+const MAX_NAME_BYTES: usize = 1024;
+
+fn log_name(name: &str) -> Result<String> {
+    if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains('\0') {
+        return Err(err!(
+            InvalidInput,
+            "a shard's name has 1 to {MAX_NAME_BYTES} bytes, and no NUL"
+        ));
+    }
+    Ok(format!("{LOG_PREFIX}{name}"))
+}
+
+/// What a store has under a name.
+pub(super) enum Found {
+    Live(Arc<Core>),
+    Deleted(Arc<State>),
+    Nothing,
+}
+
+impl Store {
+    /// Opens the shard of `D` rows and `T` times with this name, and creates it on first use.
+    ///
+    /// A shard of other types is an error that names both. If `D` only adds `Option` fields or
+    /// widens numbers, the shard changes to it, and its old rows read as the new type.
+    pub fn shard<D: Row, T: ShardTime>(&self, name: &str) -> Result<Shard<D, T>> {
+        self.keyed_shard(name, [""; 0])
+    }
+
+    /// Like [`shard`](Self::shard), with some of `D`'s fields as the key: rows are sorted by them
+    /// first, and upserts go by them. The fields of a tuple are named `_0`, `_1` and so on.
+    pub fn keyed_shard<D: Row, T: ShardTime>(
+        &self,
+        name: &str,
+        key: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<Shard<D, T>> {
+        let blame = |error| super::blame(name, error);
+        let codec = RowCodec::<D>::new().map_err(blame)?;
+        let schema =
+            Schema::new(codec.fields()).and_then(|schema| schema.with_key(key)).map_err(blame)?;
+        let wanted = codec.row_type();
+        let shard = self.create::<D, T>(name, &schema, Some(wanted))?;
+        shard.core.change(|state| match &state.row_type {
+            Some(stored) => match stored.fit(wanted) {
+                Fit::Same => Ok(None),
+                Fit::Extends => {
+                    let schema = Arc::new(state.schema.evolve(&schema)?);
+                    Ok(Some(Change::Evolve { schema, row_type: Some(Arc::new(wanted.clone())) }))
+                }
+                Fit::Different => Err(err!(
+                    TypeMismatch,
+                    "it holds {stored}, not {wanted}: use that type, or another shard"
+                )),
+            },
+            None => Ok(None),
+        })?;
+        D::decoder::<T>(&shard.core.layout()).map(drop).map_err(blame)?;
+        Ok(shard)
+    }
+
+    /// Opens the shard of Arrow rows with this name, and creates it on first use.
+    ///
+    /// An existing shard gains the columns and wider types that it takes to hold rows of `schema`.
+    /// A change that would lose values is an error that names the column.
+    pub fn arrow_shard<T: ShardTime>(
+        &self,
+        name: &str,
+        schema: &Schema,
+    ) -> Result<Shard<Arrow, T>> {
+        let shard = self.create(name, schema, None)?;
+        shard.evolve(schema)?;
+        Ok(shard)
+    }
+
+    /// Opens an existing shard, whatever its rows are. With [`Time`](crate::Time) as `T`, whatever
+    /// its times are too.
+    pub fn open_shard<T: ShardTime>(&self, name: &str) -> Result<Shard<Arrow, T>> {
+        match self.find(name)? {
+            Found::Live(core) => Shard::new(core),
+            _ => {
+                let names = self.shard_names()?;
+                let shown =
+                    names.iter().take(20).map(String::as_str).collect::<Vec<_>>().join(", ");
+                let others = if names.is_empty() { "none".to_owned() } else { shown };
+                Err(err!(NotFound, "there is no shard `{name}`; the store has {others}"))
+            }
+        }
+    }
+
+    /// The names of the shards, sorted. A shard whose log is damaged is among them.
+    pub fn shard_names(&self) -> Result<Vec<String>> {
+        let mut names = self.log_names()?;
+        names.retain(|name| matches!(self.find(name), Ok(Found::Live(_)) | Err(_)));
+        Ok(names)
+    }
+
+    /// Deletes a shard and its parts. It is refused while the shard has holds, readers or writers.
+    pub fn delete_shard(&self, name: &str) -> Result<()> {
+        let core = self.open_shard::<crate::Time>(name)?.core;
+        core.maintenance.settle();
+        core.expire_leases(std::time::Duration::ZERO)?;
+        core.change(|state| match (state.holds.keys().next(), state.leases.len()) {
+            (Some(hold), _) => Err(err!(Conflict, "it has the hold `{hold}`: release that first")),
+            (_, 0) => Ok(Some(Change::Delete)),
+            (_, leases) => {
+                Err(err!(Conflict, "it has {leases} live readers or writers: stop them first"))
+            }
+        })?;
+        core.log.truncate()?;
+        delete_shard_parts(core.storage(), core.id).map(drop)
+    }
+
+    /// The names of the shards, deleted ones too.
+    pub(super) fn log_names(&self) -> Result<Vec<String>> {
+        let storage = &self.0.storage;
+        let logs = storage.retry(|| storage.consensus.logs())?;
+        let mut names: Vec<_> =
+            logs.iter().filter_map(|log| log.strip_prefix(LOG_PREFIX)).map(String::from).collect();
+        names.sort();
+        Ok(names)
+    }
+
+    pub(super) fn find(&self, name: &str) -> Result<Found> {
+        let known = self.0.shards.lock().get(name).and_then(std::sync::Weak::upgrade);
+        if let Some(core) = known.filter(|core| core.state().is_ok()) {
+            return Ok(Found::Live(core));
+        }
+        let log = Log::open(&self.0.storage, &log_name(name)?);
+        let Some(log) = log.map_err(|error| super::blame(name, error))? else {
+            return Ok(Found::Nothing);
+        };
+        let state = log.cached();
+        if state.deleted {
+            return Ok(Found::Deleted(state));
+        }
+        let mut shards = self.0.shards.lock();
+        shards.retain(|_, core| core.strong_count() > 0);
+        let raced =
+            shards.get(name).and_then(std::sync::Weak::upgrade).filter(|core| core.id == state.id);
+        let core = raced.unwrap_or_else(|| Core::new(&self.0, name, log));
+        shards.insert(name.to_owned(), Arc::downgrade(&core));
+        Ok(Found::Live(core))
+    }
+
+    fn create<D, T: ShardTime>(
+        &self,
+        name: &str,
+        schema: &Schema,
+        rows: Option<&RowType>,
+    ) -> Result<Shard<D, T>> {
+        let core = match self.find(name)? {
+            Found::Live(core) => core,
+            absent => {
+                let seqno = match absent {
+                    // The new shard's records replace the last that name the old one's parts.
+                    Found::Deleted(old) => {
+                        delete_shard_parts(&self.0.storage, old.id).map(|_| old.seqno + 1)?
+                    }
+                    _ => 0,
+                };
+                let time: TimeType = T::time_type().ok_or_else(|| {
+                    err!(InvalidInput, "a new shard needs an integer or Product time, not Time")
+                })?;
+                let state = State::new(
+                    Uuid::new_v4(),
+                    time,
+                    Arc::new(schema.anew()),
+                    rows.cloned().map(Arc::new),
+                );
+                Log::create(&self.0.storage, &log_name(name)?, State { seqno, ..state })?;
+                let Found::Live(core) = self.find(name)? else {
+                    return Err(err!(Conflict, "shard `{name}` was deleted as it was created"));
+                };
+                core
+            }
+        };
+        let stored = Arc::clone(&core.layout().schema);
+        if !schema.key().is_empty() && stored.key() != schema.key() {
+            let (stored, wanted) = (stored.key().join(", "), schema.key().join(", "));
+            return Err(err!(
+                TypeMismatch,
+                "shard `{name}` has the key ({stored}), not ({wanted}): a key cannot change"
+            ));
+        }
+        Shard::new(core)
+    }
+}

@@ -1,0 +1,194 @@
+//! Snapshots, and the options of all reads.
+
+use std::fmt;
+use std::ops::{Bound, RangeBounds};
+use std::sync::Arc;
+
+use arrow_schema::SchemaRef;
+use timely::progress::Antichain;
+
+use super::core::Core;
+use super::format::Decoder;
+use super::{Format, Lease, Pin, Shard, State};
+use crate::batch::{BufferOptions, Key, KeyRange, Pages, Scan, Share};
+use crate::error::{Error, ErrorKind, Result, err};
+use crate::time::{Frontier, ShardTime, Time};
+
+/// Which part of a shard a read gives, and how much memory it may use.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct ReadOptions<T> {
+    columns: Option<Vec<String>>,
+    range: (Bound<Key>, Bound<Key>),
+    pub(crate) until: Antichain<T>,
+    pub(crate) buffer: BufferOptions,
+}
+
+impl<T> Default for ReadOptions<T> {
+    fn default() -> Self {
+        let range = (Bound::Unbounded, Bound::Unbounded);
+        Self { columns: None, range, until: Antichain::new(), buffer: BufferOptions::default() }
+    }
+}
+
+impl<T: ShardTime> ReadOptions<T> {
+    /// Reads only these columns, in this order, as Arrow. Rows that agree in them are consolidated.
+    pub fn columns(self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        Self { columns: Some(names.into_iter().map(Into::into).collect()), ..self }
+    }
+
+    /// Reads only rows whose first columns, in stored order, lie in `range`: `10..20`, `"m"..`, or
+    /// `("oslo", 1)..=("oslo", 9)`. Parts and pages outside of it are not fetched.
+    pub fn key_range<K: Clone + Into<Key>>(self, range: impl RangeBounds<K>) -> Self {
+        let key = |bound: Bound<&K>| bound.cloned().map(Into::into);
+        Self { range: (key(range.start_bound()), key(range.end_bound())), ..self }
+    }
+
+    /// Ends a listener or source before `time`. Without it, they end when the shard is sealed.
+    pub fn until(self, time: T) -> Self {
+        Self { until: Antichain::from_elem(time), ..self }
+    }
+
+    /// The memory budget in bytes. See [`BufferOptions::memory`].
+    pub fn memory(self, bytes: usize) -> Self {
+        Self { buffer: self.buffer.memory(bytes), ..self }
+    }
+
+    /// A scan of all times, of the chosen columns and keys, under a state's schema.
+    pub(crate) fn scan(&self, core: &Core, state: &State) -> Result<Scan> {
+        let mut layout = core.layout_of(state);
+        if let Some(names) = &self.columns {
+            if names.is_empty() {
+                return Err(err!(InvalidInput, "a read needs at least one column"));
+            }
+            layout = layout.project(layout.schema.positions(names)?);
+        }
+        let range = match &self.range {
+            (Bound::Unbounded, Bound::Unbounded) => None,
+            (lower, upper) => Some(Arc::new(KeyRange::new(&layout.schema, lower, upper)?)),
+        };
+        let threads = std::thread::available_parallelism().map_or(1, |cores| cores.get().min(8));
+        Ok(Scan { range, threads, ..Scan::all(core.storage(), &layout) })
+    }
+}
+
+/// Pages of a shard on their way to a caller, with all that keeps them readable.
+pub(super) struct Reading<U> {
+    pub core: Arc<Core>,
+    pub pages: Pages,
+    pub decoder: Decoder<U>,
+    pub pin: Option<Pin>,
+}
+
+impl<U> Reading<U> {
+    /// The updates of the next page that has any.
+    pub fn next(&mut self) -> Result<Option<Vec<U>>> {
+        let page = self.pages.find(|page| !page.as_ref().is_ok_and(|page| page.num_rows() == 0));
+        page.map(|page| (self.decoder)(&page?))
+            .transpose()
+            .map_err(|error| self.core.explain(self.pin.as_ref(), error))
+    }
+}
+
+/// A shard's contents as of one time: consolidated, in stored order, and read as they are taken.
+///
+/// It yields `(row, count)` for a typed shard, and an [`UpdateBatch`](crate::UpdateBatch) at a time
+/// for an Arrow one. It ends after an error.
+pub struct Snapshot<D: Format, T: ShardTime> {
+    reading: Option<Reading<D::Update<T>>>,
+    decoded: std::vec::IntoIter<D::Update<T>>,
+    schema: SchemaRef,
+}
+
+impl<D: Format, T: ShardTime> Snapshot<D, T> {
+    /// The columns of the rows.
+    pub fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+}
+
+impl<D: Format, T: ShardTime> Iterator for Snapshot<D, T> {
+    type Item = Result<D::Entry<T>>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        loop {
+            if let Some(update) = self.decoded.next() {
+                return Some(Ok(D::entry(update)));
+            }
+            match self.reading.as_mut()?.next() {
+                Ok(Some(updates)) => self.decoded = updates.into_iter(),
+                end => {
+                    self.reading = None;
+                    return end.err().map(Err);
+                }
+            }
+        }
+    }
+}
+
+impl<D: Format, T: ShardTime> fmt::Debug for Snapshot<D, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Snapshot").finish_non_exhaustive()
+    }
+}
+
+impl Core {
+    /// What a failed read of parts reports.
+    pub(crate) fn explain(&self, pin: Option<&Pin>, error: Error) -> Error {
+        match pin {
+            Some(pin) => pin.lease.explain(error),
+            None => self.blame(error),
+        }
+    }
+
+    /// A state that `hold` accepts, with its parts pinned if it has any and the log can be written.
+    pub(crate) fn pinned(
+        self: &Arc<Self>,
+        hold: impl Fn(&State) -> Result<Option<Time>>,
+    ) -> Result<(Arc<State>, Option<Pin>)> {
+        let state = self.state()?;
+        hold(&state).map_err(|error| self.blame(error))?;
+        if state.all_runs().all(|run| run.is_inline()) {
+            return Ok((state, None));
+        }
+        match Lease::take(self, true, false, hold) {
+            Ok((lease, _)) => lease.pin().map(|pin| (Arc::clone(&pin.state), Some(pin))),
+            // Data must come out of a full disk too. At worst a part goes missing, which is an error.
+            Err(error) if matches!(error.kind(), ErrorKind::Io | ErrorKind::Indeterminate) => {
+                tracing::warn!("reading without a lease: {error}");
+                Ok((state, None))
+            }
+            Err(error) => Err(error),
+        }
+    }
+}
+
+impl<D: Format, T: ShardTime> Shard<D, T> {
+    /// The contents as of `as_of`, which must be complete and at or after since.
+    pub fn snapshot(&self, as_of: &T) -> Result<Snapshot<D, T>> {
+        self.snapshot_with(as_of, &ReadOptions::default())
+    }
+
+    /// Some columns or keys of the contents as of `as_of`.
+    pub fn snapshot_with(&self, as_of: &T, options: &ReadOptions<T>) -> Result<Snapshot<D, T>> {
+        let core = &self.core;
+        let as_of = core.layout().time.erase(as_of)?;
+        let _span = tracing::debug_span!("snapshot", shard = core.name, %as_of).entered();
+        let (state, pin) =
+            core.pinned(|state| state.check_readable(&as_of).map(|()| Some(as_of.clone())))?;
+        let read = || {
+            let (to, advance) = (state.time.after(&as_of), Frontier::from_elem(as_of.clone()));
+            let scan = Scan { to, advance, ..options.scan(core, &state)? };
+            let decoder = D::decoder::<T>(&scan.layout)?;
+            let share = Share::join(core.buffer_options(&options.buffer));
+            Ok((
+                scan.merged(state.runs.iter().map(|run| &**run), share)?,
+                decoder,
+                scan.layout.rows_schema(),
+            ))
+        };
+        let (pages, decoder, schema) = read().map_err(|error| core.explain(pin.as_ref(), error))?;
+        let reading = Some(Reading { core: Arc::clone(core), pages, decoder, pin });
+        Ok(Snapshot { reading, decoded: Vec::new().into_iter(), schema })
+    }
+}

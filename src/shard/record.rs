@@ -1,0 +1,108 @@
+//! The bytes of a log record.
+//!
+//! ```text
+//! "TPLG" | crc32: u32 | version: u32 | base: u64 | token: u64 | length: u32 | JSON | inline runs
+//! ```
+//!
+//! Integers are little-endian. The checksum covers the log's name, the record's number and all that
+//! follows it, so a record is valid only in its place. Later versions keep the first three fields.
+
+use std::sync::Arc;
+
+use bytes::{Buf, BufMut, Bytes};
+use serde::{Deserialize, Serialize};
+
+use super::state::{Change, State};
+use crate::batch::Run;
+use crate::error::{Error, Result, err};
+
+const MAGIC: &[u8; 4] = b"TPLG";
+const VERSION: u32 = 1;
+const HEADER: usize = 32;
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Body {
+    Change(Change),
+    /// The whole state, as of this record.
+    Snapshot(Box<State>),
+}
+
+impl Body {
+    /// The inline runs, in the order in which their bytes follow the JSON.
+    fn inline_runs(&mut self) -> impl Iterator<Item = &mut Arc<Run>> {
+        let (first, second): (&mut [Arc<Run>], &mut [Arc<Run>]) = match self {
+            Self::Snapshot(state) => (&mut state.runs, &mut state.tombstones),
+            Self::Change(Change::Append(append)) => (&mut append.runs, &mut append.tombstones),
+            Self::Change(Change::Compact { add, .. }) => (add.as_mut_slice(), &mut []),
+            Self::Change(_) => (&mut [], &mut []),
+        };
+        first.iter_mut().chain(second).filter(|run| run.is_inline())
+    }
+}
+
+pub(super) struct Record {
+    /// The number of the latest snapshot, which may be this record.
+    pub base: u64,
+    /// Random, so that a writer can tell its own record from another's.
+    pub token: u64,
+    pub body: Body,
+}
+
+fn checksum(log: &str, seqno: u64, rest: &[u8]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new();
+    [log.as_bytes(), &seqno.to_le_bytes(), rest].iter().for_each(|bytes| hasher.update(bytes));
+    hasher.finalize()
+}
+
+pub(super) fn damaged(seqno: u64, how: impl std::fmt::Display) -> Error {
+    err!(Corrupt, "log record {seqno} is damaged: {how}; restore the store from a backup")
+}
+
+impl Record {
+    pub fn encode(mut self, log: &str, seqno: u64) -> Result<Bytes> {
+        let json = serde_json::to_vec(&self.body).map_err(Error::internal)?;
+        let mut bytes = Vec::with_capacity(HEADER + json.len());
+        bytes.put_slice(MAGIC);
+        bytes.put_u32_le(0);
+        bytes.put_u32_le(VERSION);
+        bytes.put_u64_le(self.base);
+        bytes.put_u64_le(self.token);
+        bytes.put_u32_le(
+            json.len().try_into().map_err(|_| err!(InvalidInput, "a log record is over 4 GiB"))?,
+        );
+        bytes.put_slice(&json);
+        self.body.inline_runs().for_each(|run| bytes.put_slice(&run.inline));
+        let checksum = checksum(log, seqno, &bytes[8..]);
+        bytes[4..8].copy_from_slice(&checksum.to_le_bytes());
+        Ok(bytes.into())
+    }
+
+    pub fn decode(log: &str, seqno: u64, mut bytes: &[u8]) -> Result<Self> {
+        if bytes.len() < 12 || !bytes.starts_with(MAGIC) {
+            return Err(damaged(seqno, "it has no header"));
+        }
+        bytes.advance(MAGIC.len());
+        if bytes.get_u32_le() != checksum(log, seqno, bytes) {
+            return Err(damaged(seqno, "it does not match its checksum"));
+        }
+        let version = bytes.get_u32_le();
+        if version != VERSION {
+            return Err(err!(
+                NewerFormat,
+                "log record {seqno} has format {version}: upgrade to read it"
+            ));
+        }
+        let short = || damaged(seqno, "it is cut short");
+        let mut header = bytes.split_off(..HEADER - 12).ok_or_else(short)?;
+        let (base, token, length) = (header.get_u64_le(), header.get_u64_le(), header.get_u32_le());
+        let json = bytes.split_off(..length as usize).ok_or_else(short)?;
+        let mut body: Body = serde_json::from_slice(json).map_err(|cause| damaged(seqno, cause))?;
+        for run in body.inline_runs() {
+            // Copied, so that one small run does not keep a whole snapshot alive.
+            let inline = bytes.split_off(..run.bytes as usize).ok_or_else(short)?;
+            Arc::make_mut(run).inline = Bytes::copy_from_slice(inline);
+        }
+        Ok(Self { base, token, body })
+    }
+}

@@ -1,0 +1,280 @@
+//! A shard's state, and the changes to it. Pure: no I/O, no clock, no randomness.
+//!
+//! The contents of a shard are the sum of its runs, in no order. Every update of a run is before
+//! `upper`. Reading a run's parts is safe under a lease whose pin is no later than the state that
+//! the run was found in.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use differential_dataflow::lattice::Lattice;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::batch::{Run, Schema};
+use crate::codec::RowType;
+use crate::error::{Result, err};
+use crate::time::frontier::{self, join, reaches, show};
+use crate::time::{Frontier, Time, TimeType};
+
+/// How many of the latest records' tokens are kept, for writers that lost a reply.
+const RECEIPTS: usize = 512;
+
+/// A live reader's or writer's claims on a shard.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Claim {
+    /// When it was last renewed, in milliseconds since 1970, and for how many.
+    pub renewed: u64,
+    pub duration: u64,
+    /// Its process, where the store can tell whether that lives.
+    pub owner: Option<Uuid>,
+    /// Whether parts are written under its name.
+    pub writes: bool,
+    /// Parts that were replaced after this record are kept.
+    pub pin: Option<u64>,
+    /// Times are not advanced past this one.
+    pub hold: Option<Time>,
+}
+
+/// Parts that record `seqno` replaced, and that may not have been deleted yet.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Garbage {
+    pub seqno: u64,
+    pub keys: Vec<String>,
+}
+
+/// Updates up to a new upper, with what else commits in the same record.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Append {
+    #[serde(with = "frontier")]
+    pub upper: Frontier,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub runs: Vec<Arc<Run>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub tombstones: Vec<Arc<Run>>,
+    /// The source's state as JSON text, if it changes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub checkpoint: Option<Arc<str>>,
+    /// A time before which history is no longer wanted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub since: Option<Time>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Change {
+    Append(Append),
+    /// Replaces runs, all of rows or all of tombstones, by their merge.
+    Compact {
+        remove: Vec<Uuid>,
+        add: Option<Arc<Run>>,
+    },
+    Since(#[serde(with = "frontier")] Frontier),
+    Hold {
+        name: String,
+        time: Option<Time>,
+    },
+    Lease {
+        id: Uuid,
+        claim: Claim,
+    },
+    Release(Vec<Uuid>),
+    /// The garbage of this record and all before it has been deleted.
+    Forget(u64),
+    Evolve {
+        schema: Arc<Schema>,
+        row_type: Option<Arc<RowType>>,
+    },
+    Delete,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct State {
+    /// The number of the last record.
+    pub seqno: u64,
+    /// Differs between shards that had the same name at different times.
+    pub id: Uuid,
+    pub deleted: bool,
+    pub time: TimeType,
+    pub schema: Arc<Schema>,
+    pub row_type: Option<Arc<RowType>>,
+    #[serde(with = "frontier")]
+    pub upper: Frontier,
+    #[serde(with = "frontier")]
+    pub since: Frontier,
+    /// Where `since` goes once no hold or lease keeps it back.
+    #[serde(with = "frontier")]
+    pub wanted_since: Frontier,
+    pub runs: Vec<Arc<Run>>,
+    /// The last rows of keys that an upsert deleted, kept so that older rows still lose to them.
+    pub tombstones: Vec<Arc<Run>>,
+    pub checkpoint: Option<Arc<str>>,
+    pub holds: BTreeMap<String, Time>,
+    pub leases: BTreeMap<Uuid, Claim>,
+    pub garbage: Vec<Garbage>,
+    /// The tokens of the latest records, ending with that of `seqno`.
+    pub receipts: VecDeque<u64>,
+}
+
+impl State {
+    pub fn new(
+        id: Uuid,
+        time: TimeType,
+        schema: Arc<Schema>,
+        row_type: Option<Arc<RowType>>,
+    ) -> Self {
+        let start = time.start();
+        Self {
+            seqno: 0,
+            id,
+            deleted: false,
+            time,
+            schema,
+            row_type,
+            upper: start.clone(),
+            since: start.clone(),
+            wanted_since: start,
+            runs: Vec::new(),
+            tombstones: Vec::new(),
+            checkpoint: None,
+            holds: BTreeMap::new(),
+            leases: BTreeMap::new(),
+            garbage: Vec::new(),
+            receipts: VecDeque::new(),
+        }
+    }
+
+    /// Applies the next record. Its writer checked it against this very state.
+    pub fn apply(&mut self, token: u64, change: Change) {
+        self.seqno += 1;
+        self.receipts.push_back(token);
+        self.receipts.drain(..self.receipts.len().saturating_sub(RECEIPTS));
+        match change {
+            Change::Append(append) => {
+                self.upper = append.upper;
+                self.runs.extend(append.runs);
+                self.tombstones.extend(append.tombstones);
+                if let Some(checkpoint) = append.checkpoint {
+                    self.checkpoint = (&*checkpoint != "null").then_some(checkpoint);
+                }
+                if let Some(since) = append.since {
+                    self.wanted_since = join(&self.wanted_since, &[since]);
+                }
+            }
+            Change::Compact { remove, add } => {
+                let removed = |run: &mut Arc<Run>| remove.contains(&run.id);
+                let runs = if self.tombstones.iter_mut().any(removed) {
+                    &mut self.tombstones
+                } else {
+                    &mut self.runs
+                };
+                let replaced: Vec<_> = runs.extract_if(.., removed).collect();
+                runs.extend(add);
+                self.discard(&replaced);
+            }
+            Change::Since(since) => self.wanted_since = join(&self.wanted_since, &since),
+            Change::Hold { name, time: Some(time) } => drop(self.holds.insert(name, time)),
+            Change::Hold { name, time: None } => drop(self.holds.remove(&name)),
+            Change::Lease { id, claim } => drop(self.leases.insert(id, claim)),
+            Change::Release(ids) => self.leases.retain(|id, _| !ids.contains(id)),
+            Change::Forget(through) => self.garbage.retain(|garbage| garbage.seqno > through),
+            Change::Evolve { schema, row_type } => {
+                (self.schema, self.row_type) = (schema, row_type)
+            }
+            Change::Delete => {
+                (self.runs, self.tombstones, self.garbage) = Default::default();
+                (self.deleted, self.checkpoint) = (true, None);
+            }
+        }
+        if !reaches(&self.since, &self.wanted_since) {
+            self.since = join(&self.since, &self.held_back(&self.wanted_since));
+        }
+    }
+
+    fn discard(&mut self, runs: &[Arc<Run>]) {
+        let keys: Vec<_> =
+            runs.iter().flat_map(|run| &run.parts).map(|part| part.key.clone()).collect();
+        if !keys.is_empty() {
+            self.garbage.push(Garbage { seqno: self.seqno, keys });
+        }
+    }
+
+    /// `frontier`, or as far towards it as the holds and leases allow.
+    pub fn held_back(&self, frontier: &Frontier) -> Frontier {
+        let held = self.holds.values().chain(self.leases.values().flat_map(|claim| &claim.hold));
+        frontier.iter().chain(held).cloned().collect()
+    }
+
+    /// The token of record `seqno`, unless that is in the future or too far in the past.
+    pub fn token_at(&self, seqno: u64) -> Option<u64> {
+        let age = usize::try_from(self.seqno.checked_sub(seqno)?).ok()?;
+        self.receipts.iter().nth_back(age).copied()
+    }
+
+    pub fn all_runs(&self) -> impl Iterator<Item = &Run> {
+        self.runs.iter().chain(&self.tombstones).map(|run| &**run)
+    }
+
+    /// The garbage that no lease can still read.
+    pub fn collectable(&self) -> impl Iterator<Item = &Garbage> {
+        let pin = self.leases.values().filter_map(|claim| claim.pin).min();
+        self.garbage.iter().take_while(move |garbage| pin.is_none_or(|pin| garbage.seqno <= pin))
+    }
+
+    /// Checks that clean-up cannot have deleted new runs' parts: that their writers' leases stand.
+    pub fn check_staged<'a>(&self, runs: impl IntoIterator<Item = &'a Arc<Run>>) -> Result<()> {
+        let mut parts = runs.into_iter().flat_map(|run| &run.parts);
+        match parts
+            .find(|part| writer_of(&part.key).is_none_or(|id| !self.leases.contains_key(&id)))
+        {
+            None => Ok(()),
+            Some(_) => Err(err!(
+                LeaseLost,
+                "the writer was silent for so long that its uncommitted parts may have been cleaned up; \
+                 nothing was committed, so write them again"
+            )),
+        }
+    }
+
+    /// A readable time at or after every update, and the last complete one if times have a last.
+    pub fn latest(&self) -> Option<Time> {
+        let newest = self.runs.iter().map(|run| &run.span.greatest);
+        let before = self.time.before(&self.upper);
+        let all = newest.chain(self.since.first()).chain(&before);
+        Some(all.fold(self.time.minimum(), |latest, time| latest.join(time)))
+            .filter(|time| !self.upper.less_equal(time))
+    }
+
+    /// Checks that `time` is at or after since, and complete.
+    pub fn check_readable(&self, time: &Time) -> Result<()> {
+        match (self.since.less_equal(time), self.upper.less_equal(time)) {
+            (true, false) => Ok(()),
+            (false, _) => Err(self.unreadable(time, "has been compacted away")),
+            (_, true) => Err(self.unreadable(time, "is not complete yet")),
+        }
+    }
+
+    pub fn unreadable(&self, time: &Time, why: &str) -> crate::Error {
+        let (since, upper) = (show(&self.since), show(&self.upper));
+        let readable = match self.time.before(&self.upper) {
+            _ if self.upper == self.time.start() => "no time can be read yet".to_owned(),
+            Some(last) if self.time.is_total() => format!("times {since} to {last} can be read"),
+            _ => format!("times at or after {since} and before {upper} can be read"),
+        };
+        err!(Unreadable, "time {time} {why}: {readable}")
+    }
+}
+
+pub(crate) fn parts_folder(shard: Uuid) -> String {
+    format!("parts/{}", shard.simple())
+}
+
+pub(crate) fn part_key(shard: Uuid, writer: Uuid, number: u64) -> String {
+    format!("{}/{}-{number}.parquet", parts_folder(shard), writer.simple())
+}
+
+/// The lease under which a part, or the staging file of one, was written.
+pub(crate) fn writer_of(key: &str) -> Option<Uuid> {
+    let (writer, rest) = key.split('/').nth(2)?.split_once('-')?;
+    writer.parse().ok().filter(|_| rest.contains(".parquet"))
+}

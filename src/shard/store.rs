@@ -1,0 +1,208 @@
+//! A store: a pair of back ends, and the settings that its shards share.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::core::Core;
+use super::identity::{self, IDENTITY};
+use super::lease::Renewer;
+use crate::error::{Error, Result, err};
+use crate::storage::{
+    Blob, Clock, Consensus, FolderBlob, MemoryBlob, MemoryConsensus, Presence, SqliteConsensus,
+    Storage, SystemClock,
+};
+
+/// The embedded consensus, within a store's folder.
+const LOG_FILE: &str = "log.sqlite";
+
+/// What a store's shards share.
+pub(super) struct Context {
+    pub id: uuid::Uuid,
+    pub storage: Arc<Storage>,
+    pub folder: Option<PathBuf>,
+    pub presence: Option<Presence>,
+    pub renewer: Renewer,
+    pub memory: Option<usize>,
+    pub lease: Duration,
+    pub grace: Duration,
+    pub background: bool,
+    pub shards: Mutex<HashMap<String, Weak<Core>>>,
+}
+
+/// A set of named shards, in a folder or on other back ends. Clones are cheap, and share it.
+///
+/// ```
+/// # let folder = tempfile::tempdir().unwrap();
+/// use timely_persist::{Description, Store};
+///
+/// let store = Store::open(folder.path())?;
+/// let shard = store.shard::<(String, u32), u64>("scores")?;
+/// shard.append(Description::between(0, 1), [(("ada".to_owned(), 7), 0, 1)])?;
+/// assert_eq!(store.shard_names()?, ["scores"]);
+/// # Ok::<(), timely_persist::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Store(pub(super) Arc<Context>);
+
+impl Store {
+    /// Opens the store in `folder`, and creates it on first use: SQLite for the log, Parquet files
+    /// for the parts. Any number of processes on one machine can use it at once.
+    pub fn open(folder: impl AsRef<Path>) -> Result<Self> {
+        Self::builder().open(folder)
+    }
+
+    /// A new store that lasts as long as its handles, for tests.
+    pub fn in_memory() -> Result<Self> {
+        Self::builder().open_with(MemoryBlob::default(), MemoryConsensus::default())
+    }
+
+    /// Opens a store with other settings or back ends.
+    pub fn builder() -> StoreBuilder {
+        StoreBuilder::default()
+    }
+}
+
+impl fmt::Debug for Store {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Store")
+            .field("id", &self.0.id)
+            .field("folder", &self.0.folder)
+            .finish_non_exhaustive()
+    }
+}
+
+/// The settings of a [`Store`]. They hold for this process only, and are not stored.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct StoreBuilder {
+    create: bool,
+    memory: Option<usize>,
+    lease: Duration,
+    grace: Duration,
+    patience: Option<Duration>,
+    background: bool,
+    clock: Arc<dyn Clock>,
+}
+
+impl Default for StoreBuilder {
+    fn default() -> Self {
+        Self {
+            create: true,
+            memory: None,
+            lease: Duration::from_secs(5 * 60),
+            grace: Duration::from_secs(60 * 60),
+            patience: None,
+            background: true,
+            clock: Arc::new(SystemClock),
+        }
+    }
+}
+
+impl StoreBuilder {
+    /// Whether a store that does not exist is created, as it is by default.
+    pub fn create(self, create: bool) -> Self {
+        Self { create, ..self }
+    }
+
+    /// The memory budget of the sinks, readers and compactions that name none: 256 MiB by default.
+    pub fn memory(self, bytes: usize) -> Self {
+        Self { memory: Some(bytes), ..self }
+    }
+
+    /// How long this process's readers and writers may be silent, say while it is paused, before
+    /// others may take them for dead: five minutes by default.
+    pub fn lease(self, lease: Duration) -> Self {
+        Self { lease, ..self }
+    }
+
+    /// How long clean-up spares a dead writer's uncommitted parts: an hour by default.
+    pub fn grace(self, grace: Duration) -> Self {
+        Self { grace, ..self }
+    }
+
+    /// How long a failing call to a back end is tried again: two seconds by default.
+    pub fn retry_for(self, patience: Duration) -> Self {
+        Self { patience: Some(patience), ..self }
+    }
+
+    /// Whether threads compact, clean up and renew leases, as they do by default. Without them a
+    /// test decides when each happens.
+    pub fn background(self, background: bool) -> Self {
+        Self { background, ..self }
+    }
+
+    /// The clock for leases and retries.
+    pub fn clock(self, clock: impl Clock) -> Self {
+        Self { clock: Arc::new(clock), ..self }
+    }
+
+    /// Opens the store in a folder.
+    pub fn open(self, folder: impl AsRef<Path>) -> Result<Store> {
+        let folder = folder.as_ref();
+        let open = || {
+            // In this order, so that a store that is being created right now has its log already.
+            let known = self.inspect_folder(folder)?;
+            if known && !folder.join(LOG_FILE).exists() {
+                return Err(err!(
+                    WrongStore,
+                    "its log, {LOG_FILE}, is missing: restore it, or name the consensus that it uses"
+                ));
+            }
+            let root = crate::storage::create_folder(folder)
+                .map_err(|cause| Error::io("cannot create it", cause))?;
+            let (blob, log) =
+                (FolderBlob::open(&root)?, SqliteConsensus::open(root.join(LOG_FILE))?);
+            let presence = Presence::new(root.join("processes"));
+            self.assemble(Arc::new(blob), Arc::new(log), Some(root), Some(presence))
+        };
+        open().map_err(|error| error.context(format_args!("store {}", folder.display())))
+    }
+
+    /// Opens the store on a pair of back ends.
+    pub fn open_with(self, blob: impl Blob, consensus: impl Consensus) -> Result<Store> {
+        self.assemble(Arc::new(blob), Arc::new(consensus), None, None)
+    }
+
+    /// Whether the folder has a store. Touches nothing, so that a wrong path is left as it was.
+    fn inspect_folder(&self, folder: &Path) -> Result<bool> {
+        use std::io::ErrorKind::{NotADirectory, NotFound};
+        match std::fs::read(folder.join(IDENTITY)) {
+            Ok(identity) => identity::check_format(&identity).map(|()| true),
+            Err(cause) if cause.kind() == NotADirectory => {
+                Err(err!(InvalidInput, "this is a file, not a folder"))
+            }
+            Err(cause) if cause.kind() != NotFound => Err(Error::io("cannot read it", cause)),
+            Err(_) if self.create || folder.join(LOG_FILE).exists() => Ok(false),
+            Err(_) => Err(err!(NotFound, "there is no store here: check the path")),
+        }
+    }
+
+    fn assemble(
+        &self,
+        blob: Arc<dyn Blob>,
+        consensus: Arc<dyn Consensus>,
+        folder: Option<PathBuf>,
+        presence: Option<Presence>,
+    ) -> Result<Store> {
+        let patience = self.patience.unwrap_or(Duration::from_secs(2));
+        let storage =
+            Arc::new(Storage { blob, consensus, clock: Arc::clone(&self.clock), patience });
+        Ok(Store(Arc::new(Context {
+            id: identity::establish(&storage, self.create)?,
+            storage,
+            folder,
+            presence,
+            renewer: Renewer::default(),
+            memory: self.memory,
+            lease: self.lease,
+            grace: self.grace,
+            background: self.background,
+            shards: Mutex::default(),
+        })))
+    }
+}

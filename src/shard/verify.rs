@@ -1,0 +1,120 @@
+//! Checks every invariant and checksum of a shard.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use super::core::Core;
+use super::{Shard, State};
+use crate::batch::{Lanes, Run, Scan, page};
+use crate::error::{Error, ErrorKind, Result, err};
+use crate::time::ShardTime;
+use crate::time::frontier::reaches;
+
+const PAGE_BYTES: usize = 1 << 20;
+
+/// What [`Shard::verify`] read, and what it found.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+#[must_use = "damage is reported here, not as an error"]
+pub struct Verified {
+    /// The log records that are stored.
+    pub records: u64,
+    /// The parts that the shard has.
+    pub parts: u64,
+    /// The updates in its parts and its log.
+    pub updates: u64,
+    /// One error for each damaged thing, which it names. Empty if the shard is sound.
+    pub damage: Vec<Error>,
+}
+
+impl Verified {
+    /// Notes damage, and passes on any other failure. Gives the value if there is neither.
+    fn note<R>(&mut self, checked: Result<R>) -> Result<Option<R>> {
+        match checked {
+            Err(error) if matches!(error.kind(), ErrorKind::Corrupt | ErrorKind::BadData) => {
+                self.damage.push(error);
+                Ok(None)
+            }
+            other => other.map(Some),
+        }
+    }
+}
+
+fn ensure(holds: bool, what: impl std::fmt::Display, broken: &str) -> Result<()> {
+    if holds { Ok(()) } else { Err(err!(Corrupt, "{what} {broken}")) }
+}
+
+fn check_state(state: &State) -> Result<()> {
+    let mut keys = HashSet::new();
+    let parts = state.all_runs().flat_map(|run| &run.parts).map(|part| &part.key);
+    for key in parts.chain(state.garbage.iter().flat_map(|garbage| &garbage.keys)) {
+        ensure(keys.insert(key), format_args!("part {key}"), "is named twice")?;
+    }
+    ensure(reaches(&state.wanted_since, &state.since), "since", "is ahead of what was asked for")?;
+    ensure(!state.since.is_empty(), "since", "leaves no time to read")
+}
+
+fn check_run(core: &Core, state: &State, run: &Run) -> Result<()> {
+    let name = run.parts.first().map_or_else(
+        || format!("inline run {}", run.id),
+        |part| format!("the run of {}", part.key),
+    );
+    let layout = core.layout_of(state);
+    let ordered = state.schema.keeps_order_of(run.schema);
+    let (mut updates, mut retractions, mut previous) = (0, 0, None::<Lanes>);
+    for page in Scan::all(core.storage(), &layout).source(run, PAGE_BYTES).pages {
+        let lanes = Lanes::new(page?);
+        let Some(span) = page::span(&lanes.page) else { continue };
+        let diffs = page::diffs(&lanes.page);
+        updates += diffs.len() as u64;
+        retractions += diffs.iter().filter(|diff| **diff < 0).count() as u64;
+        ensure(!diffs.contains(&0), &name, "has an update that changes nothing")?;
+        ensure(run.span.covers(&span), &name, "has times outside of its bounds")?;
+        ensure(
+            page::select(lanes.page.clone(), &state.upper, true)?.num_rows() == 0,
+            &name,
+            "has times beyond the upper",
+        )?;
+        let follows = |previous: &Lanes| {
+            previous.compare(previous.page.num_rows() - 1, &lanes, 0, &layout.order)
+        };
+        let sorted =
+            previous.as_ref().map(follows).transpose()?.is_none_or(|ordering| ordering.is_lt());
+        ensure(
+            !ordered || (sorted && lanes.is_strictly_sorted(&layout)?),
+            &name,
+            "is not sorted and consolidated",
+        )?;
+        previous = Some(lanes);
+    }
+    ensure(
+        (updates, retractions) == (run.updates, run.retractions),
+        &name,
+        "has other counts than the log says",
+    )
+}
+
+impl<D, T: ShardTime> Shard<D, T> {
+    /// Reads the whole shard, and checks its log, every checksum, and that each run is sorted,
+    /// consolidated and within its bounds. An error means that the check could not be made.
+    pub fn verify(&self) -> Result<Verified> {
+        let core: &Arc<Core> = &self.core;
+        let (state, pin) = core.pinned(|_| Ok(None))?;
+        let explain = |error| core.explain(pin.as_ref(), error);
+        let mut report = Verified::default();
+        report.records = report.note(core.log.check_records().map_err(explain))?.unwrap_or(0);
+        report.note(check_state(&state).map_err(explain))?;
+        for run in state.all_runs() {
+            let before = report.damage.len();
+            for part in &run.parts {
+                report.note(part.verify(core.storage()).map_err(explain))?;
+            }
+            if report.damage.len() == before {
+                report.note(check_run(core, &state, run).map_err(explain))?;
+            }
+            report.parts += run.parts.len() as u64;
+            report.updates += run.updates;
+        }
+        Ok(report)
+    }
+}

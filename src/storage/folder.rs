@@ -1,0 +1,96 @@
+//! Blobs as synced files in a folder.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind::NotFound};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use object_store::local::LocalFileSystem;
+
+use super::Blob;
+use super::object::ObjectBlob;
+use crate::error::{Error, Result};
+
+/// A [`Blob`] of local files. A file and its folder are synced before `put` returns.
+#[derive(Debug)]
+pub struct FolderBlob {
+    root: PathBuf,
+    files: ObjectBlob,
+}
+
+impl FolderBlob {
+    /// Keeps blobs under `folder`, which is created if it is missing.
+    pub fn open(folder: impl AsRef<Path>) -> Result<Self> {
+        let folder = folder.as_ref();
+        let failed = |cause: &dyn std::fmt::Display| {
+            Error::io(format_args!("cannot use the folder {}", folder.display()), cause)
+        };
+        let root = create_folder(folder).map_err(|cause| failed(&cause))?;
+        let files = LocalFileSystem::new_with_prefix(&root).map_err(|cause| failed(&cause))?;
+        Ok(Self { root, files: ObjectBlob(Arc::new(files.with_fsync(true))) })
+    }
+
+    fn walk(&self, folder: &str, found: &mut Vec<(String, u64)>) -> io::Result<()> {
+        let Some(entries) = unless_gone(fs::read_dir(self.root.join(folder)))? else {
+            return Ok(());
+        };
+        for entry in entries {
+            let entry = entry?;
+            let key = format!("{folder}/{}", entry.file_name().to_string_lossy());
+            match unless_gone(entry.metadata())? {
+                Some(metadata) if metadata.is_dir() => self.walk(&key, found)?,
+                Some(metadata) => found.push((key, metadata.len())),
+                None => {}
+            }
+        }
+        Ok(())
+    }
+}
+
+// `object_store` hides the staging files that a crash leaves (`name#N`), and refuses their names,
+// so listing and deleting go to the file system directly.
+impl Blob for FolderBlob {
+    fn put(&self, key: &str, value: Bytes) -> Result<()> {
+        self.files.put(key, value)
+    }
+
+    fn get(&self, key: &str, range: Range<u64>) -> Result<Option<Bytes>> {
+        self.files.get(key, range)
+    }
+
+    fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
+        let mut found = Vec::new();
+        let listed = self.walk(folder, &mut found).map(|()| found);
+        listed.map_err(|cause| {
+            Error::io(format_args!("cannot list {:?}", self.root.join(folder)), cause)
+        })
+    }
+
+    fn delete(&self, key: &str) -> Result<()> {
+        let path = self.root.join(key);
+        let deleted = unless_gone(fs::remove_file(&path)).map(drop);
+        deleted.map_err(|cause| Error::io(format_args!("cannot delete {path:?}"), cause))
+    }
+}
+
+fn unless_gone<R>(result: io::Result<R>) -> io::Result<Option<R>> {
+    match result {
+        Err(cause) if cause.kind() == NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+/// Creates a folder and its missing parents so that they survive a crash. Gives its absolute path.
+pub(crate) fn create_folder(folder: &Path) -> io::Result<PathBuf> {
+    let folder = std::path::absolute(folder)?;
+    let missing = folder.ancestors().take_while(|path| !path.is_dir()).count();
+    fs::create_dir_all(&folder)?;
+    if cfg!(unix) {
+        for parent in folder.ancestors().skip(1).take(missing) {
+            File::open(parent)?.sync_all()?;
+        }
+    }
+    Ok(folder)
+}

@@ -1,0 +1,102 @@
+//! Back ends that keep everything in memory, for tests.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::watch::Watch;
+use super::{Blob, Consensus};
+use crate::error::Result;
+
+/// A [`Blob`] in memory. Clones share their contents.
+#[derive(Clone, Default)]
+pub struct MemoryBlob(Arc<Mutex<BTreeMap<String, Bytes>>>);
+
+impl Blob for MemoryBlob {
+    fn put(&self, key: &str, value: Bytes) -> Result<()> {
+        self.0.lock().insert(key.to_owned(), value);
+        Ok(())
+    }
+
+    fn get(&self, key: &str, range: Range<u64>) -> Result<Option<Bytes>> {
+        Ok(self.0.lock().get(key).map(|value| {
+            let end = range.end.min(value.len() as u64);
+            value.slice(range.start.min(end) as usize..end as usize)
+        }))
+    }
+
+    fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
+        let (blobs, prefix) = (self.0.lock(), format!("{folder}/"));
+        let inside = blobs.iter().filter(|(key, _)| key.starts_with(&prefix));
+        Ok(inside.map(|(key, value)| (key.clone(), value.len() as u64)).collect())
+    }
+
+    fn delete(&self, key: &str) -> Result<()> {
+        self.0.lock().remove(key);
+        Ok(())
+    }
+}
+
+impl fmt::Debug for MemoryBlob {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("MemoryBlob")
+    }
+}
+
+/// A [`Consensus`] in memory. Clones share their contents.
+#[derive(Clone, Default)]
+pub struct MemoryConsensus {
+    logs: Arc<Mutex<BTreeMap<String, BTreeMap<u64, Bytes>>>>,
+    watch: Arc<Watch>,
+}
+
+impl Consensus for MemoryConsensus {
+    fn head(&self, log: &str) -> Result<Option<(u64, Bytes)>> {
+        let logs = self.logs.lock();
+        Ok(logs.get(log).and_then(BTreeMap::last_key_value).map(|(n, value)| (*n, value.clone())))
+    }
+
+    fn compare_and_set(&self, log: &str, seqno: u64, value: Bytes) -> Result<bool> {
+        let mut logs = self.logs.lock();
+        let head = logs.get(log).and_then(BTreeMap::last_key_value);
+        if head.map_or(0, |(head, _)| head + 1) != seqno {
+            return Ok(false);
+        }
+        logs.entry(log.to_owned()).or_default().insert(seqno, value);
+        self.watch.announce(log, seqno);
+        Ok(true)
+    }
+
+    fn scan(&self, log: &str, from: u64, limit: usize) -> Result<Vec<(u64, Bytes)>> {
+        let logs = self.logs.lock();
+        let records = logs.get(log).into_iter().flat_map(|records| records.range(from..));
+        Ok(records.take(limit).map(|(seqno, value)| (*seqno, value.clone())).collect())
+    }
+
+    fn truncate(&self, log: &str, before: u64) -> Result<()> {
+        if let Some(records) = self.logs.lock().get_mut(log) {
+            let head = records.last_key_value().map_or(0, |(head, _)| *head);
+            *records = records.split_off(&before.min(head));
+        }
+        Ok(())
+    }
+
+    fn logs(&self) -> Result<Vec<String>> {
+        Ok(self.logs.lock().keys().cloned().collect())
+    }
+
+    fn wait(&self, log: &str, seqno: u64, timeout: Duration) {
+        self.watch.wait(log, seqno, timeout);
+    }
+}
+
+impl fmt::Debug for MemoryConsensus {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("MemoryConsensus")
+    }
+}

@@ -1,0 +1,81 @@
+//! Where a store keeps its bytes: [`Blob`] for parts, [`Consensus`] for the log, and back ends.
+//!
+//! [`Store::open`](crate::Store::open) picks the embedded back ends. Give others, or your own, to
+//! [`StoreBuilder::open_with`](crate::StoreBuilder::open_with).
+//!
+//! A back end makes one attempt at each call, and the store retries. It reports a failure as
+//! [`ErrorKind::Io`](crate::ErrorKind::Io) if the call certainly had no effect, and as
+//! [`ErrorKind::Indeterminate`](crate::ErrorKind::Indeterminate) if it may have had one, or may
+//! still have one. Errors of any other kind are not retried.
+
+mod clock;
+mod faults;
+mod folder;
+mod memory;
+mod object;
+mod presence;
+mod retrying;
+pub(crate) mod runtime;
+mod sqlite;
+mod watch;
+
+use std::fmt::Debug;
+use std::ops::Range;
+use std::time::Duration;
+
+pub use bytes::Bytes;
+pub(crate) use clock::SystemClock;
+pub use clock::{Clock, ManualClock};
+pub use faults::{Fault, Faults, Faulty, Operation};
+pub use folder::FolderBlob;
+pub(crate) use folder::create_folder;
+pub use memory::{MemoryBlob, MemoryConsensus};
+pub(crate) use presence::Presence;
+pub(crate) use retrying::{Backoff, Storage};
+pub use sqlite::SqliteConsensus;
+
+use crate::error::Result;
+
+/// A durable map from keys to immutable bytes.
+///
+/// Keys are paths of ASCII letters, digits, `-` and `.`, separated by `/`. A key is only ever
+/// written with one value.
+pub trait Blob: Debug + Send + Sync + 'static {
+    /// Stores a value, whole or not at all. It is durable, and listed, once this returns.
+    fn put(&self, key: &str, value: Bytes) -> Result<()>;
+
+    /// Reads a range of a value, or less where the value ends first. `None` if there is no value.
+    fn get(&self, key: &str, range: Range<u64>) -> Result<Option<Bytes>>;
+
+    /// The key and size of every value in a folder, at any depth. The remains of an unfinished
+    /// `put` are listed too, if the back end leaves any, under their key with a suffix.
+    fn list(&self, folder: &str) -> Result<Vec<(String, u64)>>;
+
+    /// Removes a value that `list` or `put` named. It is no error if it is already gone.
+    fn delete(&self, key: &str) -> Result<()>;
+}
+
+/// A set of durable logs, each of records numbered from 0, with linearizable operations.
+pub trait Consensus: Debug + Send + Sync + 'static {
+    /// The number and value of a log's last record.
+    fn head(&self, log: &str) -> Result<Option<(u64, Bytes)>>;
+
+    /// Appends record `seqno` if the last one is `seqno - 1`, or if the log is new and `seqno` is
+    /// 0, and says whether it did. The record is durable once this returns `true`.
+    fn compare_and_set(&self, log: &str, seqno: u64, value: Bytes) -> Result<bool>;
+
+    /// The first `limit` records numbered `from` or later, in order.
+    fn scan(&self, log: &str, from: u64, limit: usize) -> Result<Vec<(u64, Bytes)>>;
+
+    /// Removes the records numbered below `before`, but never the last one.
+    fn truncate(&self, log: &str, before: u64) -> Result<()>;
+
+    /// The names of all logs, in any order.
+    fn logs(&self) -> Result<Vec<String>>;
+
+    /// Waits for a record after `seqno`, for at most `timeout`. It may return early for no reason.
+    fn wait(&self, log: &str, seqno: u64, timeout: Duration) {
+        let _ = (log, seqno);
+        std::thread::sleep(timeout.min(watch::POLL));
+    }
+}

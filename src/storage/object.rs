@@ -1,0 +1,84 @@
+//! [`Blob`] over any `object_store`.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::TryStreamExt;
+use object_store::path::Path;
+use object_store::{ObjectStore, ObjectStoreExt};
+
+use super::{Blob, runtime};
+use crate::error::{Error, ErrorKind, Result};
+
+#[derive(Debug)]
+pub(crate) struct ObjectBlob(pub Arc<dyn ObjectStore>);
+
+impl ObjectBlob {
+    /// Makes one call, whose faults are of kind `fault`. A missing object gives `None`.
+    fn call<R, F>(
+        &self,
+        doing: &str,
+        key: &str,
+        fault: ErrorKind,
+        call: impl FnOnce(Arc<dyn ObjectStore>, Path) -> F,
+    ) -> Result<Option<R>>
+    where
+        R: Send + 'static,
+        F: Future<Output = object_store::Result<R>> + Send + 'static,
+    {
+        use object_store::Error::{NotFound, PermissionDenied, Unauthenticated};
+        let (kind, cause) = match runtime::wait(call(Arc::clone(&self.0), Path::from(key)))? {
+            Ok(result) => return Ok(Some(result)),
+            Err(NotFound { .. }) => return Ok(None),
+            Err(cause @ (PermissionDenied { .. } | Unauthenticated { .. })) => {
+                (ErrorKind::InvalidInput, cause)
+            }
+            Err(cause) => (fault, cause),
+        };
+        Err(Error::new(kind, format_args!("cannot {doing} `{key}` in {}: {cause}", self.0)))
+    }
+
+    fn missing(&self) -> Error {
+        Error::new(ErrorKind::NotFound, format_args!("{} does not exist: create it first", self.0))
+    }
+}
+
+impl Blob for ObjectBlob {
+    fn put(&self, key: &str, value: Bytes) -> Result<()> {
+        let put =
+            |store: Arc<dyn ObjectStore>, path| async move { store.put(&path, value.into()).await };
+        self.call("write", key, ErrorKind::Indeterminate, put)?
+            .map(drop)
+            .ok_or_else(|| self.missing())
+    }
+
+    fn get(&self, key: &str, range: Range<u64>) -> Result<Option<Bytes>> {
+        self.call("read", key, ErrorKind::Io, |store, path| async move {
+            match store.get_range(&path, range.clone()).await {
+                // A range that starts past the end is an error of no particular kind.
+                Err(object_store::Error::Generic { .. })
+                    if store.head(&path).await?.size <= range.start =>
+                {
+                    Ok(Bytes::new())
+                }
+                other => other,
+            }
+        })
+    }
+
+    fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
+        let list = |store: Arc<dyn ObjectStore>, path| {
+            store
+                .list(Some(&path))
+                .map_ok(|found| (found.location.into(), found.size))
+                .try_collect()
+        };
+        self.call("list", folder, ErrorKind::Io, list)?.ok_or_else(|| self.missing())
+    }
+
+    fn delete(&self, key: &str) -> Result<()> {
+        let delete = |store: Arc<dyn ObjectStore>, path| async move { store.delete(&path).await };
+        self.call("delete", key, ErrorKind::Indeterminate, delete).map(drop)
+    }
+}

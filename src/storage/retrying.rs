@@ -1,0 +1,114 @@
+//! A store's back ends, with bounded retries around them.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+
+use super::{Blob, Clock, Consensus};
+use crate::error::{Error, ErrorKind, Result};
+
+/// Pauses that double, until they add up to a limit.
+#[derive(Clone, Debug)]
+pub(crate) struct Backoff {
+    next: Duration,
+    left: Duration,
+}
+
+impl Backoff {
+    pub fn new(patience: Duration) -> Self {
+        Self { next: Duration::from_millis(10), left: patience }
+    }
+
+    /// How long to pause before trying again after `error`, or the error if there is no point.
+    pub fn after(&mut self, error: Error) -> Result<Duration> {
+        if !matches!(error.kind(), ErrorKind::Io | ErrorKind::Indeterminate) || self.left.is_zero()
+        {
+            return Err(error);
+        }
+        let pause = self.next.min(self.left);
+        tracing::debug!(%error, ?pause, "retrying");
+        self.left -= pause;
+        self.next = (self.next * 2).min(Duration::from_secs(2));
+        Ok(pause)
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Storage {
+    pub blob: Arc<dyn Blob>,
+    pub consensus: Arc<dyn Consensus>,
+    pub clock: Arc<dyn Clock>,
+    /// How long a failing operation is tried again.
+    pub patience: Duration,
+}
+
+impl Storage {
+    /// Milliseconds since 1970.
+    pub fn now(&self) -> u64 {
+        self.clock
+            .now()
+            .duration_since(SystemTime::UNIX_EPOCH)
+            .map_or(0, |age| age.as_millis() as u64)
+    }
+
+    /// Repeats an operation that is safe to repeat.
+    pub fn retry<R>(&self, mut attempt: impl FnMut() -> Result<R>) -> Result<R> {
+        let mut backoff = Backoff::new(self.patience);
+        loop {
+            match attempt() {
+                Ok(result) => return Ok(result),
+                Err(error) => self.clock.sleep(backoff.after(error)?),
+            }
+        }
+    }
+
+    /// Repeats a blob operation. Its failure changes no shard, even if it may have taken effect.
+    fn on_blob<R>(&self, attempt: impl Fn(&dyn Blob) -> Result<R>) -> Result<R> {
+        self.retry(|| attempt(&*self.blob)).map_err(|error| match error.kind() {
+            ErrorKind::Indeterminate => Error::new(ErrorKind::Io, error),
+            _ => error,
+        })
+    }
+
+    pub fn put(&self, key: &str, value: &Bytes) -> Result<()> {
+        let _span = tracing::debug_span!("put", key, bytes = value.len()).entered();
+        self.on_blob(|blob| blob.put(key, value.clone()))
+    }
+
+    pub fn get(&self, key: &str, range: Range<u64>) -> Result<Option<Bytes>> {
+        self.on_blob(|blob| blob.get(key, range.clone()))
+    }
+
+    pub fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
+        self.on_blob(|blob| blob.list(folder))
+    }
+
+    pub fn delete(&self, key: &str) -> Result<()> {
+        self.on_blob(|blob| blob.delete(key))
+    }
+
+    pub fn head(&self, log: &str) -> Result<Option<(u64, Bytes)>> {
+        self.retry(|| self.consensus.head(log))
+    }
+
+    pub fn scan(&self, log: &str, from: u64, limit: usize) -> Result<Vec<(u64, Bytes)>> {
+        self.retry(|| self.consensus.scan(log, from, limit))
+    }
+
+    /// Offers a record until there is an answer. If an attempt may have landed, `doubt` is set, and
+    /// then `false` means only that the number is taken, perhaps by this very record.
+    pub fn compare_and_set(
+        &self,
+        log: &str,
+        seqno: u64,
+        value: &Bytes,
+        doubt: &mut bool,
+    ) -> Result<bool> {
+        self.retry(|| {
+            let answer = self.consensus.compare_and_set(log, seqno, value.clone());
+            answer.inspect_err(|error| *doubt |= error.kind() == ErrorKind::Indeterminate)
+        })
+    }
+}

@@ -1,0 +1,94 @@
+//! The Rust types that can be a shard's times.
+
+use arrow_buffer::i256;
+use differential_dataflow::lattice::Lattice;
+use timely::order::Product;
+use timely::progress::Timestamp;
+
+use super::erased::Coordinate;
+use super::kind::Integer;
+use super::{Time, TimeType};
+
+/// A timestamp that a shard can store: an integer, a `Product` of such timestamps, or [`Time`].
+///
+/// The trait is sealed, since the stored order of times is part of the format.
+pub trait ShardTime: Timestamp + Lattice + Sync + Coordinates {}
+
+impl<T: Timestamp + Lattice + Sync + Coordinates> ShardTime for T {}
+
+/// The conversion behind [`ShardTime`]. It cannot be named outside the crate.
+pub trait Coordinates: Sized {
+    /// The type that is stored, or `None` for a timestamp that adopts the shard's.
+    #[doc(hidden)]
+    fn time_type() -> Option<TimeType>;
+
+    #[doc(hidden)]
+    fn coordinates(&self, push: &mut impl FnMut(Coordinate));
+
+    #[doc(hidden)]
+    fn from_coordinates(coordinates: &mut impl Iterator<Item = Coordinate>) -> Self;
+
+    /// The typed form of a time that a shard of this type stored.
+    #[doc(hidden)]
+    fn from_time(time: &Time) -> Self {
+        Self::from_coordinates(&mut time.0.iter().copied())
+    }
+}
+
+/// Marks the timestamps with a fixed number of coordinates, which can stand in a `Product`.
+pub trait Fixed: Coordinates {}
+
+macro_rules! integer_times {
+    ($($integer:ty: $bits:literal),*) => {$(
+        impl Fixed for $integer {}
+
+        impl Coordinates for $integer {
+            fn time_type() -> Option<TimeType> {
+                Some(TimeType(vec![Integer { signed: Self::MIN != 0, bits: $bits }]))
+            }
+
+            fn coordinates(&self, push: &mut impl FnMut(Coordinate)) {
+                let negative = Self::MIN != 0 && (*self as i128) < 0;
+                push(i256::from_parts(*self as u128, -i128::from(negative)));
+            }
+
+            fn from_coordinates(coordinates: &mut impl Iterator<Item = Coordinate>) -> Self {
+                coordinates.next().map_or(Self::MIN, |coordinate| coordinate.to_parts().0 as Self)
+            }
+        }
+    )*};
+}
+
+integer_times!(u8: 8, u16: 16, u32: 32, u64: 64, usize: 64, u128: 128);
+integer_times!(i8: 8, i16: 16, i32: 32, i64: 64, isize: 64, i128: 128);
+
+impl<Outer: Fixed, Inner: Fixed> Fixed for Product<Outer, Inner> {}
+
+impl<Outer: Fixed, Inner: Fixed> Coordinates for Product<Outer, Inner> {
+    fn time_type() -> Option<TimeType> {
+        Some(TimeType([Outer::time_type()?.0, Inner::time_type()?.0].concat()))
+    }
+
+    fn coordinates(&self, push: &mut impl FnMut(Coordinate)) {
+        self.outer.coordinates(push);
+        self.inner.coordinates(push);
+    }
+
+    fn from_coordinates(coordinates: &mut impl Iterator<Item = Coordinate>) -> Self {
+        Product::new(Outer::from_coordinates(coordinates), Inner::from_coordinates(coordinates))
+    }
+}
+
+impl Coordinates for Time {
+    fn time_type() -> Option<TimeType> {
+        None
+    }
+
+    fn coordinates(&self, push: &mut impl FnMut(Coordinate)) {
+        self.0.iter().copied().for_each(push);
+    }
+
+    fn from_coordinates(coordinates: &mut impl Iterator<Item = Coordinate>) -> Self {
+        Time(coordinates.collect())
+    }
+}
