@@ -42,6 +42,12 @@ pub enum ErrorKind {
     Io,
     /// An operation failed, and may have taken effect. Repeat the same call to find out.
     Indeterminate,
+    /// The shard's columns changed under a writer, perhaps by its own doing. Start it again.
+    SchemaChanged,
+    /// A source or destination failed in a way that may pass. It was tried again, in vain.
+    Transient,
+    /// A source or destination failed for good. The message has its reason.
+    External,
     /// A fault in this crate or in code that it called, such as a panic.
     Internal,
 }
@@ -60,6 +66,16 @@ impl Error {
     /// An error of the given kind, for those who implement this crate's traits.
     pub fn new(kind: ErrorKind, message: impl Display) -> Self {
         Self { kind, message: message.to_string().into() }
+    }
+
+    /// A failure of a stream or loader that is worth another try after a pause, such as a time-out.
+    pub fn transient(cause: impl Display) -> Self {
+        Self::new(ErrorKind::Transient, cause)
+    }
+
+    /// A failure of a stream or loader that trying again will not cure.
+    pub fn external(cause: impl Display) -> Self {
+        Self::new(ErrorKind::External, cause)
     }
 
     /// What kind of failure this is.

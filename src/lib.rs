@@ -4,6 +4,8 @@ mod batch;
 mod codec;
 mod dataflow;
 mod error;
+pub mod ingest;
+pub mod load;
 mod shard;
 pub mod storage;
 mod time;

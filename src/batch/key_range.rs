@@ -64,6 +64,9 @@ pub(crate) struct KeyRange {
     /// The positions in the schema of the columns that the ends have values for.
     pub columns: Vec<usize>,
     leading_type: arrow_schema::DataType,
+    /// If given, only parts and pages that may hold one of these sorted values of the first column
+    /// are wanted, with their number. Their other rows are not filtered out.
+    probes: Option<(Lane, usize)>,
 }
 
 impl KeyRange {
@@ -95,7 +98,33 @@ impl KeyRange {
             ends.push(End { values, inclusive: matches!(bound, Bound::Included(_)), outside });
         }
         columns.truncate(ends.iter().map(|end| end.values.len()).max().unwrap_or(0));
-        Ok(Self { ends, columns, leading_type })
+        Ok(Self { ends, columns, leading_type, probes: None })
+    }
+
+    /// The surroundings of some values of the first column, which are sorted and not null.
+    pub fn around(values: &ArrayRef) -> Result<Self> {
+        let probes = Some((Lane::new(values)?, values.len()));
+        Ok(Self {
+            ends: Vec::new(),
+            columns: Vec::new(),
+            leading_type: values.data_type().clone(),
+            probes,
+        })
+    }
+
+    /// Whether any probe is neither `below` nor `above` some bounds.
+    fn is_probed(
+        &self,
+        below: impl Fn(&Lane, usize) -> bool,
+        above: impl Fn(&Lane, usize) -> bool,
+    ) -> bool {
+        let Some((probes, len)) = &self.probes else { return true };
+        let (mut low, mut high) = (0, *len);
+        while low < high {
+            let middle = low.midpoint(high);
+            if below(probes, middle) { low = middle + 1 } else { high = middle }
+        }
+        low < *len && !above(probes, low)
     }
 
     /// The ends whose first value is not null, as that value, and the side that it shuts out.
@@ -109,7 +138,10 @@ impl KeyRange {
     /// Whether a part that was written under the present schema may hold keys of the range.
     pub fn may_be_in(&self, part: &Part) -> bool {
         let Some((first, last)) = part.bounds else { return true };
-        self.leading().all(|(value, outside)| {
+        self.is_probed(
+            |probes, at| probes.digit(at, 0) < first,
+            |probes, at| probes.digit(at, 0) > last,
+        ) && self.leading().all(|(value, outside)| {
             let nearest = if outside.is_lt() { last } else { first };
             nearest.cmp(&value.digit(0, 0)) != outside
         })
@@ -126,16 +158,24 @@ impl KeyRange {
         }
         let (len, mins, maxes) = (mins.len(), Lane::new(mins).ok()?, Lane::new(maxes).ok()?);
         let overlaps = |row: usize| {
-            self.leading().all(|(value, outside)| {
-                let nearest = if outside.is_lt() { &maxes } else { &mins };
-                !nearest.is_valid(row) || nearest.compare(row, value, 0) != outside
-            })
+            let below =
+                |probes: &Lane, at| mins.is_valid(row) && probes.compare(at, &mins, row).is_lt();
+            let above =
+                |probes: &Lane, at| maxes.is_valid(row) && probes.compare(at, &maxes, row).is_gt();
+            self.is_probed(below, above)
+                && self.leading().all(|(value, outside)| {
+                    let nearest = if outside.is_lt() { &maxes } else { &mins };
+                    !nearest.is_valid(row) || nearest.compare(row, value, 0) != outside
+                })
         };
         Some((0..len).map(overlaps).collect())
     }
 
     /// The updates of a page that are in the range. The layout has all of [`Self::columns`].
     pub fn filter(&self, page: &Page, layout: &Layout) -> Result<Page> {
+        if self.ends.is_empty() {
+            return Ok(page.clone());
+        }
         let lanes =
             layout.order[..self.columns.len()].iter().map(|&index| Lane::new(page.column(index)));
         let lanes = lanes.collect::<Result<Vec<_>>>()?;

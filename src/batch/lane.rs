@@ -13,7 +13,7 @@ use arrow_buffer::{Buffer, NullBuffer, ScalarBuffer};
 use arrow_row::{RowConverter, SortField};
 use arrow_schema::DataType;
 
-use super::{Layout, Page, page};
+use super::{Cursor, Layout, Page, page};
 use crate::error::Result;
 use crate::time::Span;
 
@@ -103,6 +103,22 @@ impl Lane {
             Values::Bytes(_) => digit as u8 as usize > DIGIT_BYTES,
             Values::Decimal(_) => depth == 1 || (depth == 0 && matches!(digit, 0 | u64::MAX)),
             _ => false,
+        }
+    }
+
+    /// A value that is not null, in a form that outlives the lane.
+    pub(super) fn cursor(&self, row: usize) -> Cursor {
+        let number = |value: i128| Cursor::Number(arrow_buffer::i256::from_i128(value));
+        match &self.values {
+            Values::Wide(values, flip) => {
+                number(i128::from(values[row] ^ flip) - i128::from(*flip))
+            }
+            Values::Narrow(values, flip) => {
+                number(i128::from(values[row] ^ flip) - i128::from(*flip))
+            }
+            Values::Decimal(values) => number(values[row]),
+            Values::Float(_) => Cursor::Float(self.digit(row, 0)),
+            Values::Bytes(array) => Cursor::Bytes(array.value(row).into()),
         }
     }
 

@@ -11,6 +11,7 @@
 
 mod budget;
 mod buffer;
+pub(crate) mod cursor;
 mod key_range;
 mod lane;
 mod layout;
@@ -29,6 +30,7 @@ mod writer;
 pub(crate) use budget::{Budget, Share};
 pub use budget::{BufferKind, BufferOptions};
 pub(crate) use buffer::Chunks;
+pub(crate) use cursor::{Cursor, Cursors};
 pub use key_range::Key;
 pub(crate) use key_range::KeyRange;
 pub(crate) use lane::Lanes;
@@ -41,6 +43,7 @@ pub(crate) use scan::Scan;
 pub use schema::Schema;
 pub(crate) use sort::Sorted;
 pub(crate) use sorter::Sorter;
+pub(crate) use spill::Spool;
 pub use update_batch::UpdateBatch;
 pub(crate) use writer::BatchWriter;
 

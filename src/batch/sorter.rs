@@ -47,10 +47,6 @@ impl Sorter {
         Ok(())
     }
 
-    pub fn buffered_bytes(&self) -> usize {
-        self.buffer.bytes()
-    }
-
     pub fn spilled_bytes(&self) -> u64 {
         self.runs.iter().map(|run| run.bytes).sum()
     }

@@ -135,3 +135,35 @@ impl SpillStore {
         })
     }
 }
+
+/// Pages in the order that they came, in memory while they are few.
+pub(crate) struct Spool {
+    store: SpillStore,
+    spilled: SpilledRun,
+    pages: Vec<Page>,
+    room: usize,
+}
+
+impl Spool {
+    pub fn new(share: &Share) -> Self {
+        Self {
+            store: SpillStore::new(share),
+            spilled: SpilledRun::default(),
+            pages: Vec::new(),
+            room: 8 << 20,
+        }
+    }
+
+    pub fn push(&mut self, page: Page) -> Result<()> {
+        self.room = self.room.saturating_sub(page::bytes(&page));
+        if self.room == 0 && !self.pages.is_empty() {
+            return self.store.append(&mut self.spilled, &page);
+        }
+        self.pages.push(page);
+        Ok(())
+    }
+
+    pub fn into_pages(self) -> impl Iterator<Item = Result<Page>> {
+        self.pages.into_iter().map(Ok).chain(self.spilled.pages.into_iter().map(|page| page.read()))
+    }
+}

@@ -70,6 +70,11 @@ impl Target {
         Ok(true)
     }
 
+    /// Whether a checkpoint differs from the one that the shard has.
+    pub fn changes(&self, checkpoint: &Option<Arc<str>>) -> bool {
+        checkpoint.is_some() && *checkpoint != self.core.last_seen().checkpoint
+    }
+
     /// Commits as the only writer.
     pub fn append_alone(&mut self, append: Append) -> Result<()> {
         let expected = self.upper.clone();
@@ -157,7 +162,7 @@ impl Committer {
         target.stats.dropped += written.dropped;
         let mut runs = target.parts.seal(&target.layout, written.contents, &self.share)?;
         let end = target.end(&upper, closed, written.newest.as_ref());
-        match self.mode {
+        match &self.mode {
             Mode::Exclusive => {
                 let checkpoint = written.checkpoint.map(|(_, state)| state);
                 target.append_alone(Append {
@@ -166,6 +171,16 @@ impl Committer {
                     checkpoint,
                     ..Append::default()
                 })
+            }
+            Mode::Upsert(rules) => {
+                let mut append = super::upsert::resolve(target, rules, &runs)?;
+                target.parts.discard(&runs);
+                append.checkpoint = written.checkpoint.map(|(_, state)| state);
+                let idle = append.runs.is_empty()
+                    && append.tombstones.is_empty()
+                    && !target.changes(&append.checkpoint);
+                append.upper = if idle { target.end(&upper, closed, None) } else { end };
+                target.append_alone(append)
             }
             Mode::Replica => loop {
                 if runs.iter().any(|run| !run.span.all_beyond(&target.upper)) {
@@ -189,7 +204,7 @@ impl Committer {
             Mode::Correct { exclusive } => {
                 let correction = match &mut self.correction {
                     Some(correction) => correction,
-                    none => none.insert(Correction::new(target, exclusive)?),
+                    none => none.insert(Correction::new(target, *exclusive)?),
                 };
                 correction.commit(
                     target,

@@ -78,7 +78,7 @@ impl Correction {
                 self.owed.iter().for_each(|run| Span::include(&mut span, &run.span));
                 let newest = span
                     .map(|span| span.greatest)
-                    .or(self.checkpoint.as_ref().map(|_| target.upper[0].clone()));
+                    .or(target.changes(&self.checkpoint).then(|| target.upper[0].clone()));
                 upper = target.end(&upper, true, newest.as_ref());
             }
             let append = Append {

@@ -47,6 +47,11 @@ impl<T, Task, Answer, Keep> Plan<'_, T, Task, Answer, Keep> {
         self.open.len() >= (TASKS_AHEAD * self.loads.len()).min(1000)
     }
 
+    /// Whether every answer has been taken.
+    pub fn is_idle(&self) -> bool {
+        self.open.is_empty()
+    }
+
     /// Hands a task to the least busy worker. Its output may be at any time beyond the frontier.
     pub fn assign(&mut self, task: Task, keep: Keep) -> Result<()> {
         let (number, peers) = (self.taken + self.open.len() as u64, self.loads.len());

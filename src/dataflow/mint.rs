@@ -4,10 +4,10 @@ use std::rc::Rc;
 
 use timely::Container;
 use timely::dataflow::Stream;
-use timely::dataflow::channels::pact::Pipeline;
+use timely::dataflow::channels::pact::{Exchange, Pipeline};
 use timely::dataflow::operators::CapabilitySet;
 use timely::dataflow::operators::generic::builder_rc::OperatorBuilder;
-use timely::dataflow::operators::vec::Broadcast;
+use timely::progress::operate::FrontierInterest;
 
 use super::Sink;
 use crate::time::{Description, ShardTime, frontier};
@@ -44,9 +44,10 @@ pub fn mint_batch_descriptions<'scope, T: ShardTime, C: Container>(
 ) -> Stream<'scope, T, Vec<Description<T>>> {
     let (sink, scope) = (Rc::clone(&sink.shared), input.scope());
     let mut builder = OperatorBuilder::new("mint_batch_descriptions".to_owned(), scope);
-    let (mut output, descriptions) = builder.new_output::<Vec<Description<T>>>();
+    let (mut output, descriptions) = builder.new_output::<Vec<(u64, Description<T>)>>();
     let mut input = builder.new_input_connection(input, Pipeline, []);
     sink.operators.borrow_mut().push(scope.activator_for(builder.operator_info().address));
+    let peers = scope.peers() as u64;
     builder.build(move |capabilities| {
         let mut lower = frontier::typed::<T>(&sink.resume());
         let mut held = CapabilitySet::from(if sink.is_leader { capabilities } else { Vec::new() });
@@ -65,10 +66,33 @@ pub fn mint_batch_descriptions<'scope, T: ShardTime, C: Container>(
                 tracing::trace!(shard = sink.core.name, ?lower, ?upper, "minted");
                 let description =
                     Description::new(std::mem::replace(&mut lower, upper.clone()), upper);
-                output.activate().give(&held, &mut vec![description]);
+                output
+                    .activate()
+                    .give(&held, &mut (0..peers).map(|to| (to, description.clone())).collect());
                 held.downgrade(lower.iter());
             }
         }
     });
-    descriptions.broadcast()
+    deliver(descriptions)
+}
+
+/// Sends each description to its worker. Timely's `broadcast` would sort them by their stamps,
+/// which for antichains is not the order that they were minted in.
+fn deliver<'scope, T: ShardTime>(
+    addressed: Stream<'scope, T, Vec<(u64, Description<T>)>>,
+) -> Stream<'scope, T, Vec<Description<T>>> {
+    let mut builder = OperatorBuilder::new("deliver descriptions".to_owned(), addressed.scope());
+    let mut input =
+        builder.new_input(addressed, Exchange::new(|(to, _): &(u64, Description<T>)| *to));
+    builder.set_notify_for(0, FrontierInterest::Never);
+    let (mut output, descriptions) = builder.new_output::<Vec<Description<T>>>();
+    builder.build(|_| {
+        move |_| {
+            let mut session = output.activate();
+            input.for_each(|stamp, own| {
+                session.give(&stamp, &mut own.drain(..).map(|(_, own)| own).collect())
+            });
+        }
+    });
+    descriptions
 }

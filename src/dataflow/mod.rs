@@ -12,6 +12,7 @@
 
 mod append;
 mod background;
+pub(crate) mod cluster;
 mod commit;
 mod correction;
 pub(crate) mod dispatch;
@@ -24,13 +25,14 @@ mod persist;
 mod sink;
 mod source;
 mod teardown;
+pub(crate) mod upsert;
 mod write;
 mod write_thread;
 
 pub use append::append_batches;
-pub(crate) use background::Background;
 pub use input::SinkInput;
 pub use mint::mint_batch_descriptions;
+pub(crate) use options::Mode;
 pub use options::PersistOptions;
 pub use persist::{Persist, split_frontier};
 pub use sink::{Sink, SinkStats};

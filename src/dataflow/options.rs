@@ -14,6 +14,8 @@ pub(crate) enum Mode {
     Correct {
         exclusive: bool,
     },
+    /// Keeps one row for each key.
+    Upsert(super::upsert::Rules),
 }
 
 /// How [`persist_with`](crate::Persist::persist_with) writes. Give every worker the same options.

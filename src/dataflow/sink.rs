@@ -42,6 +42,18 @@ pub struct SinkStats {
     pub dropped: u64,
 }
 
+impl std::ops::AddAssign for SinkStats {
+    fn add_assign(&mut self, other: Self) {
+        self.updates += other.updates;
+        self.retractions += other.retractions;
+        self.bytes += other.bytes;
+        self.parts += other.parts;
+        self.spills += other.spills;
+        self.commits += other.commits;
+        self.dropped += other.dropped;
+    }
+}
+
 /// The leader's word to all workers.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Report {
@@ -181,12 +193,16 @@ impl<T: ShardTime> Sink<T> {
         let (reports, mut reported) =
             worker.broadcast(worker.new_identifier(), builder.operator_info().address);
         let leader = super::leader(&core.name, scope.peers());
+        let mut layout = core.layout_of(&state);
+        if let Mode::Upsert(_) = options.mode {
+            handle.fate.guard(|| super::upsert::staging(&layout).map(|staging| layout = staging));
+        }
         let shared = Rc::new(Shared {
             fate: Rc::clone(&handle.fate),
             is_leader: leader == scope.index(),
             leader,
             upper: state.upper.clone(),
-            layout: core.layout_of(&state),
+            layout,
             row_type: state.row_type.clone(),
             parts: RefCell::new(Some(Staging::part_store(&core, None))),
             consent: RefCell::new(Consent::None),
@@ -232,6 +248,11 @@ impl<T: ShardTime> Sink<T> {
     /// compaction that is due. Workers with several sinks finish them in the same order, upstream
     /// ones first.
     pub fn finish(self, worker: &mut Worker) -> Result<SinkStats> {
+        self.end(worker)
+    }
+
+    /// [`finish`](Self::finish), for a caller that wants the counts of a failed sink too.
+    pub(crate) fn end(&self, worker: &mut Worker) -> Result<SinkStats> {
         self.wait(worker, Consent::Finishing, || false).map(|()| self.stats())
     }
 

@@ -43,9 +43,9 @@ impl Core {
         &self.context.storage
     }
 
-    /// The identity of the store.
-    pub fn store_id(&self) -> Uuid {
-        self.context.id
+    /// Waits a while for a record after the newest that this process has seen.
+    pub fn wait(&self, timeout: std::time::Duration) {
+        self.log.wait(self.last_seen().seqno, timeout);
     }
 
     pub fn blame(&self, error: Error) -> Error {

@@ -92,6 +92,21 @@ impl<D, T: ShardTime> Shard<D, T> {
         Ok((checkpoint, frontier::typed(&state.upper)))
     }
 
+    /// Forgets the source's state, so that the next ingest reads its source from the start. The rows
+    /// stay. It takes up a time, and so stops an ingester that is running.
+    pub fn reset_checkpoint(&self) -> Result<()> {
+        let reset = self.core.change(|state| {
+            let Some(time) = state.upper.first() else {
+                return Err(self.core.overtaken(&state.upper, &state.upper));
+            };
+            let upper = frontier::join(&state.upper, &state.time.just_past(time));
+            let append =
+                super::Append { upper, checkpoint: Some("null".into()), ..Default::default() };
+            Ok(state.checkpoint.as_ref().map(|_| Change::Append(append)))
+        });
+        reset.map(drop)
+    }
+
     /// The same shard, read and written as Arrow record batches.
     pub fn arrow(&self) -> Shard<Arrow, T> {
         Shard { core: Arc::clone(&self.core), settle: Arc::clone(&self.settle), types: PhantomData }

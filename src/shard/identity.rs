@@ -11,7 +11,7 @@ use crate::error::{Result, err};
 use crate::storage::Storage;
 
 /// The name of both the blob and the log.
-pub(super) const IDENTITY: &str = "timely-persist-store";
+pub(crate) const IDENTITY: &str = "timely-persist-store";
 
 const FORMAT: u32 = 1;
 

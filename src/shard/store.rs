@@ -20,6 +20,22 @@ use crate::storage::{
 /// The embedded consensus, within a store's folder.
 const LOG_FILE: &str = "log.sqlite";
 
+const FIRST_PATIENCE: Duration = Duration::from_secs(2);
+
+fn remote_consensus(url: &str) -> Result<Arc<dyn Consensus>> {
+    #[cfg(feature = "postgres")]
+    return Ok(Arc::new(crate::storage::PostgresConsensus::new(url)?));
+    #[cfg(not(feature = "postgres"))]
+    return Err(err!(InvalidInput, "a consensus at {:.11}… needs the `postgres` feature", url));
+}
+
+fn remote_blob(url: &str) -> Result<Arc<dyn Blob>> {
+    #[cfg(feature = "s3")]
+    return Ok(Arc::new(crate::storage::S3Blob::from_environment(url)?));
+    #[cfg(not(feature = "s3"))]
+    return Err(err!(InvalidInput, "{url} needs the `s3` feature"));
+}
+
 /// What a store's shards share.
 pub(super) struct Context {
     pub id: uuid::Uuid,
@@ -125,7 +141,8 @@ impl StoreBuilder {
         Self { grace, ..self }
     }
 
-    /// How long a failing call to a back end is tried again: two seconds by default.
+    /// How long a failing call to a back end is tried again: by default two seconds, or a minute
+    /// for the servers of [`open_location`](Self::open_location).
     pub fn retry_for(self, patience: Duration) -> Self {
         Self { patience: Some(patience), ..self }
     }
@@ -163,6 +180,40 @@ impl StoreBuilder {
         open().map_err(|error| error.context(format_args!("store {}", folder.display())))
     }
 
+    /// Opens the store that a command line names. `location` is a folder or `s3://bucket/prefix`, and
+    /// `consensus` a `postgres://` URL, which S3 needs and a folder may have.
+    pub fn open_location(
+        mut self,
+        location: impl AsRef<Path>,
+        consensus: Option<&str>,
+    ) -> Result<Store> {
+        let location = location.as_ref();
+        let url = location
+            .to_str()
+            .filter(|text| text.split_once("://").is_some_and(|(scheme, _)| !scheme.contains('/')));
+        if url.is_some_and(|url| !url.starts_with("s3://")) {
+            return Err(err!(InvalidInput, "a store is a folder, or s3://BUCKET/PREFIX"));
+        }
+        let blame = |error: Error| error.context(format_args!("store {}", location.display()));
+        let Some(consensus) = consensus.map(remote_consensus).transpose()? else {
+            let alone = err!(
+                InvalidInput,
+                "S3 cannot order commits, so all who use it need one consensus: give --consensus postgres://…"
+            );
+            return if url.is_some() { Err(blame(alone)) } else { self.open(location) };
+        };
+        // Long enough for a server to restart.
+        self.patience = self.patience.or(Some(Duration::from_secs(60)));
+        let open = || match url {
+            Some(url) => self.assemble(remote_blob(url)?, consensus, None, None),
+            None => {
+                self.inspect_folder(location)?;
+                self.assemble(Arc::new(FolderBlob::open(location)?), consensus, None, None)
+            }
+        };
+        open().map_err(blame)
+    }
+
     /// Opens the store on a pair of back ends.
     pub fn open_with(self, blob: impl Blob, consensus: impl Consensus) -> Result<Store> {
         self.assemble(Arc::new(blob), Arc::new(consensus), None, None)
@@ -189,11 +240,18 @@ impl StoreBuilder {
         folder: Option<PathBuf>,
         presence: Option<Presence>,
     ) -> Result<Store> {
-        let patience = self.patience.unwrap_or(Duration::from_secs(2));
-        let storage =
-            Arc::new(Storage { blob, consensus, clock: Arc::clone(&self.clock), patience });
+        let patience = self.patience.unwrap_or(FIRST_PATIENCE);
+        // A wrong address should fail quickly, where a server that has been reached is waited for.
+        let first = Storage {
+            blob,
+            consensus,
+            clock: Arc::clone(&self.clock),
+            patience: patience.min(FIRST_PATIENCE),
+        };
+        let id = identity::establish(&first, self.create)?;
+        let storage = Arc::new(Storage { patience, ..first });
         Ok(Store(Arc::new(Context {
-            id: identity::establish(&storage, self.create)?,
+            id,
             storage,
             folder,
             presence,

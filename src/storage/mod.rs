@@ -13,9 +13,13 @@ mod faults;
 mod folder;
 mod memory;
 mod object;
+#[cfg(feature = "postgres")]
+pub(crate) mod postgres;
 mod presence;
 mod retrying;
 pub(crate) mod runtime;
+#[cfg(feature = "s3")]
+mod s3;
 mod sqlite;
 mod watch;
 
@@ -30,8 +34,12 @@ pub use faults::{Fault, Faults, Faulty, Operation};
 pub use folder::FolderBlob;
 pub(crate) use folder::create_folder;
 pub use memory::{MemoryBlob, MemoryConsensus};
+#[cfg(feature = "postgres")]
+pub use postgres::PostgresConsensus;
 pub(crate) use presence::Presence;
 pub(crate) use retrying::{Backoff, Storage};
+#[cfg(feature = "s3")]
+pub use s3::S3Blob;
 pub use sqlite::SqliteConsensus;
 
 use crate::error::Result;
@@ -78,4 +86,11 @@ pub trait Consensus: Debug + Send + Sync + 'static {
         let _ = (log, seqno);
         std::thread::sleep(timeout.min(watch::POLL));
     }
+}
+
+/// The cryptography of TLS connections.
+#[cfg(any(feature = "postgres", feature = "s3"))]
+#[allow(deprecated, reason = "ring lacks post-quantum key exchange; its rival is a long C build")]
+fn crypto_provider() -> rustls::crypto::CryptoProvider {
+    rustls::crypto::ring::default_provider()
 }

@@ -14,17 +14,18 @@ use crate::error::{Error, ErrorKind, Result};
 pub(crate) struct Backoff {
     next: Duration,
     left: Duration,
+    retried: &'static [ErrorKind],
 }
 
 impl Backoff {
-    pub fn new(patience: Duration) -> Self {
-        Self { next: Duration::from_millis(10), left: patience }
+    /// For the failures that streams and loaders mark as transient.
+    pub fn transient(patience: Duration) -> Self {
+        Self { next: Duration::from_millis(10), left: patience, retried: &[ErrorKind::Transient] }
     }
 
     /// How long to pause before trying again after `error`, or the error if there is no point.
     pub fn after(&mut self, error: Error) -> Result<Duration> {
-        if !matches!(error.kind(), ErrorKind::Io | ErrorKind::Indeterminate) || self.left.is_zero()
-        {
+        if !self.retried.contains(&error.kind()) || self.left.is_zero() {
             return Err(error);
         }
         let pause = self.next.min(self.left);
@@ -55,7 +56,10 @@ impl Storage {
 
     /// Repeats an operation that is safe to repeat.
     pub fn retry<R>(&self, mut attempt: impl FnMut() -> Result<R>) -> Result<R> {
-        let mut backoff = Backoff::new(self.patience);
+        let mut backoff = Backoff {
+            retried: &[ErrorKind::Io, ErrorKind::Indeterminate],
+            ..Backoff::transient(self.patience)
+        };
         loop {
             match attempt() {
                 Ok(result) => return Ok(result),

@@ -71,8 +71,7 @@ impl TimeType {
 
     /// The stored form of a caller's time. Only a [`Time`] can fail to be of this type.
     pub(crate) fn erase<T: ShardTime>(&self, time: &T) -> Result<Time> {
-        let mut erased = Time::default();
-        time.coordinates(&mut |coordinate| erased.0.push(coordinate));
+        let erased = Time::of(time);
         if erased.0.is_empty() {
             return Ok(self.minimum());
         }

@@ -196,6 +196,25 @@ impl ColumnType {
         }
     }
 
+    /// The narrowest type that both widen to. Where there is none, `other`.
+    pub fn join(&self, other: &Self) -> Self {
+        let decimal = self.digits().zip(other.digits()).map(|(a, b)| {
+            let (precision, scale) =
+                ((a.0.max(b.0) + a.1.max(b.1)).min(255) as u8, a.1.max(b.1) as i8);
+            let wide = |kind: &Self| matches!(kind, Self::WideDecimal { .. });
+            match precision {
+                ..=38 => Self::Decimal { precision, scale },
+                39..=76 if wide(self) || wide(other) => Self::WideDecimal { precision, scale },
+                _ => Self::Text,
+            }
+        });
+        let mut candidates =
+            [self.clone(), other.clone()].into_iter().chain(decimal).chain([Self::Text]);
+        candidates
+            .find(|wider| self.widens(wider) && other.widens(wider))
+            .unwrap_or_else(|| other.clone())
+    }
+
     /// Whether `wider` holds every value of this type, perhaps spelled out as text.
     pub fn widens(&self, wider: &Self) -> bool {
         let scalar = !matches!(self, Self::Binary | Self::List(_) | Self::Struct(_));

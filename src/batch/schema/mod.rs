@@ -184,6 +184,30 @@ impl Schema {
         Ok(next)
     }
 
+    /// The narrowest type that holds the values of both, as far as a shard's column can become it.
+    pub(crate) fn common_type(stored: &DataType, wanted: &DataType) -> Result<DataType> {
+        Ok(ColumnType::new(stored, 0)?.join(&ColumnType::new(wanted, 0)?).data_type())
+    }
+
+    /// The types that a column had before its present one, oldest first.
+    pub(crate) fn former_types(&self, position: usize) -> Vec<DataType> {
+        self.columns[position].former.iter().map(ColumnType::data_type).collect()
+    }
+
+    /// The same columns at the same positions with more after them, sorted by the key and by those.
+    pub(crate) fn with_suffix(&self, fields: &[Field]) -> Result<Schema> {
+        let mut schema = self.clone();
+        for field in fields {
+            let mut column = Column::new(field, 0)?;
+            while schema.columns.iter().any(|other| other.name == column.name) {
+                column.name.insert(0, '_');
+            }
+            schema.key.push(schema.len());
+            schema.columns.push(column);
+        }
+        Ok(schema)
+    }
+
     /// Brings a stored column up to date. It passes through every type that the column has had, so
     /// that the result does not depend on when compaction rewrote it.
     pub(crate) fn upgrade(&self, position: usize, mut array: ArrayRef) -> Result<ArrayRef> {

@@ -39,6 +39,11 @@ pub(crate) struct Position {
 }
 
 impl Position {
+    /// The number of records before this place, as [`Chunk::rows`](super::Chunk::rows) counts them.
+    pub(crate) fn rows(&self) -> u64 {
+        self.rows
+    }
+
     pub(super) fn start(stamp: Option<Stamp>) -> Self {
         Self {
             version: VERSION,

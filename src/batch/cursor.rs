@@ -1,0 +1,71 @@
+//! Cursor values, compared as what they mean.
+
+use arrow_array::cast::AsArray;
+use arrow_array::types::Decimal256Type;
+use arrow_array::{Array, ArrayRef};
+use arrow_buffer::i256;
+use arrow_schema::DataType;
+
+use super::lane::Lane;
+use crate::error::Result;
+
+/// One value of a cursor column. Only values of one column can be compared.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Cursor {
+    /// Before all values.
+    #[default]
+    Null,
+    /// A number or a moment in its column's unit, or text that spells a moment, in nanoseconds.
+    Number(i256),
+    Float(u64),
+    Bytes(Vec<u8>),
+}
+
+/// The nanoseconds since 1970 that ISO 8601 text stands for, whatever its zone and precision.
+pub(crate) fn instant(text: &str) -> Option<i128> {
+    let dated = text.as_bytes().get(4) == Some(&b'-');
+    let moment =
+        dated.then(|| arrow_cast::parse::string_to_datetime(&chrono::Utc, text).ok())??;
+    Some(
+        i128::from(moment.timestamp()) * 1_000_000_000
+            + i128::from(moment.timestamp_subsec_nanos()),
+    )
+}
+
+/// A cursor column of one page.
+pub(crate) struct Cursors {
+    array: ArrayRef,
+    lane: Lane,
+}
+
+impl Cursors {
+    pub fn new(array: &ArrayRef) -> Result<Self> {
+        let array = match array.data_type() {
+            DataType::Float32 => arrow_cast::cast(array, &DataType::Float64)?,
+            DataType::Boolean
+            | DataType::Int8
+            | DataType::Int16
+            | DataType::UInt8
+            | DataType::UInt16 => arrow_cast::cast(array, &DataType::Int64)?,
+            _ => array.clone(),
+        };
+        Ok(Self { lane: Lane::new(&array)?, array })
+    }
+
+    pub fn get(&self, row: usize) -> Cursor {
+        match self.array.data_type() {
+            _ if self.array.is_null(row) => Cursor::Null,
+            DataType::Utf8 => {
+                let text = self.array.as_string::<i32>().value(row);
+                instant(text).map_or_else(
+                    || Cursor::Bytes(text.into()),
+                    |nanos| Cursor::Number(i256::from_i128(nanos)),
+                )
+            }
+            DataType::Decimal256(..) => {
+                Cursor::Number(self.array.as_primitive::<Decimal256Type>().value(row))
+            }
+            _ => self.lane.cursor(row),
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! `tpersist export`.
+
+use std::fs::File;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+use timely_persist::load::{ExportFormat, ExportOptions, Exporter};
+use timely_persist::{Arrow, Error, ErrorKind, ReadOptions, Result, Shard, Time};
+
+use crate::args::{MemoryArgs, ShardArgs, wrong_usage};
+use crate::output::{Stdout, io_error, on_interrupt};
+
+/// Write a shard's contents as CSV, JSON Lines or Parquet
+#[derive(Args)]
+#[command(
+    after_help = "Example:\n  tpersist export data orders --as-of 12 --output orders.parquet"
+)]
+pub struct Export {
+    #[command(flatten)]
+    source: ShardArgs,
+
+    /// The time to read at [default: the newest complete one]
+    #[arg(long, value_name = "TIME", allow_negative_numbers = true)]
+    as_of: Option<Time>,
+
+    /// The format [default: that of the output's name, or csv]
+    #[arg(long, value_name = "csv|jsonl|parquet")]
+    format: Option<ExportFormat>,
+
+    /// The file to write, which appears only once it is whole [default: standard output]
+    #[arg(long, value_name = "FILE")]
+    output: Option<PathBuf>,
+
+    /// Write each row once, with its count in a _diff column
+    #[arg(long)]
+    diffs: bool,
+
+    /// Write only these columns
+    #[arg(long, value_name = "COL,COL", value_delimiter = ',')]
+    columns: Vec<String>,
+
+    /// What CSV has for a null [default: nothing]
+    #[arg(long, value_name = "TEXT")]
+    null: Option<String>,
+
+    /// Put ' before CSV text that a spreadsheet would run as a formula
+    #[arg(long)]
+    spreadsheet: bool,
+
+    #[command(flatten)]
+    memory: MemoryArgs,
+}
+
+impl Export {
+    pub fn run(self) -> Result<()> {
+        let named = self.output.as_ref().and_then(|path| path.extension()?.to_str()?.parse().ok());
+        let format = self.format.or(named).unwrap_or_default();
+        if format != ExportFormat::Csv && (self.spreadsheet || self.null.is_some()) {
+            wrong_usage("--spreadsheet and --null are for CSV");
+        }
+        let mut options = self.null.iter().fold(ExportOptions::new(format), ExportOptions::null);
+        options = if self.diffs { options.diffs() } else { options };
+        options = if self.spreadsheet { options.for_spreadsheet() } else { options };
+        let shard = self.source.open()?;
+        match self.output.as_deref().filter(|path| path.as_os_str() != "-") {
+            None => self.write(&shard, options, Stdout),
+            Some(path) => publish(path, |file| self.write(&shard, options, file)),
+        }
+    }
+
+    fn write(
+        &self,
+        shard: &Shard<Arrow, Time>,
+        options: ExportOptions,
+        writer: impl Write + Send,
+    ) -> Result<()> {
+        let mut read = ReadOptions::default().memory(self.memory.memory);
+        if !self.columns.is_empty() {
+            read = read.columns(&self.columns);
+        }
+        // A writer with a short retention may move since past the newest time as it is picked.
+        let mut tries = 0..if self.as_of.is_some() { 0 } else { 100 };
+        let snapshot = loop {
+            let Some(as_of) =
+                self.as_of.clone().map_or_else(|| shard.latest(), |time| Ok(Some(time)))?
+            else {
+                if shard.info()?.updates > 0 {
+                    return Err(Error::new(
+                        ErrorKind::Unreadable,
+                        "no complete time comes after all updates: choose one with --as-of",
+                    ));
+                }
+                return Exporter::new(writer, &shard.schema()?.arrow(), options)?
+                    .finish()
+                    .map(drop);
+            };
+            match shard.snapshot_with(&as_of, &read) {
+                Err(error) if error.kind() == ErrorKind::Unreadable && tries.next().is_some() => {}
+                snapshot => break snapshot?,
+            }
+        };
+        let mut exporter = Exporter::new(writer, &snapshot.schema(), options)?;
+        snapshot.into_iter().try_for_each(|batch| exporter.write(&batch?))?;
+        exporter.finish().map(drop)
+    }
+}
+
+/// Has `write` fill a file that takes the place of `path` only if all goes well.
+fn publish(path: &Path, write: impl FnOnce(&File) -> Result<()>) -> Result<()> {
+    let failed = |cause| io_error(format_args!("write {}", path.display()), cause);
+    let old = path.metadata().ok();
+    if old.as_ref().is_some_and(|old| !old.is_file()) {
+        return write(&File::create(path).map_err(failed)?);
+    }
+    let target = path.canonicalize().or_else(|_| std::path::absolute(path)).map_err(failed)?;
+    let folder = target.parent().unwrap_or(&target);
+    let draft = tempfile::Builder::new()
+        .prefix(".tpersist-")
+        .make_in(folder, |draft| File::create_new(draft))
+        .map_err(failed)?;
+    let draft_path = draft.path().to_owned();
+    on_interrupt(move || _ = std::fs::remove_file(draft_path));
+    old.into_iter()
+        .try_for_each(|old| draft.as_file().set_permissions(old.permissions()))
+        .map_err(failed)?;
+    write(draft.as_file())?;
+    draft.as_file().sync_all().map_err(failed)?;
+    draft.persist(&target).map(drop).map_err(|cause| failed(cause.error))
+}

@@ -1,0 +1,147 @@
+//! `tpersist ingest`.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use timely_persist::arrow_schema::DataType;
+use timely_persist::ingest::{
+    DateOrder, DecimalSeparator, FileFormat, FileOptions, Files, parse_type,
+};
+use timely_persist::{Error, ErrorKind, Result};
+
+use crate::args::{ShardArgs, WorkerArgs, WriteArgs};
+use crate::output::report_ingest;
+
+/// Read files into a shard, exactly once
+///
+/// CSV, TSV, JSON Lines and Parquet, plain or with gzip or zstd. The place in each file commits with
+/// its rows: a run that was stopped resumes, and a file that has grown continues.
+#[derive(Args)]
+#[command(
+    after_help = "Example:\n  tpersist ingest data orders orders.csv --key id --mode upsert --cursor updated_at"
+)]
+pub struct Ingest {
+    #[command(flatten)]
+    target: ShardArgs,
+
+    /// Files, folders, or - for standard input
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
+
+    #[command(flatten)]
+    write: WriteArgs,
+
+    /// In an upsert, the column whose highest value wins [default: the last row wins]
+    #[arg(long, value_name = "COL")]
+    cursor: Option<String>,
+
+    /// About how many rows make one commit, or 0 for all in one [default: 1000000]
+    #[arg(long, value_name = "N")]
+    checkpoint_rows: Option<u64>,
+
+    /// Keep reading as the files grow and new ones come
+    #[arg(long)]
+    follow: bool,
+
+    #[command(flatten)]
+    dialect: Dialect,
+
+    #[command(flatten)]
+    workers: WorkerArgs,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Files (all are detected unless given)")]
+struct Dialect {
+    /// A column's type: text, int, decimal(P,S), float, bool, date, timestamp or timestamptz
+    #[arg(long = "type", value_name = "COL=TYPE", value_parser = parse_column_type)]
+    types: Vec<(String, DataType)>,
+
+    /// The files' format
+    #[arg(long, value_name = "csv|tsv|jsonl|parquet")]
+    format: Option<FileFormat>,
+
+    /// The encoding of text that is not UTF-8 or UTF-16, such as windows-1252
+    #[arg(long, value_name = "LABEL")]
+    encoding: Option<String>,
+
+    /// The character between cells, or `tab`
+    #[arg(long, value_name = "CHAR", value_parser = parse_delimiter)]
+    delimiter: Option<char>,
+
+    /// Take " as an ordinary character
+    #[arg(long)]
+    no_quotes: bool,
+
+    /// The mark before a number's fraction
+    #[arg(long, value_name = "point|comma")]
+    decimal: Option<DecimalSeparator>,
+
+    /// How to read 01/02/2024
+    #[arg(long, value_name = "dmy|mdy")]
+    date_order: Option<DateOrder>,
+
+    /// The line that names the columns, or 0 for none
+    #[arg(long, value_name = "N")]
+    header_line: Option<u64>,
+}
+
+fn parse_column_type(text: &str) -> Result<(String, DataType)> {
+    let (column, name) = text
+        .rsplit_once('=')
+        .ok_or_else(|| Error::new(ErrorKind::InvalidInput, "write it as COL=TYPE"))?;
+    Ok((column.to_owned(), parse_type(name)?))
+}
+
+fn parse_delimiter(text: &str) -> Result<char, &'static str> {
+    if matches!(text, "tab" | "\\t") {
+        Ok('\t')
+    } else {
+        text.parse().map_err(|_| "give one character, or `tab`")
+    }
+}
+
+impl Dialect {
+    fn options(self) -> FileOptions {
+        let mut options =
+            if self.no_quotes { FileOptions::new().quoting(false) } else { FileOptions::new() };
+        options = self.format.into_iter().fold(options, FileOptions::format);
+        options = self.encoding.into_iter().fold(options, FileOptions::encoding);
+        options = self.delimiter.into_iter().fold(options, FileOptions::delimiter);
+        options = self.decimal.into_iter().fold(options, FileOptions::decimal_separator);
+        options = self.date_order.into_iter().fold(options, FileOptions::date_order);
+        options = self.header_line.into_iter().fold(options, FileOptions::header_line);
+        self.types
+            .into_iter()
+            .fold(options, |options, (column, data_type)| options.column_type(column, data_type))
+    }
+}
+
+impl Ingest {
+    pub fn run(self) -> Result<()> {
+        let (config, options) = (self.workers.config()?, self.write.options(self.cursor.as_ref()));
+        let (stdin, paths): (Vec<PathBuf>, Vec<PathBuf>) =
+            self.files.into_iter().partition(|path| path.as_os_str() == "-");
+        // Before the store is created, so that a mistyped command leaves nothing behind.
+        if let Some(missing) = paths.iter().find(|path| matches!(path.try_exists(), Ok(false))) {
+            return Err(Error::new(
+                ErrorKind::NotFound,
+                format_args!("there is no file {}: check the path", missing.display()),
+            ));
+        }
+        let mut files = Files::new(paths).options(self.dialect.options());
+        if !stdin.is_empty() {
+            files = files.reader("standard input", std::io::stdin());
+        }
+        if self.follow {
+            files = files.follow();
+        }
+        files = self.checkpoint_rows.into_iter().fold(files, Files::checkpoint_rows);
+        let (store, shard) = (self.target.store.open_or_create()?, &self.target.shard);
+        report_ingest(shard, |progress| {
+            files.ingest(config, &store, shard, &options.progress(progress))
+        })?;
+        // So that other tools find every row in the parts.
+        if self.workers.is_first() { store.open_shard::<u64>(shard)?.flush() } else { Ok(()) }
+    }
+}

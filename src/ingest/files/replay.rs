@@ -1,0 +1,98 @@
+//! Lets a pipe be read again from its start, which a change of columns calls for.
+
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::error::{Result, err};
+
+/// How much of a pipe is kept on local disk.
+const MAX_COPY_BYTES: u64 = 4 << 30;
+
+/// What a pipe's key in the state starts with. No absolute path does.
+pub(super) const PIPE: &str = "pipe:";
+
+#[derive(Default)]
+struct Copy {
+    file: Option<File>,
+    /// How much has been taken from the pipe, and whether the file is short of that.
+    len: u64,
+    abandoned: bool,
+}
+
+impl Copy {
+    fn append(&mut self, bytes: &[u8]) {
+        let mut write = || {
+            let file = match &mut self.file {
+                Some(file) => file,
+                none => none.insert(tempfile::tempfile()?),
+            };
+            file.seek(SeekFrom::End(0)).and_then(|_| file.write_all(bytes))
+        };
+        if self.abandoned || self.len > MAX_COPY_BYTES || write().is_err() {
+            (self.file, self.abandoned) = (None, true);
+        }
+        self.len += bytes.len() as u64;
+    }
+}
+
+pub(super) struct Replay {
+    pub name: String,
+    pub key: String,
+    pipe: Mutex<Box<dyn Read + Send>>,
+    copy: Mutex<Copy>,
+}
+
+impl Replay {
+    pub fn new(name: &str, pipe: Box<dyn Read + Send>) -> Self {
+        let key = format!("{PIPE}{}", uuid::Uuid::new_v4());
+        Self { name: name.to_owned(), key, pipe: Mutex::new(pipe), copy: Mutex::default() }
+    }
+
+    /// A reader of all that the pipe gave, and will give.
+    pub fn rewind(self: &Arc<Self>) -> Result<Box<dyn Read + Send>> {
+        if self.copy.lock().abandoned {
+            let name = &self.name;
+            return Err(err!(
+                BadData,
+                "{name} is too long to be read again with new columns: give their types with --type"
+            ));
+        }
+        Ok(Box::new(Reader { replay: Arc::clone(self), offset: 0 }))
+    }
+}
+
+struct Reader {
+    replay: Arc<Replay>,
+    offset: u64,
+}
+
+impl Reader {
+    /// Reads what another reader has taken from the pipe, if this one is behind.
+    fn catch_up(&self, buffer: &mut [u8]) -> Option<io::Result<usize>> {
+        let mut copy = self.replay.copy.lock();
+        (self.offset < copy.len).then(|| {
+            let file = copy
+                .file
+                .as_mut()
+                .ok_or_else(|| io::Error::other("the copy of the pipe could not be kept"))?;
+            file.seek(SeekFrom::Start(self.offset)).and_then(|_| file.read(buffer))
+        })
+    }
+}
+
+impl Read for Reader {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let len = self.catch_up(buffer).unwrap_or_else(|| {
+            // An abandoned reader may be waiting on the pipe. What it gets goes to the copy.
+            let mut pipe = self.replay.pipe.lock();
+            self.catch_up(buffer).unwrap_or_else(|| {
+                pipe.read(buffer).inspect(|len| self.replay.copy.lock().append(&buffer[..*len]))
+            })
+        })?;
+        self.offset += len as u64;
+        Ok(len)
+    }
+}

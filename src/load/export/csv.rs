@@ -1,0 +1,73 @@
+//! Rows as CSV. Unlike a general CSV writer, it quotes what would otherwise read back as null.
+
+use arrow_array::RecordBatch;
+use arrow_array::cast::AsArray;
+use arrow_cast::display::{ArrayFormatter, FormatOptions};
+use arrow_schema::Schema;
+
+use super::{ExportOptions, json};
+use crate::error::Result;
+
+fn push_text(text: &str, options: &ExportOptions, out: &mut String) {
+    let formula = options.spreadsheet
+        && (text.trim_start().starts_with(['=', '+', '-', '@']) || text.starts_with(['\t', '\r']));
+    let special = text.bytes().any(|byte| matches!(byte, b',' | b'"' | b'\n' | b'\r'));
+    if formula || special || text.trim().is_empty() || text == options.null {
+        out.push_str(if formula { "\"'" } else { "\"" });
+        out.push_str(&text.replace('"', "\"\""));
+        out.push('"');
+    } else {
+        out.push_str(text);
+    }
+}
+
+pub(super) fn header(schema: &Schema, options: &ExportOptions) -> String {
+    let mut line = String::new();
+    for field in schema.fields() {
+        push_text(field.name(), options, &mut line);
+        line.push(',');
+    }
+    line.pop();
+    line + "\n"
+}
+
+enum Cells<'a> {
+    Text(&'a arrow_array::StringArray),
+    Nested(json::Values<'a>),
+    Plain(ArrayFormatter<'a>),
+}
+
+pub(super) fn write(rows: &RecordBatch, options: &ExportOptions, out: &mut String) -> Result<()> {
+    let mut columns = Vec::new();
+    for (field, array) in rows.schema_ref().fields().iter().zip(rows.columns()) {
+        columns.push(match array.as_string_opt() {
+            Some(text) => Cells::Text(text),
+            None if array.data_type().is_nested() => {
+                Cells::Nested(json::Values::new(field, array)?)
+            }
+            None => Cells::Plain(ArrayFormatter::try_new(
+                array,
+                &FormatOptions::new().with_display_error(false),
+            )?),
+        });
+    }
+    let mut nested = String::new();
+    for row in 0..rows.num_rows() {
+        for (array, cells) in rows.columns().iter().zip(&columns) {
+            match cells {
+                _ if array.is_null(row) => out.push_str(&options.null),
+                Cells::Text(text) => push_text(text.value(row), options, out),
+                Cells::Plain(formatter) => formatter.value(row).write(out)?,
+                Cells::Nested(values) => {
+                    nested.clear();
+                    values.write(row, &mut nested)?;
+                    push_text(&nested, options, out);
+                }
+            }
+            out.push(',');
+        }
+        out.pop();
+        out.push('\n');
+    }
+    Ok(())
+}

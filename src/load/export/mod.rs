@@ -1,0 +1,237 @@
+//! Writes updates as CSV, JSON Lines or Parquet.
+
+mod csv;
+pub(super) mod json;
+
+use std::fmt;
+use std::io::Write;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use arrow_array::{Int64Array, RecordBatch, UInt32Array};
+use arrow_schema::{DataType, Field, SchemaRef};
+use parquet::arrow::ArrowWriter;
+use parquet::basic::{Compression, ZstdLevel};
+use parquet::file::properties::WriterProperties;
+
+use crate::batch::UpdateBatch;
+use crate::error::{Error, Result, err};
+use crate::time::{ShardTime, Time};
+
+/// How many copies of repeated rows are made at a time, and about how many bytes.
+const COPIES: usize = 8192;
+const COPY_BYTES: usize = 4 << 20;
+
+/// The kinds of file that rows can be written as.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ExportFormat {
+    /// With a header. Null is an empty cell, and empty text is `""`. Bytes are hex; lists and
+    /// structs are JSON.
+    #[default]
+    Csv,
+    /// One object a line. Numbers keep every digit; `NaN`, infinities, dates and bytes are strings.
+    JsonLines,
+    /// Compressed with zstd.
+    Parquet,
+}
+
+impl FromStr for ExportFormat {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self> {
+        match name.to_ascii_lowercase().as_str() {
+            "csv" => Ok(Self::Csv),
+            "jsonl" | "ndjson" => Ok(Self::JsonLines),
+            "parquet" => Ok(Self::Parquet),
+            _ => Err(err!(InvalidInput, "the formats are csv, jsonl and parquet")),
+        }
+    }
+}
+
+/// How an [`Exporter`] writes.
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct ExportOptions {
+    format: ExportFormat,
+    diffs: bool,
+    changes: bool,
+    null: String,
+    spreadsheet: bool,
+}
+
+impl ExportOptions {
+    /// A file of this format, in which a row of count n stands n times.
+    pub fn new(format: ExportFormat) -> Self {
+        Self { format, ..Self::default() }
+    }
+
+    /// JSON lines of the form `{"row":…,"time":…,"diff":…}`.
+    pub fn changes() -> Self {
+        Self { format: ExportFormat::JsonLines, changes: true, ..Self::default() }
+    }
+
+    /// Writes each row once, with its count in a `_diff` column.
+    pub fn diffs(self) -> Self {
+        Self { diffs: true, ..self }
+    }
+
+    /// What CSV has for a null, in place of nothing. Text that equals it is quoted.
+    pub fn null(self, text: impl Into<String>) -> Self {
+        Self { null: text.into(), ..self }
+    }
+
+    /// Puts `'` before CSV text and column names that a spreadsheet would run as a formula.
+    pub fn for_spreadsheet(self) -> Self {
+        Self { spreadsheet: true, ..self }
+    }
+}
+
+enum Output<W: Write + Send> {
+    Text(W),
+    Parquet(Box<ArrowWriter<W>>),
+}
+
+/// Writes [`UpdateBatch`]es to a file, in bounded memory.
+///
+/// ```
+/// use timely_persist::load::{ExportFormat, ExportOptions, Exporter};
+/// use timely_persist::{Description, Store};
+///
+/// let shard = Store::in_memory()?.shard::<String, u64>("words")?;
+/// shard.append(Description::between(0, 1), [("a, b".to_owned(), 0, 2)])?;
+/// let snapshot = shard.arrow().snapshot(&0)?;
+/// let mut exporter = Exporter::new(Vec::new(), &snapshot.schema(), ExportOptions::new(ExportFormat::Csv))?;
+/// for batch in snapshot {
+///     exporter.write(&batch?)?;
+/// }
+/// assert_eq!(exporter.finish()?, b"value\n\"a, b\"\n\"a, b\"\n");
+/// # Ok::<(), timely_persist::Error>(())
+/// ```
+pub struct Exporter<W: Write + Send> {
+    output: Output<W>,
+    options: ExportOptions,
+    schema: SchemaRef,
+    text: String,
+}
+
+fn unwritable(cause: impl fmt::Display) -> Error {
+    Error::io("cannot write the output", cause)
+}
+
+impl<W: Write + Send> Exporter<W> {
+    /// Starts a file of rows with these columns.
+    pub fn new(mut writer: W, columns: &SchemaRef, options: ExportOptions) -> Result<Self> {
+        let mut fields = columns.fields().to_vec();
+        if options.diffs {
+            let mut name = "_diff".to_owned();
+            while fields.iter().any(|field| field.name().eq_ignore_ascii_case(&name)) {
+                name.insert(0, '_');
+            }
+            fields.push(Arc::new(Field::new(name, DataType::Int64, false)));
+        }
+        let schema = Arc::new(arrow_schema::Schema::new(fields));
+        let output = match options.format {
+            ExportFormat::Csv => {
+                writer.write_all(csv::header(&schema, &options).as_bytes()).map_err(unwritable)?;
+                Output::Text(writer)
+            }
+            ExportFormat::JsonLines => Output::Text(writer),
+            ExportFormat::Parquet => {
+                let properties = WriterProperties::builder()
+                    .set_compression(Compression::ZSTD(ZstdLevel::default()))
+                    .set_max_row_group_bytes(Some(16 << 20));
+                let writer =
+                    ArrowWriter::try_new(writer, Arc::clone(&schema), Some(properties.build()));
+                Output::Parquet(Box::new(writer.map_err(unwritable)?))
+            }
+        };
+        Ok(Self { output, options, schema, text: String::new() })
+    }
+
+    /// Adds some updates. Unless diffs are written, a negative count is an error.
+    pub fn write<T: ShardTime>(&mut self, updates: &UpdateBatch<T>) -> Result<()> {
+        let (rows, diffs) = (updates.rows(), updates.diffs());
+        if self.options.changes {
+            let objects = json::Objects::new(rows)?;
+            for (row, (time, diff)) in updates.times().zip(diffs).enumerate() {
+                self.text.push_str("{\"row\":");
+                objects.write(row, &mut self.text)?;
+                let time = serde_json::to_string(&Time::of(&time)).map_err(Error::internal)?;
+                self.text.push_str(&format!(",\"time\":{time},\"diff\":{diff}}}\n"));
+            }
+            return self.write_text();
+        }
+        if self.options.diffs {
+            let columns = rows
+                .columns()
+                .iter()
+                .cloned()
+                .chain([Arc::new(Int64Array::from(diffs.to_vec())) as _]);
+            return self
+                .write_rows(&RecordBatch::try_new(Arc::clone(&self.schema), columns.collect())?);
+        }
+        if let Some(count) = diffs.iter().find(|count| **count < 0) {
+            return Err(err!(
+                BadData,
+                "a row has a count of {count}, which no number of copies stands for: export with diffs"
+            ));
+        }
+        if diffs.iter().all(|count| *count == 1) {
+            return self.write_rows(rows);
+        }
+        let at_once = (COPY_BYTES / crate::batch::page::widest_row(rows).max(1)).clamp(1, COPIES);
+        let mut copies =
+            (0..).zip(diffs).flat_map(|(row, count)| (0..*count).map(move |_| row)).peekable();
+        while copies.peek().is_some() {
+            let indices = UInt32Array::from_iter_values(copies.by_ref().take(at_once));
+            self.write_rows(&arrow_select::take::take_record_batch(rows, &indices)?)?;
+        }
+        Ok(())
+    }
+
+    /// Passes what has been written of a text format on to the reader.
+    pub fn flush(&mut self) -> Result<()> {
+        match &mut self.output {
+            Output::Text(writer) => writer.flush().map_err(unwritable),
+            Output::Parquet(_) => Ok(()),
+        }
+    }
+
+    /// Ends the file, and gives the writer back.
+    pub fn finish(self) -> Result<W> {
+        let mut writer = match self.output {
+            Output::Text(writer) => writer,
+            Output::Parquet(writer) => writer.into_inner().map_err(unwritable)?,
+        };
+        writer.flush().map(|()| writer).map_err(unwritable)
+    }
+
+    fn write_rows(&mut self, rows: &RecordBatch) -> Result<()> {
+        match (&mut self.output, self.options.format) {
+            (Output::Parquet(writer), _) => return writer.write(rows).map_err(unwritable),
+            (_, ExportFormat::Csv) => csv::write(rows, &self.options, &mut self.text)?,
+            _ => {
+                let objects = json::Objects::new(rows)?;
+                (0..rows.num_rows()).try_for_each(|row| {
+                    objects.write(row, &mut self.text).map(|()| self.text.push('\n'))
+                })?;
+            }
+        }
+        self.write_text()
+    }
+
+    fn write_text(&mut self) -> Result<()> {
+        if let Output::Text(writer) = &mut self.output {
+            writer.write_all(self.text.as_bytes()).map_err(unwritable)?;
+        }
+        self.text.clear();
+        Ok(())
+    }
+}
+
+impl<W: Write + Send> fmt::Debug for Exporter<W> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Exporter").field("options", &self.options).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,207 @@
+//! The consensus in PostgreSQL.
+//!
+//! Each log has a row with the number of its last record. An append moves that row and inserts the
+//! record in one statement, so the row's lock orders all appends, and one that waited for the lock
+//! compares again. A unique index alone would let a slow statement insert a truncated number.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use crossbeam_channel::{Receiver, Sender};
+use parking_lot::Mutex;
+use tokio_postgres::Row;
+use tokio_postgres::types::{ToSql, Type};
+
+use super::{Connection, Server};
+use crate::error::{Error, ErrorKind, Result};
+use crate::storage::Consensus;
+use crate::storage::watch::Watch;
+
+const POOL: usize = 8;
+const TIMEOUT: Duration = Duration::from_secs(30);
+
+/// How often a reader looks, in case a notification was lost with its connection.
+const POLL: Duration = Duration::from_secs(2);
+
+/// A commit must be on disk when it is acknowledged, and a waiting append must see the row anew.
+const SESSION: &str = "
+    SET default_transaction_isolation = 'read committed';
+    SET statement_timeout = '30s';
+    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
+
+const CREATE: &str = "
+    DO $$ BEGIN IF to_regclass('timely_persist_records') IS NULL THEN
+        PERFORM pg_advisory_xact_lock(hashtext('timely_persist'));
+        CREATE TABLE IF NOT EXISTS timely_persist_heads (log bytea PRIMARY KEY, seqno bigint NOT NULL);
+        CREATE TABLE IF NOT EXISTS timely_persist_records (
+            log bytea NOT NULL, seqno bigint NOT NULL, value bytea NOT NULL, PRIMARY KEY (log, seqno));
+    END IF; END $$";
+
+type Value = (Box<dyn ToSql + Send + Sync>, Type);
+
+fn bytes(bytes: impl AsRef<[u8]>) -> Value {
+    (Box::new(bytes.as_ref().to_vec()), Type::BYTEA)
+}
+
+fn number(number: u64) -> Value {
+    (Box::new(i64::try_from(number).unwrap_or(i64::MAX)), Type::INT8)
+}
+
+fn record(row: &Row) -> Result<(u64, Bytes)> {
+    let read = || Ok((row.try_get::<_, i64>(0)? as u64, row.try_get::<_, Vec<u8>>(1)?.into()));
+    read().map_err(|cause: tokio_postgres::Error| Error::new(ErrorKind::Corrupt, cause))
+}
+
+/// Stands for a log in notifications, whose text must suit any encoding.
+fn topic(log: &str) -> String {
+    format!("{:08x}{}", crc32fast::hash(log.as_bytes()), log.len())
+}
+
+/// A [`Consensus`] in two tables of a PostgreSQL database, for processes on many machines.
+///
+/// The tables are created in the first schema of the search path, which holds one store. Connections
+/// are pooled and replaced when they fail, and waiting readers are woken by notifications.
+pub struct PostgresConsensus {
+    server: Server,
+    /// One slot for each connection that may be open.
+    pool: (Sender<Option<Connection>>, Receiver<Option<Connection>>),
+    listener: Mutex<Option<Connection>>,
+    watch: Arc<Watch>,
+}
+
+impl PostgresConsensus {
+    /// Uses the database at `postgres://USER:PASSWORD@HOST:PORT/DATABASE`. As with libpq, `sslmode`,
+    /// `sslrootcert`, `sslcert` and `sslkey` may follow, and `PGPASSWORD` stands in for the password.
+    /// It connects when it is first used.
+    pub fn new(url: &str) -> Result<Self> {
+        let pool = crossbeam_channel::bounded(POOL);
+        (0..POOL).try_for_each(|_| pool.0.send(None)).map_err(Error::internal)?;
+        Ok(Self {
+            server: Server::parse(url)?,
+            pool,
+            listener: Mutex::new(None),
+            watch: Arc::default(),
+        })
+    }
+
+    fn connect(&self) -> Result<Connection> {
+        let connection = self.server.connect()?;
+        connection
+            .batch(TIMEOUT, SESSION)
+            .and_then(|()| connection.batch(TIMEOUT, CREATE))
+            .map(|()| connection)
+    }
+
+    /// Runs one statement. If that fails in a way that may pass, the error is of kind `doubt`.
+    fn query(
+        &self,
+        doubt: ErrorKind,
+        sql: impl Into<String>,
+        values: Vec<Value>,
+    ) -> Result<Vec<Row>> {
+        let retryable = |kind| {
+            move |error: Error| {
+                if error.kind() == ErrorKind::Transient { Error::new(kind, error) } else { error }
+            }
+        };
+        // An open connection if there is one, so that a quiet process keeps few.
+        let mut slots: Vec<_> = std::iter::once(self.pool.1.recv().map_err(Error::internal)?)
+            .chain(self.pool.1.try_iter())
+            .collect();
+        slots.sort_by_key(Option::is_some);
+        let slot = slots.pop().flatten().filter(|connection| !connection.is_closed());
+        slots.into_iter().for_each(|unused| _ = self.pool.0.send(unused));
+
+        let sql = sql.into();
+        let outcome = slot
+            .map_or_else(|| self.connect(), Ok)
+            .map_err(retryable(ErrorKind::Io))
+            .and_then(|connection| {
+                let rows = connection.run(TIMEOUT, |client| async move {
+                    let values: Vec<_> =
+                        values.iter().map(|(value, kind)| (&**value as _, kind.clone())).collect();
+                    client.query_typed(&sql, &values).await
+                });
+                Ok((
+                    rows.map_err(retryable(doubt)).map_err(|error| error.context(&self.server))?,
+                    connection,
+                ))
+            });
+        let _ = self.pool.0.send(outcome.as_ref().ok().map(|(_, connection)| connection.clone()));
+        outcome.map(|(rows, _)| rows)
+    }
+
+    fn listen(&self) -> Result<Connection> {
+        let watch = Arc::clone(&self.watch);
+        let connection = self.server.connect_listening(move |notification| {
+            if let Some((topic, Ok(seqno))) =
+                notification.payload().split_once(' ').map(|(topic, n)| (topic, n.parse()))
+            {
+                watch.announce(topic, seqno);
+            }
+        })?;
+        connection.batch(TIMEOUT, "LISTEN timely_persist").map(|()| connection)
+    }
+}
+
+impl Consensus for PostgresConsensus {
+    fn head(&self, log: &str) -> Result<Option<(u64, Bytes)>> {
+        let sql = "SELECT seqno, value FROM timely_persist_records WHERE log = $1 ORDER BY seqno DESC LIMIT 1";
+        self.query(ErrorKind::Io, sql, vec![bytes(log)])?.first().map(record).transpose()
+    }
+
+    fn compare_and_set(&self, log: &str, seqno: u64, value: Bytes) -> Result<bool> {
+        let advance = match seqno {
+            0 => "INSERT INTO timely_persist_heads VALUES ($1, $2) ON CONFLICT DO NOTHING",
+            _ => "UPDATE timely_persist_heads SET seqno = $2 WHERE log = $1 AND seqno = $2 - 1",
+        };
+        let sql = format!(
+            "WITH head AS ({advance} RETURNING log),
+                  record AS (INSERT INTO timely_persist_records SELECT log, $2, $3 FROM head RETURNING seqno)
+             SELECT pg_notify('timely_persist', $4 || ' ' || seqno) FROM record"
+        );
+        let values =
+            vec![bytes(log), number(seqno), bytes(value), (Box::new(topic(log)), Type::TEXT)];
+        Ok(!self.query(ErrorKind::Indeterminate, sql, values)?.is_empty())
+    }
+
+    fn scan(&self, log: &str, from: u64, limit: usize) -> Result<Vec<(u64, Bytes)>> {
+        let sql = "SELECT seqno, value FROM timely_persist_records WHERE log = $1 AND seqno >= $2 ORDER BY seqno LIMIT $3";
+        self.query(ErrorKind::Io, sql, vec![bytes(log), number(from), number(limit as u64)])?
+            .iter()
+            .map(record)
+            .collect()
+    }
+
+    fn truncate(&self, log: &str, before: u64) -> Result<()> {
+        let sql = "DELETE FROM timely_persist_records
+            WHERE log = $1 AND seqno < $2 AND seqno < (SELECT seqno FROM timely_persist_heads WHERE log = $1)";
+        self.query(ErrorKind::Indeterminate, sql, vec![bytes(log), number(before)]).map(drop)
+    }
+
+    fn logs(&self) -> Result<Vec<String>> {
+        let rows =
+            self.query(ErrorKind::Io, "SELECT seqno, log FROM timely_persist_heads", Vec::new())?;
+        rows.iter().map(|row| Ok(String::from_utf8_lossy(&record(row)?.1).into_owned())).collect()
+    }
+
+    fn wait(&self, log: &str, seqno: u64, timeout: Duration) {
+        let mut listener = self.listener.lock();
+        if listener.as_ref().is_none_or(Connection::is_closed) {
+            *listener = self.listen().ok();
+            if listener.is_some() {
+                // A record may have come while nobody listened.
+                return;
+            }
+        }
+        drop(listener);
+        self.watch.wait(&topic(log), seqno, timeout.min(POLL));
+    }
+}
+
+impl std::fmt::Debug for PostgresConsensus {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("PostgresConsensus").field(&self.server).finish()
+    }
+}

@@ -1,0 +1,131 @@
+//! `persist_source`.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use timely_persist::storage::{Blob, Operation};
+use timely_persist::{Description, ErrorKind, Persist, ReadOptions, Store, persist_source};
+
+use crate::support::*;
+
+#[test]
+fn parts_are_spread_over_the_workers_from_as_of_until_until() {
+    for count in WORKER_COUNTS {
+        let shard = World::default().healthy().shard::<u64, u64>("s").unwrap();
+        (0..10).for_each(|time| append_part(&shard, time, [time]));
+        let seen = workers(count, move |worker| {
+            let seen = Rc::new(RefCell::new(Vec::new()));
+            let record = Rc::clone(&seen);
+            let source = worker.dataflow(|scope| {
+                let (rows, source) =
+                    persist_source(scope, &shard, 3, ReadOptions::default().until(8));
+                rows.inspect(move |update| record.borrow_mut().push(*update));
+                source
+            });
+            source.finish(worker).unwrap();
+            seen.take()
+        });
+        assert!(seen.iter().all(|own| !own.is_empty()), "{seen:?}");
+        let mut all = seen.concat();
+        all.sort();
+        assert_eq!(all, (0..8).map(|row| (row, row.max(3), 1)).collect::<Vec<_>>());
+    }
+}
+
+#[test]
+fn the_frontier_follows_the_upper_into_another_shard() {
+    let folder = tempfile::tempdir().unwrap();
+    let open = |name| Store::open(folder.path()).unwrap().shard::<u64, u64>(name).unwrap();
+    let (writer, input, output) = (open("in"), open("in"), open("out"));
+    workers(2, move |worker| {
+        let (source, sink) = worker.dataflow(|scope| {
+            let (rows, source) = persist_source(scope, &input, 0, ReadOptions::default());
+            (source, rows.map(|row| row * 2).persist(&output))
+        });
+        for time in 0..5 {
+            if worker.index() == 0 {
+                assert_eq!(source.frontier(), at(time));
+                writer.append(Description::between(time, time + 1), [(time, time, 1)]).unwrap();
+            }
+            sink.wait_for(worker, &time).unwrap();
+            source.wait_for(worker, &time).unwrap();
+            assert_eq!(contents(&output, time), ones((0..=time).map(|row| row * 2)));
+        }
+        source.close();
+        sink.finish(worker).unwrap();
+    });
+}
+
+#[test]
+fn a_failed_source_is_not_the_end_of_the_data() {
+    for (count, compacted) in [(1, false), (4, false), (2, true)] {
+        let world = World::default();
+        let (input, output) = (
+            world.healthy().shard::<u64, u64>("in").unwrap(),
+            world.healthy().shard::<u64, u64>("out").unwrap(),
+        );
+        (0..4).for_each(|time| append_part(&input, time, [time]));
+        match compacted {
+            true => drop(input.downgrade_since(&3).unwrap()),
+            false => world.blob.delete(&world.parts()[2]).unwrap(),
+        }
+        let own = output.clone();
+        workers(count, move |worker| {
+            let sink = worker.dataflow(|scope| {
+                let (rows, _source) =
+                    persist_source(scope, &input, 0, ReadOptions::default().until(4));
+                rows.persist(&own)
+            });
+            let kind = if compacted { ErrorKind::Unreadable } else { ErrorKind::Corrupt };
+            assert_error(sink.finish(worker), kind, &["shard `in`"]);
+        });
+        assert_eq!(output.upper().unwrap(), at(0));
+    }
+}
+
+#[test]
+fn a_failed_source_fails_the_sinks_that_import_it() {
+    let world = World::default();
+    let (input, output) = (
+        world.healthy().shard::<u64, u64>("in").unwrap(),
+        world.healthy().shard::<u64, u64>("out").unwrap(),
+    );
+    append_part(&input, 0, [1]);
+    world.blob.delete(&world.parts()[0]).unwrap();
+    workers(2, move |worker| {
+        let mut trace = worker.dataflow(|scope| {
+            persist_source(scope, &input, 0, ReadOptions::default()).0.arrange_by_self().trace
+        });
+        let sink = worker
+            .dataflow(|scope| trace.import(scope).as_collection(|row, _| *row).persist(&output));
+        drop(trace);
+        assert_error(sink.finish(worker), ErrorKind::Corrupt, &["missing"]);
+    });
+}
+
+#[test]
+fn a_slow_worker_holds_the_reading_back() {
+    let world = World::default();
+    (0..100).for_each(|time| append_part(&world.healthy().shard("s").unwrap(), time, [time]));
+    let shard = world.manual(&world.faults).shard::<u64, u64>("s").unwrap();
+    let (before, resumed) = (world.faults.calls(Operation::Get), Arc::new(AtomicU64::new(0)));
+    workers(2, move |worker| {
+        let source = worker.dataflow(|scope| {
+            persist_source(scope, &shard, 0, ReadOptions::default().until(100)).1
+        });
+        // Each worker in turn stops stepping, while the other goes on.
+        for sleeper in 0..2 {
+            if worker.index() == sleeper {
+                eventually("the other worker is done", || resumed.load(SeqCst) > sleeper as u64);
+            } else {
+                idle(worker);
+                assert!(world.faults.calls(Operation::Get) - before <= 20);
+                resumed.fetch_add(1, SeqCst);
+            }
+        }
+        source.finish(worker).unwrap();
+        assert_eq!(world.faults.calls(Operation::Get) - before, 100);
+    });
+}
