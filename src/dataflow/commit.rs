@@ -202,6 +202,8 @@ impl Committer {
                 }
             },
             Mode::Correct { exclusive } => {
+                // An overwrite that changes nothing takes up no time.
+                let end = if *exclusive { target.end(&upper, closed, None) } else { end };
                 let correction = match &mut self.correction {
                     Some(correction) => correction,
                     none => none.insert(Correction::new(target, *exclusive)?),

@@ -76,7 +76,7 @@ fn a_bad_row_is_named_and_only_earlier_checkpoints_commit() {
     sandbox.says(
         "ingest data s a.csv --type n=int --checkpoint-rows 10",
         1,
-        &["a.csv", "line 27", "`n`", "many"],
+        &["a.csv", "line 27", "\"n\"", "many"],
     );
     assert_eq!(
         (&sandbox.inspect("data s")["updates"], &sandbox.inspect("data s")["upper"]),

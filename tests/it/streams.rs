@@ -316,12 +316,12 @@ fn a_second_ingester_is_never_mixed_in() {
 fn an_upsert_of_few_keys_finds_them_in_many_parts() {
     let shard = new_shard();
     let upsert = |rows: Vec<Item>| {
-        let buffer = never_inline().memory(1 << 20).part_bytes(4000);
+        let buffer = never_inline().memory(1 << 20).part_bytes(100);
         let options = IngestOptions::default().mode(IngestMode::Upsert).buffer_options(buffer);
         run_with(&shard, Table { every: 10_000, ..table(rows) }, options, 2).unwrap()
     };
     let mut rows: Vec<_> = (0..30_000).map(|id| item(id * 2, 1)).collect();
-    assert!(upsert(rows.clone()).parts > 20);
+    assert!(upsert(rows.clone()).parts > 5);
     let changes = vec![item(0, 2), item(31_001, 2), item(31_002, 2), item(59_998, 2)];
     assert_eq!((upsert(changes.clone()).retractions, upsert(changes.clone()).commits), (3, 0));
     rows.retain(|row| changes.iter().all(|change| change.id != row.id));

@@ -1,0 +1,1 @@
+"""Each module has `run(bench)`, which measures some jobs and records their results."""
