@@ -26,7 +26,8 @@ pub(crate) struct Scan {
     /// Times are then advanced by this frontier, unless that would take them beyond `ceiling`.
     pub advance: Frontier,
     pub ceiling: Frontier,
-    pub negate: bool,
+    /// What diffs are multiplied by.
+    pub weight: i64,
     pub range: Option<Arc<KeyRange>>,
     /// How many runs may be read on threads of their own.
     pub threads: usize,
@@ -42,7 +43,7 @@ impl Scan {
             to: Frontier::new(),
             advance: Frontier::new(),
             ceiling: Frontier::new(),
-            negate: false,
+            weight: 1,
             range: None,
             threads: 0,
         }
@@ -134,7 +135,7 @@ impl Scan {
         Ok(page.project(&(0..width).chain([last - 1, last]).collect::<Vec<_>>())?)
     }
 
-    /// Selects, advances and negates the updates of a page.
+    /// Selects, advances and weights the updates of a page.
     pub fn apply(&self, page: Page) -> Result<Page> {
         let mut page = page::select(page::select(page, &self.from, true)?, &self.to, false)?;
         if let Some(span) = page::span(&page).filter(|span| self.moves(span)) {
@@ -146,12 +147,14 @@ impl Scan {
             };
             page = page::with_times(&page, times)?;
         }
-        if self.negate {
-            let negated =
-                page::diffs(&page).iter().map(|diff| diff.checked_neg()).collect::<Option<_>>();
+        if self.weight != 1 {
+            let weighted = page::diffs(&page)
+                .iter()
+                .map(|diff| diff.checked_mul(self.weight))
+                .collect::<Option<_>>();
             page = page::with_diffs(
                 &page,
-                negated.ok_or_else(|| err!(Overflow, "a row's count overflows 64 bits"))?,
+                weighted.ok_or_else(|| err!(Overflow, "a row's count overflows 64 bits"))?,
             )?;
         }
         Ok(page)

@@ -135,6 +135,7 @@ impl Committer {
                 (Arc::clone(&self.target.core), closed || self.target.upper.is_empty());
             let report = Report {
                 shard: core.id,
+                schema: self.target.layout.schema.version(),
                 durable: self.target.upper.clone(),
                 stats: self.target.stats,
                 done,

@@ -7,14 +7,17 @@
 //!
 //! While nobody else writes, `synced` is the upper, and the input's runs commit just as they are.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
+
+use differential_dataflow::lattice::Lattice;
 
 use super::commit::{FUSED_ROW_BYTES, Target, shared_runs};
 use crate::batch::{ContentsBuilder, Run, Scan, Share, Sorter, page};
 use crate::error::Result;
 use crate::shard::{Append, Lease, Pin};
 use crate::time::frontier::join;
-use crate::time::{Frontier, Span};
+use crate::time::{Frontier, Span, Time};
 
 pub(super) struct Correction {
     /// Keeps compaction from moving times across `synced`.
@@ -102,15 +105,15 @@ impl Correction {
     fn reconcile(&mut self, target: &Target, pin: &Pin, cut: &Frontier) -> Result<usize> {
         let _span = tracing::info_span!("correct", shard = target.core.name).entered();
         let layout = target.core.layout_of(&pin.state);
-        let ours = Scan {
-            advance: target.upper.clone(),
-            threads: 1,
-            ..Scan::all(target.core.storage(), &layout)
-        };
-        let theirs = Scan { from: self.synced.clone(), negate: true, ..ours.clone() };
-        let mut sorter = Sorter::new(&layout, self.share.clone())?;
-        let mut sources = ours.feed(&self.owed, &mut sorter)?;
-        sources.extend(theirs.feed(pin.state.runs.iter().map(|run| &**run), &mut sorter)?);
+        let (mut sorter, mut sources) = (Sorter::new(&layout, self.share.clone())?, Vec::new());
+        for (time, weight) in indicator(&target.upper) {
+            let advance = Frontier::from_elem(time);
+            let ours =
+                Scan { advance, weight, threads: 1, ..Scan::all(target.core.storage(), &layout) };
+            let theirs = Scan { from: self.synced.clone(), weight: -weight, ..ours.clone() };
+            sources.extend(ours.feed(&self.owed, &mut sorter)?);
+            sources.extend(theirs.feed(pin.state.runs.iter().map(|run| &**run), &mut sorter)?);
+        }
 
         let builder = || ContentsBuilder::new(&layout, &target.parts, self.share.sizes());
         let (mut due, mut later) = (builder(), builder());
@@ -142,4 +145,20 @@ impl Correction {
         }
         Ok(())
     }
+}
+
+/// Updates that add up to one as of every time beyond `frontier`, and to nothing as of any other.
+///
+/// A correction must show at all incomplete times and at no complete one. Where the frontier has
+/// several elements no single time does that, so it is made at each, and taken back where they meet.
+fn indicator(frontier: &Frontier) -> BTreeMap<Time, i64> {
+    let mut weights = BTreeMap::<Time, i64>::new();
+    for element in frontier.iter() {
+        for (time, weight) in weights.clone() {
+            *weights.entry(time.join(element)).or_default() -= weight;
+        }
+        *weights.entry(element.clone()).or_default() += 1;
+        weights.retain(|_, weight| *weight != 0);
+    }
+    weights
 }

@@ -123,6 +123,7 @@ where
     Out: Send + 'static,
 {
     let (fate, worker, peers) = (Fate::of(scope), scope.worker(), scope.peers());
+    fate.note_source();
     let mut builder = OperatorBuilder::new(format!("{name} planner"), scope);
     let (mut output, tasks) = builder.new_output::<Vec<(usize, u64, Task)>>();
     let address = builder.operator_info().address;

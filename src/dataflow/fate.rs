@@ -18,7 +18,7 @@ use timely::communication::Push;
 use timely::dataflow::Scope;
 use timely::dataflow::operators::generic::builder_rc::OperatorBuilder;
 use timely::progress::Timestamp;
-use timely::scheduling::Activator;
+use timely::scheduling::{Activations, Activator};
 use timely::worker::Worker;
 
 use super::teardown;
@@ -26,6 +26,9 @@ use crate::error::{Error, Result, err};
 
 thread_local! {
     static FATES: RefCell<Vec<Weak<Fate>>> = const { RefCell::new(Vec::new()) };
+
+    /// The failures of sources that no handle has returned yet, each with its worker's activations.
+    static UNHEARD: RefCell<Vec<(Weak<RefCell<Activations>>, Error)>> = const { RefCell::new(Vec::new()) };
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -44,6 +47,8 @@ pub(crate) struct Fate {
     /// The workers that have not said that they are done.
     waiting: Cell<usize>,
     handles: Cell<usize>,
+    has_source: Cell<bool>,
+    worker: Weak<RefCell<Activations>>,
     peers: RefCell<Box<dyn Push<Bincode<News>>>>,
     activator: Activator,
 }
@@ -76,11 +81,16 @@ impl Fate {
             open: Cell::new(0),
             waiting: Cell::new(scope.peers()),
             handles: Cell::new(0),
+            has_source: Cell::new(false),
+            worker: Rc::downgrade(&worker.activations()),
             peers: RefCell::new(peers),
             activator: scope.activator_for(address),
         });
         FATES.with_borrow_mut(|fates| fates.push(Rc::downgrade(&fate)));
         teardown::prepare(worker);
+        let unheard = UNHEARD
+            .with_borrow(|all| all.iter().find(|(worker, _)| worker.ptr_eq(&fate.worker)).cloned());
+        unheard.into_iter().for_each(|(_, error)| fate.fail(error));
 
         let (listening, mut told) = (Listening(Rc::clone(&fate)), false);
         builder.build_reschedule(|_| {
@@ -127,8 +137,14 @@ impl Fate {
         self.announce(error, false);
     }
 
-    /// Also fails the dataflows that were built later. They may have imported a trace of the source,
-    /// which differential seals when its dataflow is dropped, as if the data had ended.
+    /// Makes any failure of this dataflow that of those built after it too. They may have imported a
+    /// trace of the source, which differential seals when its dataflow is dropped, as if the data
+    /// had ended.
+    pub fn note_source(&self) {
+        self.has_source.set(true);
+    }
+
+    /// A source's own failure also fails dataflows yet to be built, until a handle has returned it.
     pub fn fail_source(&self, error: Error) {
         self.announce(error, true);
     }
@@ -147,13 +163,19 @@ impl Fate {
     }
 
     fn suffer(&self, error: Error, source: bool) {
-        self.error.borrow_mut().get_or_insert_with(|| error.clone());
+        if self.check().is_err() {
+            return;
+        }
+        self.error.replace(Some(error.clone()));
+        if source {
+            UNHEARD.with_borrow_mut(|all| all.push((Weak::clone(&self.worker), error.clone())));
+        }
         let later = |other: &Rc<Fate>| {
             other.place.0 == self.place.0 && other.place.1 > self.place.1 && !other.is_over()
         };
         Self::all()
             .into_iter()
-            .filter(|other| source && later(other))
+            .filter(|other| (source || self.has_source.get()) && later(other))
             .for_each(|other| other.fail(error.clone()));
     }
 
@@ -192,11 +214,20 @@ impl Handle {
         Self { fate, worker: scope.worker().clone() }
     }
 
+    /// Tells the user of the dataflow's failure, if there is one.
+    pub fn check(&self) -> Result<()> {
+        let is_stale =
+            |worker: &Weak<_>| worker.ptr_eq(&self.fate.worker) || worker.strong_count() == 0;
+        self.fate.check().inspect_err(|_| {
+            UNHEARD.with_borrow_mut(|all| all.retain(|(worker, _)| !is_stale(worker)))
+        })
+    }
+
     /// Steps the worker, at least once, until `done` or a failure.
     pub fn step_until(&self, worker: &mut Worker, done: impl Fn() -> bool) -> Result<()> {
         worker.step();
         while !done() {
-            self.fate.check()?;
+            self.check()?;
             worker.step_or_park(None);
         }
         Ok(())

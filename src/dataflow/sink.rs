@@ -58,6 +58,8 @@ impl std::ops::AddAssign for SinkStats {
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Report {
     pub shard: uuid::Uuid,
+    /// The version of the schema under which the leader commits.
+    pub schema: u32,
     pub durable: Frontier,
     pub stats: SinkStats,
     pub done: bool,
@@ -120,6 +122,12 @@ impl<T: ShardTime> Shared<T> {
         if report.shard != self.core.id {
             return Err(super::different_stores());
         }
+        if report.schema < self.layout.schema.version() {
+            return Err(err!(
+                SchemaChanged,
+                "its columns changed as the workers built the sink: start again"
+            ));
+        }
         *self.durable.borrow_mut() = frontier::typed(&report.durable);
         self.stats.set(report.stats);
         self.followers.borrow().iter().for_each(Activator::activate);
@@ -151,6 +159,7 @@ impl<T: ShardTime> Shared<T> {
         }
         self.publish(Report {
             shard: self.core.id,
+            schema: self.layout.schema.version(),
             durable: self.upper.clone(),
             stats: SinkStats::default(),
             done: sealed,
@@ -287,7 +296,7 @@ impl<T: ShardTime> Sink<T> {
 
     /// The cause of the sink's failure, if any, for those who step the worker themselves.
     pub fn check(&self) -> Result<()> {
-        if self.shared.done.get() { Ok(()) } else { self.shared.fate.check() }
+        if self.shared.done.get() { Ok(()) } else { self.handle.check() }
     }
 
     /// Commits a source's `state` in the same log record as the updates at `time`. Call it on one

@@ -74,7 +74,7 @@ impl<T: ShardTime> Source<T> {
 
     /// The cause of the dataflow's failure, if any, for those who step the worker themselves.
     pub fn check(&self) -> Result<()> {
-        self.handle.fate.check()
+        self.handle.check()
     }
 }
 
@@ -206,7 +206,7 @@ fn follow<T: ShardTime>(
             plan.advance(next)?;
         }
     }
-    Ok(())
+    follower.check_started()
 }
 
 fn fetches(window: &Window) -> impl Iterator<Item = Fetch> {

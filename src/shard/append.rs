@@ -89,11 +89,19 @@ impl Core {
         options: &BufferOptions,
     ) -> Result<Option<Frontier>> {
         let _span = tracing::debug_span!("compare_and_append", shard = self.name, ?lower, upper = ?append.upper).entered();
-        self.maintenance.relieve(&self.log.cached());
+        if lower.len() == 1 && append.runs.iter().any(|run| !run.span.all_beyond(lower)) {
+            return Err(self.blame(Error::internal("an append has updates at complete times")));
+        }
+        self.relieve(options)?;
         let in_doubt = !self.doubts.lock().is_empty();
         let earlier =
             in_doubt.then(|| self.doubts.lock().remove(&fingerprint(lower, append))).flatten();
-        let mut attempt = earlier.unwrap_or_else(Attempt::new);
+        // An upper that is still where it was, past the record in doubt, shows that it did not land.
+        let missed = |attempt: &Attempt| {
+            self.state()
+                .is_ok_and(|state| state.upper == *lower && attempt.doubt <= Some(state.seqno))
+        };
+        let mut attempt = earlier.filter(|attempt| !missed(attempt)).unwrap_or_else(Attempt::new);
         let outcome = self.attempt(&mut attempt, |state| {
             if state.upper != *lower {
                 return Ok(None);

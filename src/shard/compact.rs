@@ -15,6 +15,10 @@ use crate::time::{Frontier, ShardTime};
 /// How often a compaction on demand starts over because another process's got there first.
 const ATTEMPTS: usize = 8;
 
+pub(super) fn inline_runs(runs: &[Arc<Run>]) -> Vec<Arc<Run>> {
+    runs.iter().filter(|run| run.is_inline()).cloned().collect()
+}
+
 impl Core {
     /// Merges `inputs`, which are all runs of rows or all of tombstones. Says whether the result
     /// replaced them, which it does not if any was replaced first.
@@ -31,13 +35,12 @@ impl Core {
         let all_present = |state: &State| {
             state.all_runs().filter(|run| remove.contains(&run.id)).count() == remove.len()
         };
-        let pin = Lease::take(self, true, true, |_| Ok(None))?.0.pin()?;
+        let pin = Lease::take(self, true, false, |_| Ok(None))?.0.pin()?;
         let state = &pin.state;
         if !all_present(state) {
             return Ok(false);
         }
-        let (layout, store) =
-            (self.layout_of(state), Staging::part_store(self, Some(Arc::clone(&pin.lease))));
+        let (layout, store) = (self.layout_of(state), Staging::part_store(self, None));
         let advance = match state.tombstones.iter().any(|run| remove.contains(&run.id)) {
             true => state.time.before(&state.upper).into_iter().collect::<Frontier>(),
             false => state.held_back(&state.since),
@@ -124,9 +127,6 @@ impl<D, T: ShardTime> Shard<D, T> {
     /// Moves the small batches that committed inside the log to a part, so that the parts alone hold
     /// all updates, for tools that read them directly.
     pub fn flush(&self) -> Result<()> {
-        let inline = |_: &State, runs: &[Arc<Run>]| {
-            runs.iter().filter(|run| run.is_inline()).cloned().collect()
-        };
-        self.core.compact_now(&BufferOptions::default(), inline)
+        self.core.compact_now(&BufferOptions::default(), |_, runs| inline_runs(runs))
     }
 }

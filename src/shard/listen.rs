@@ -14,7 +14,7 @@ use super::core::Core;
 use super::read::Reading;
 use super::{Format, Lease, Pin, ReadOptions, Shard, State};
 use crate::batch::{Scan, Share};
-use crate::error::Result;
+use crate::error::{Result, err};
 use crate::time::frontier::{self, join, reaches};
 use crate::time::{Frontier, ShardTime, Time};
 
@@ -78,10 +78,22 @@ pub(crate) struct Follower {
     from: Frontier,
     advance: Frontier,
     until: Frontier,
+    /// A time that must be complete before anything is handed out. Until then compaction may move
+    /// times up to it, across the end of any earlier window.
+    awaited: Option<Time>,
 }
 
 impl Follower {
     pub fn start(core: &Arc<Core>, start: &Start, until: Frontier) -> Result<Self> {
+        let awaited = match start {
+            Start::AsOf(time) | Start::Eventually(time) => Some(time.clone()),
+            Start::After(_) | Start::From(_) => None,
+        };
+        if let Some(time) = awaited.as_ref().filter(|time| until.less_equal(time)) {
+            return Err(
+                core.blame(err!(InvalidInput, "a read as of {time} must go on until a later time"))
+            );
+        }
         let resolved = std::cell::Cell::new(None);
         let (lease, _) = Lease::take(core, true, false, |state| {
             let (from, advance, hold) = start.resolve(state)?;
@@ -89,7 +101,7 @@ impl Follower {
             Ok(hold)
         })?;
         let (from, advance) = resolved.into_inner().unwrap_or_default();
-        Ok(Self { core: Arc::clone(core), lease, from, advance, until })
+        Ok(Self { core: Arc::clone(core), lease, from, advance, until, awaited })
     }
 
     /// Whether every update before `until`, or of a sealed shard, has been handed out.
@@ -106,7 +118,8 @@ impl Follower {
             let ends = [&pin.state.upper, &self.until, limit];
             let to: Frontier = ends.into_iter().flat_map(|end| end.iter().cloned()).collect();
             let next = join(&self.from, &to);
-            if next != self.from {
+            self.awaited.take_if(|time| !pin.state.upper.less_equal(time));
+            if next != self.from && self.awaited.is_none() {
                 // The pin keeps this window's runs as they are, so times may move on already.
                 self.lease.advance_hold(pin.state.time.before(&next));
                 let from = std::mem::replace(&mut self.from, next);
@@ -119,6 +132,15 @@ impl Follower {
             drop(pin);
             self.core.log.wait(seqno, left);
         }
+    }
+
+    /// Checks that stopping now would not pass off a shard with contents as empty.
+    pub fn check_started(&self) -> Result<()> {
+        let state = self.core.last_seen();
+        self.awaited
+            .iter()
+            .filter(|_| !state.runs.is_empty())
+            .try_for_each(|time| state.check_readable(time))
     }
 
     /// The frontier of the updates that are still to come.

@@ -10,16 +10,16 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 use uuid::Uuid;
 
-use super::State;
+use super::compact::inline_runs;
 use super::core::Core;
 use super::policy::{self, Class};
 use crate::batch::{Budget, BufferOptions, Run, Share, spawn};
-use crate::error::{Result, catch_panic};
+use crate::error::{Error, ErrorKind, Result, catch_panic};
 
 /// How often a writer looks for orphans and dead leases.
 const SWEEP_EVERY: Duration = Duration::from_secs(60);
 
-/// How long a class rests after a failure.
+/// How long a kind of task rests after a failure.
 const REST: Duration = Duration::from_secs(10);
 
 /// How many tasks [`Maintenance::settle`] waits for at most, since other writers may add more.
@@ -29,7 +29,7 @@ const SETTLE_TASKS: u64 = 16;
 struct Worker {
     running: bool,
     tasks_done: u64,
-    /// No work starts before this time of the store's clock.
+    /// No merge starts before this time of the store's clock.
     rest_until: u64,
 }
 
@@ -40,6 +40,8 @@ struct Schedule {
     /// The runs that this process is compacting.
     claimed: HashSet<Uuid>,
     next_sweep: u64,
+    /// Deleting rests on its own, so that a part that cannot be deleted holds up no merge.
+    next_deletion: u64,
 }
 
 enum Task {
@@ -72,19 +74,10 @@ impl Maintenance {
 
     /// Waits for the work that is due.
     pub fn settle(&self) {
-        self.wait(Class::Small, SETTLE_TASKS);
-        self.wait(Class::Large, SETTLE_TASKS);
-    }
-
-    /// Holds a writer back while inline runs, which are all in memory, pile up faster than they are
-    /// flushed.
-    pub(super) fn relieve(&self, state: &State) {
-        let inline = state.runs.iter().filter(|run| run.is_inline());
-        let (count, bytes) =
-            inline.fold((0, 0), |(count, bytes), run| (count + 1, bytes + run.bytes));
-        if count >= 8 * policy::INLINE_RUNS || bytes >= 8 * policy::INLINE_BYTES {
-            self.wait(Class::Small, 1);
-        }
+        // Small merges can make a large one due, whose old parts the small class then deletes.
+        [Class::Small, Class::Large, Class::Small]
+            .into_iter()
+            .for_each(|class| self.wait(class, SETTLE_TASKS));
     }
 
     fn wait(&self, class: Class, tasks: u64) {
@@ -115,6 +108,29 @@ impl Core {
         }
     }
 
+    /// Holds a writer back while inline runs, which are all in memory, pile up faster than they are
+    /// flushed. If the background cannot flush them, the writer tries, and learns why not.
+    pub(super) fn relieve(self: &Arc<Self>, options: &BufferOptions) -> Result<()> {
+        let backlog = || {
+            let state = self.log.cached();
+            let is_over = |runs: &&Vec<Arc<Run>>| {
+                let inline = runs.iter().filter(|run| run.is_inline());
+                let (count, bytes) =
+                    inline.fold((0, 0), |(count, bytes), run| (count + 1, bytes + run.bytes));
+                count >= 8 * policy::INLINE_RUNS || bytes >= 8 * policy::INLINE_BYTES
+            };
+            [&state.runs, &state.tombstones].into_iter().find(is_over).map(|runs| inline_runs(runs))
+        };
+        if self.context.background && backlog().is_some() {
+            self.maintenance.wait(Class::Small, 3);
+            // The append has not been offered, whatever became of the flush.
+            let failed = |error| self.blame(Error::new(ErrorKind::Io, error));
+            let share = Share::sixteenths(options.for_compaction(), 1);
+            backlog().map(|runs| self.merge_runs(&runs, share, 0)).transpose().map_err(failed)?;
+        }
+        Ok(())
+    }
+
     /// Waits for the background work that is due.
     pub(crate) fn settle(&self) {
         self.maintenance.settle();
@@ -122,12 +138,17 @@ impl Core {
 
     fn next_task(&self, schedule: &Schedule, class: Class) -> Option<Task> {
         let (state, now) = (self.log.cached(), self.storage().now());
-        if now < schedule.workers[class as usize].rest_until || self.check_alive(&state).is_err() {
+        if self.check_alive(&state).is_err() {
             return None;
         }
         match class {
-            Class::Small if state.collectable().next().is_some() => Some(Task::DeleteGarbage),
+            Class::Small
+                if now >= schedule.next_deletion && state.collectable().next().is_some() =>
+            {
+                Some(Task::DeleteGarbage)
+            }
             Class::Small if now >= schedule.next_sweep => Some(Task::Sweep),
+            _ if now < schedule.workers[class as usize].rest_until => None,
             _ => policy::due(&state, class, |run| !schedule.claimed.contains(&run.id))
                 .map(Task::Merge),
         }
@@ -140,18 +161,23 @@ impl Core {
                 schedule.next_sweep = self.storage().now() + SWEEP_EVERY.as_millis() as u64;
             }
             drop(schedule);
+            let merging = matches!(task, Task::Merge(_));
             let outcome = catch_panic("compaction", || self.run(task, class, options));
             // A merge of small runs may have made one of large runs due.
             self.maintain(options);
             schedule = self.maintenance.schedule.lock();
-            let worker = &mut schedule.workers[class as usize];
-            worker.tasks_done += 1;
+            schedule.workers[class as usize].tasks_done += 1;
             if let Err(error) = outcome {
                 tracing::warn!(
                     shard = self.name,
                     "background work failed, and will be tried again: {error}"
                 );
-                worker.rest_until = self.storage().now() + REST.as_millis() as u64;
+                let rest = if merging {
+                    &mut schedule.workers[class as usize].rest_until
+                } else {
+                    &mut schedule.next_deletion
+                };
+                *rest = self.storage().now() + REST.as_millis() as u64;
             }
             self.maintenance.task_done.notify_all();
         }
@@ -163,14 +189,12 @@ impl Core {
         match task {
             Task::Merge(inputs) => {
                 let budget = Budget::shared(options);
-                let turn = budget.compacting[class as usize].lock();
+                let _turn = budget.compacting[class as usize].lock();
                 let share = Share::sixteenths(
                     options.for_compaction(),
                     if class == Class::Small { 1 } else { 3 },
                 );
-                self.merge_runs(&inputs, share, 0)?;
-                drop(turn);
-                self.delete_garbage().map(drop)
+                self.merge_runs(&inputs, share, 0).map(drop)
             }
             Task::DeleteGarbage => self.delete_garbage().map(drop),
             Task::Sweep => self.collect(self.context.grace).map(drop),

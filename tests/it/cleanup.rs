@@ -197,3 +197,15 @@ fn a_deleted_shard_leaves_nothing_and_its_name_is_free() {
     assert_eq!(store.shard::<String, u32>("s").unwrap().upper().unwrap(), at(0));
     assert_error(shard.append(Description::between(3, 4), []), ErrorKind::NotFound, &["deleted"]);
 }
+
+#[test]
+fn small_commits_stop_when_they_cannot_be_flushed_and_go_on_when_only_deletes_fail() {
+    for (operation, stops) in [(Operation::Put, true), (Operation::Delete, false)] {
+        let world = World::default();
+        let shard = world.store().shard::<u64, u64>("s").unwrap();
+        world.faults.always(operation, Fault::Refuse);
+        let commit = |time| shard.append(Description::between(time, time + 1), [(time, time, 1)]);
+        assert_eq!((0..2500).try_for_each(commit).is_err(), stops);
+        assert!(shard.info().unwrap().runs <= 1040);
+    }
+}

@@ -197,12 +197,18 @@ fn run_sink<T: Small>(
 fn sink_history<T: Small>(seed: u64) {
     let (random, world) = (&mut fastrand::Rng::with_seed(seed), World::default());
     let shard = world.store().shard::<u8, T>("s").unwrap();
+    let correcting = random.bool();
+    if correcting {
+        let start = at(T::minimum());
+        let upper = (0..2).fold(start.clone(), |upper, _| step(random, &upper));
+        shard.append(Description::new(start, upper), [(9, T::minimum(), 1)]).unwrap();
+    }
     let generate = |random: &mut fastrand::Rng| -> Vec<Update<T>> {
         (0..random.usize(0..150))
             .map(|_| (random.u8(0..6), pick(random, |_| true).unwrap(), random.i64(-2..3)))
             .collect()
     };
-    let (mut updates, correcting, mut from) = (generate(random), random.bool(), at(T::minimum()));
+    let (mut updates, mut from) = (generate(random), at(T::minimum()));
     for finishes in [false, false, true] {
         let mut options = PersistOptions::default().buffer_options(tiny_buffer(random));
         if correcting {
@@ -210,7 +216,17 @@ fn sink_history<T: Small>(seed: u64) {
             (updates, from, options) =
                 (generate(random), shard.upper().unwrap(), options.self_correcting());
         }
+        let upper = shard.upper().unwrap();
+        let past = || {
+            T::all()
+                .into_iter()
+                .filter(|time| !upper.less_equal(time))
+                .map(|time| contents(&shard, time))
+                .collect::<Vec<_>>()
+        };
+        let before = past();
         run_sink(&shard, &updates, options, random.u64(..1 << 32), finishes);
+        assert_eq!(past(), before, "a complete time changed");
         check_all_times(&shard, &updates, &from);
     }
     let last = T::all().iter().fold(T::minimum(), |last, time| last.join(time));

@@ -129,3 +129,55 @@ fn a_slow_worker_holds_the_reading_back() {
         assert_eq!(world.faults.calls(Operation::Get) - before, 100);
     });
 }
+
+#[test]
+fn a_source_ahead_of_the_upper_waits_and_compaction_repeats_nothing() {
+    let shard = World::default().healthy().shard::<u64, u64>("s").unwrap();
+    append_part(&shard, 0, [1]);
+    workers(1, move |worker| {
+        let seen = Rc::new(RefCell::new(Vec::new()));
+        let mut read = |as_of, until| {
+            let record = Rc::clone(&seen);
+            worker.dataflow(|scope| {
+                let (rows, source) =
+                    persist_source(scope, &shard, as_of, ReadOptions::default().until(until));
+                rows.inspect(move |update| record.borrow_mut().push(*update));
+                source
+            })
+        };
+        let (source, closed, backwards) = (read(100, 101), read(100, 101), read(0, 0));
+        assert_error(backwards.finish(worker), ErrorKind::InvalidInput, &["later time"]);
+        closed.close();
+        assert_error(closed.finish(worker), ErrorKind::Unreadable, &["not complete"]);
+        shard.append(Description::between(1, 20), []).unwrap();
+        shard.downgrade_since(&19).unwrap();
+        shard.compact().unwrap();
+        shard.append(Description::between(20, 101), []).unwrap();
+        source.finish(worker).unwrap();
+        assert_eq!(seen.take(), [(1, 100, 1)]);
+    });
+}
+
+#[test]
+fn a_failure_that_nobody_has_heard_of_fails_the_next_dataflow() {
+    let world = World::default();
+    let (input, output) = (
+        world.healthy().shard::<u64, u64>("in").unwrap(),
+        world.healthy().shard::<u64, u64>("out").unwrap(),
+    );
+    append_part(&input, 0, [1]);
+    world.blob.delete(&world.parts()[0]).unwrap();
+    append_part(&output, 0, [1]);
+    workers(1, move |worker| {
+        let mut trace = worker.dataflow(|scope| {
+            persist_source(scope, &input, 0, ReadOptions::default()).0.arrange_by_self().trace
+        });
+        while worker.step_or_park(Some(std::time::Duration::from_millis(10))) {}
+        let options = timely_persist::PersistOptions::default().self_correcting();
+        let sink = worker.dataflow(|scope| {
+            trace.import(scope).as_collection(|row, _| *row).persist_with(&output, options)
+        });
+        assert_error(sink.finish(worker), ErrorKind::Corrupt, &["missing"]);
+        assert_eq!(output.upper().unwrap(), at(1));
+    });
+}
