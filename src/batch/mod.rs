@@ -41,6 +41,7 @@ pub(crate) use part::{Part, PartStore};
 pub(crate) use run::{Contents, ContentsBuilder, Run};
 pub(crate) use scan::Scan;
 pub use schema::Schema;
+pub(crate) use schema::cast_exactly;
 pub(crate) use sort::Sorted;
 pub(crate) use sorter::Sorter;
 pub(crate) use spill::Spool;

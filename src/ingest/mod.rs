@@ -19,6 +19,7 @@ mod run;
 mod saved;
 mod slicers;
 mod source;
+mod sql;
 mod stream;
 mod task;
 
@@ -31,4 +32,5 @@ pub use options::{IngestMode, IngestOptions, IngestProgress, Lookback};
 pub use records::Records;
 pub use slicers::{integer_ranges, time_windows};
 pub use source::{ingest, stream_source};
+pub use sql::Table;
 pub use stream::{Checkpoints, IncrementalStream};

@@ -18,5 +18,7 @@ mod sink;
 mod sink_faults;
 mod sink_modes;
 mod source;
+#[cfg(feature = "cli")]
+mod sql;
 mod streams;
 mod support;

@@ -17,6 +17,23 @@ pub fn wrong_usage(message: &str) -> ! {
     clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, format!("{message}\n")).exit()
 }
 
+/// Parses the command line. Clap quotes the argument that it refuses, which may hold a password, so
+/// a refusal comes from a second try without any.
+pub fn parse<P: clap::Parser>() -> P {
+    let conceal = |argument: std::ffi::OsString| {
+        let text = argument.to_string_lossy();
+        let secret = text.find("://").filter(|_| text.contains(['@', '?'])).map(|at| at + 3);
+        match secret.or_else(|| text.find("password=").map(|at| at + "password=".len())) {
+            Some(at) => format!("{}...", &text[..at]).into(),
+            None => argument,
+        }
+    };
+    P::try_parse().unwrap_or_else(|_| {
+        P::parse_from(std::env::args_os().map(conceal));
+        wrong_usage("an argument with a URL or password is not valid")
+    })
+}
+
 #[derive(Args)]
 pub struct StoreArgs {
     /// The store: a folder, or s3://bucket/prefix

@@ -8,6 +8,7 @@ mod ingest;
 mod inspect;
 mod manage;
 mod output;
+mod sql;
 mod tail;
 mod verify;
 
@@ -38,6 +39,7 @@ const EXAMPLE: &str = "Example:
 #[derive(Subcommand)]
 enum Command {
     Ingest(ingest::Ingest),
+    Sql(sql::Sql),
     Export(export::Export),
     Tail(tail::Tail),
     Inspect(inspect::Inspect),
@@ -60,6 +62,7 @@ enum Command {
 fn run(command: Command) -> Result<()> {
     match command {
         Command::Ingest(command) => command.run(),
+        Command::Sql(command) => command.run(),
         Command::Export(command) => command.run(),
         Command::Tail(command) => command.run(),
         Command::Inspect(command) => command.run(),
@@ -78,7 +81,7 @@ fn run(command: Command) -> Result<()> {
 }
 
 fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let cli = args::parse::<Cli>();
     output::set_up();
     match run(cli.command) {
         Err(error) if !output::pipe_was_closed() => {

@@ -58,7 +58,8 @@ impl Server {
         let rest = if others.is_empty() {
             address.to_owned()
         } else {
-            format!("{address}?{}", others.join("&"))
+            // The parser would take all before an `@`, even a `password=`, for the user's name.
+            format!("{address}?{}", others.join("&").replace('@', "%40"))
         };
         let mut config: Config = rest.parse().map_err(|_| malformed())?;
         if config.get_hosts().is_empty() && config.get_hostaddrs().is_empty() {
@@ -80,6 +81,18 @@ impl Server {
         let (mode, tls) = tls.connector()?;
         config.ssl_mode(mode);
         Ok(Self { config, tls })
+    }
+
+    /// The first host, with its port.
+    pub fn address(&self) -> String {
+        let config = &self.config;
+        let host = match config.get_hosts().first() {
+            Some(Host::Tcp(name)) => name.clone(),
+            #[cfg(unix)]
+            Some(Host::Unix(folder)) => folder.display().to_string(),
+            None => config.get_hostaddrs().first().map(ToString::to_string).unwrap_or_default(),
+        };
+        format!("{host}:{}", config.get_ports().first().unwrap_or(&5432))
     }
 
     pub fn connect(&self) -> Result<Connection> {
@@ -115,20 +128,8 @@ impl Server {
 
 impl fmt::Display for Server {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let config = &self.config;
-        let host = match config.get_hosts().first() {
-            Some(Host::Tcp(name)) => name.clone(),
-            #[cfg(unix)]
-            Some(Host::Unix(folder)) => folder.display().to_string(),
-            None => config.get_hostaddrs().first().map(ToString::to_string).unwrap_or_default(),
-        };
-        let user = config.get_user().map(|user| format!("{user}@")).unwrap_or_default();
-        write!(
-            f,
-            "postgres://{user}{host}:{}/{}",
-            config.get_ports().first().unwrap_or(&5432),
-            config.get_dbname().unwrap_or("")
-        )
+        let user = self.config.get_user().map(|user| format!("{user}@")).unwrap_or_default();
+        write!(f, "postgres://{user}{}/{}", self.address(), self.config.get_dbname().unwrap_or(""))
     }
 }
 

@@ -9,7 +9,9 @@ use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_t
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
-use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
+use rustls::{
+    CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme,
+};
 use tokio_postgres::config::SslMode;
 use tokio_postgres_rustls::MakeRustlsConnect;
 
@@ -53,9 +55,12 @@ impl TlsOptions {
             }
         };
         let provider = Arc::new(crate::storage::crypto_provider());
-        let roots = chain.then(|| trusted(roots)).transpose()?;
+        let file = roots.filter(|roots| chain && *roots != "system");
+        let given = file.map(certificates).transpose()?;
+        let roots = chain.then(|| trusted(given.clone()));
         let verifier = Arc::new(Verifier {
             roots,
+            given: given.unwrap_or_default(),
             name,
             algorithms: provider.signature_verification_algorithms,
         });
@@ -90,19 +95,21 @@ fn certificates(path: &str) -> Result<Vec<CertificateDer<'static>>> {
         .map_err(|cause| unreadable(path, cause))
 }
 
-fn trusted(path: Option<&str>) -> Result<RootCertStore> {
+/// The given certificates, or else the system's.
+fn trusted(given: Option<Vec<CertificateDer<'static>>>) -> RootCertStore {
     let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(match path {
-        None | Some("system") => rustls_native_certs::load_native_certs().certs,
-        Some(path) => certificates(path)?,
-    });
-    Ok(roots)
+    roots.add_parsable_certificates(
+        given.unwrap_or_else(|| rustls_native_certs::load_native_certs().certs),
+    );
+    roots
 }
 
 /// Checks as much of a server's certificate as the mode asks for.
 #[derive(Debug)]
 struct Verifier {
     roots: Option<RootCertStore>,
+    /// The certificates of `sslrootcert`.
+    given: Vec<CertificateDer<'static>>,
     name: bool,
     algorithms: WebPkiSupportedAlgorithms,
 }
@@ -117,14 +124,22 @@ impl ServerCertVerifier for Verifier {
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
         if let Some(roots) = &self.roots {
+            let is_given = self.given.iter().any(|given| given[..] == certificate[..]);
             let certificate = ParsedCertificate::try_from(certificate)?;
-            verify_server_cert_signed_by_trust_anchor(
+            let chain = verify_server_cert_signed_by_trust_anchor(
                 &certificate,
                 roots,
                 intermediates,
                 now,
                 self.algorithms.all,
-            )?;
+            );
+            match chain {
+                // `openssl req -x509` marks a self-signed certificate as an authority, which rustls
+                // refuses for a server once it has checked the dates. libpq accepts it as its own root.
+                Err(rustls::Error::InvalidCertificate(CertificateError::Other(cause)))
+                    if is_given && format!("{cause:?}").contains("CaUsedAsEndEntity") => {}
+                chain => chain?,
+            }
             if self.name {
                 verify_server_name(&certificate, name)?;
             }

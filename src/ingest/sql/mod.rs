@@ -1,0 +1,132 @@
+//! A database's table as an incremental stream, whose state is the highest cursor that was read.
+
+mod column;
+mod database;
+mod decimal;
+mod mark;
+#[cfg(feature = "postgres")]
+mod postgres;
+mod rows;
+mod sqlite;
+mod stream;
+mod value;
+
+use arrow_schema::DataType;
+
+use self::database::Database;
+use self::stream::TableStream;
+use super::overlap::lookback_units;
+use super::{IngestMode, IngestOptions, Lookback};
+use crate::batch::Schema;
+use crate::dataflow::SinkStats;
+use crate::error::{ErrorKind, Result, err};
+use crate::shard::Store;
+
+/// A table or view of SQLite or, with the `postgres` feature, PostgreSQL, to be ingested into a shard.
+///
+/// With a [`cursor`](IngestOptions::cursor), a run reads the rows from the saved cursor on, less the
+/// [`lookback`](IngestOptions::lookback), and those whose cursor is null. Without one it reads all
+/// rows, and by default replaces the shard's contents. The database is never written to.
+///
+/// ```
+/// use timely_persist::ingest::{IngestMode, IngestOptions, Table};
+/// use timely_persist::{Store, timely};
+///
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let path = folder.path().join("shop.db");
+/// # rusqlite::Connection::open(&path).unwrap().execute_batch(
+/// #     "CREATE TABLE orders (id INTEGER PRIMARY KEY, updated_at DATETIME);
+/// #      INSERT INTO orders VALUES (1, '2024-05-01 09:30:00'), (2, '2024-05-01 09:31:00')",
+/// # ).unwrap();
+/// let store = Store::in_memory()?;
+/// let orders = Table::new(&format!("sqlite://{}", path.display()), "orders")?;
+/// let options = IngestOptions::default().cursor("updated_at").mode(IngestMode::Upsert);
+/// for new in [2, 0] {
+///     let stats = orders.ingest(timely::Config::process(2), &store, "orders", &options)?;
+///     assert_eq!(stats.updates, new);
+/// }
+/// # Ok::<(), timely_persist::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Table {
+    database: Database,
+    name: String,
+    checkpoint_rows: Option<u64>,
+}
+
+impl Table {
+    /// The table or view `name`, or `schema.name`, at `sqlite://PATH` or `postgres://…`. The name is
+    /// taken as it is, without quotes. Nothing is opened yet.
+    pub fn new(url: &str, name: &str) -> Result<Self> {
+        Ok(Self { database: Database::parse(url)?, name: name.to_owned(), checkpoint_rows: None })
+    }
+
+    /// About how many rows make one timestamp, or 0 for all in one. By default a million, and in an
+    /// upsert ten million, since each commit is a merge with the whole table.
+    pub fn checkpoint_rows(self, rows: u64) -> Self {
+        Self { checkpoint_rows: Some(if rows == 0 { u64::MAX } else { rows }), ..self }
+    }
+
+    /// The schema that a new shard of this table would start with.
+    ///
+    /// It fails if the table is not there or `options` do not suit it. Call it before creating a
+    /// store, so that a mistake leaves nothing behind.
+    pub fn schema(&self, options: &IngestOptions) -> Result<Schema> {
+        let session = self.database.open(&self.name)?;
+        let table = session.description();
+        table.check(options)?;
+        let mut fields = Vec::new();
+        for column in &table.columns {
+            let is_cursor = options.cursor.as_ref() == Some(&column.name);
+            // Integers can still become text, while numbers kept as text would be out of order.
+            let counts = is_cursor && !matches!(options.lookback, Some(Lookback::Time(_)));
+            let field =
+                session.field(column, if counts { DataType::Int64 } else { DataType::Utf8 })?;
+            if is_cursor {
+                lookback_units(options.lookback, field.data_type())?;
+            }
+            fields.push(field);
+        }
+        let by_primary_key = options.mode == Some(IngestMode::Upsert) && options.key.is_empty();
+        if by_primary_key && table.primary_key.is_empty() {
+            return Err(err!(
+                InvalidInput,
+                "{} has no primary key: name the key that the upsert goes by",
+                table.origin
+            ));
+        }
+        Schema::new(fields)?.with_key(if by_primary_key {
+            &table.primary_key
+        } else {
+            &options.key
+        })
+    }
+
+    /// Ingests the table into the shard of this name, which is created with the table's columns and
+    /// follows them as they change. An upsert without a key goes by the table's primary key.
+    ///
+    /// It runs on the workers of `config`, of which one reads. In a cluster every process makes the
+    /// same call.
+    pub fn ingest(
+        &self,
+        config: timely::Config,
+        store: &Store,
+        shard: &str,
+        options: &IngestOptions,
+    ) -> Result<SinkStats> {
+        let shard = match store.open_shard(shard) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                store.arrow_shard(shard, &self.schema(options)?)?
+            }
+            opened => opened?,
+        };
+        let (table, given, mut options) = (self.clone(), options.clone(), options.clone());
+        if options.cursor.is_none() {
+            options.mode.get_or_insert(IngestMode::Overwrite);
+        }
+        super::run::run(config, &shard, &options, move |shard| {
+            TableStream::new(&table, shard, &given)
+        })
+    }
+}
