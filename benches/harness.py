@@ -7,7 +7,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -91,6 +92,22 @@ class Bench:
     def peer(self, job: str, *arguments: str | Path) -> Command:
         return [sys.executable, Path(__file__).with_name("peers.py"), job, *arguments]
 
+    def job(self, name: str, folder: Path, argument: str = "") -> Command:
+        """One of the library's jobs in `jobs/`."""
+        return [self.binaries / "examples" / "bench-jobs", name, folder, argument]
+
+    def python(self, program: str, *arguments: str | Path) -> Command:
+        return [sys.executable, "-c", program, *arguments]
+
+    @contextmanager
+    def scratch(self, folder: Path) -> Iterator[None]:
+        """Removes a folder before and after."""
+        shutil.rmtree(folder, ignore_errors=True)
+        try:
+            yield
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
     def data(self, name: str, scale: int = 1) -> Path:
         """`lineitem.csv`, `changes.csv` or `flights.csv`, generated on first use."""
         folder = self.work / f"data-{scale}"
@@ -129,7 +146,12 @@ class Bench:
 
     def memory(self, name: str, ours: Sample, budget_mib: int = 256) -> None:
         """Records a peak against the budget and its allowance."""
-        self.record(f"{name}: peak MiB", f"budget {budget_mib} MiB", ours.peak_mib, budget_mib + ALLOWANCE_MIB)
+        self.record(
+            f"{name}: peak MiB",
+            f"{ours.seconds:.1f} s, budget {budget_mib} MiB",
+            ours.peak_mib,
+            budget_mib + ALLOWANCE_MIB,
+        )
 
 
 def summarize(samples: list[Sample]) -> Sample:

@@ -12,6 +12,8 @@ mod time;
 
 pub use batch::{BufferKind, BufferOptions, Key, Schema, UpdateBatch};
 pub use codec::Row;
+#[cfg(feature = "abomonation")]
+pub use dataflow::{FixedRow, exchange_fixed};
 pub use dataflow::{
     HollowBatch, Persist, PersistOptions, Sink, SinkInput, SinkStats, Source, append_batches,
     mint_batch_descriptions, persist_source, persist_source_batches, split_frontier, write_batches,

@@ -107,6 +107,7 @@ impl SpillStore {
         })?;
         run.pages.push(spilled);
         run.bytes += bytes.len() as u64;
+        metrics::counter!("timely_persist_spilled_bytes_total").increment(bytes.len() as u64);
         Span::include(&mut run.span, &span);
         Ok(())
     }

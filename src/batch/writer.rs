@@ -82,7 +82,8 @@ impl PartStore {
     /// Deletes runs that no log record can ever name. Clean-up gets whatever this does not.
     pub fn discard<'a>(&self, runs: impl IntoIterator<Item = &'a Run>) {
         for part in runs.into_iter().flat_map(|run| &run.parts) {
-            if let Err(error) = self.storage.blob.delete(&part.key) {
+            if let Err(error) = self.storage.once("delete", || self.storage.blob.delete(&part.key))
+            {
                 tracing::debug!(%error, "left a part for clean-up");
             }
         }

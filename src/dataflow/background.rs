@@ -71,9 +71,11 @@ fn stopped() -> crate::Error {
     err!(Aborted, "the dataflow has stopped")
 }
 
+type Queues<C, R> = (Sender<(C, usize)>, Receiver<Result<R>>);
+
 /// The operator's ends of the queues. Dropping it stops the thread.
 pub(crate) struct Background<C, R> {
-    queues: Option<(Sender<(C, usize)>, Receiver<Result<R>>)>,
+    queues: Option<Queues<C, R>>,
     gauge: Arc<Gauge>,
     /// Disconnects when the thread has dropped all that it owned.
     ended: Receiver<()>,

@@ -18,6 +18,8 @@ mod correction;
 pub(crate) mod dispatch;
 mod durable;
 pub(crate) mod fate;
+#[cfg(feature = "abomonation")]
+mod fixed_rows;
 pub(crate) mod input;
 mod mint;
 mod options;
@@ -30,6 +32,8 @@ mod write;
 mod write_thread;
 
 pub use append::append_batches;
+#[cfg(feature = "abomonation")]
+pub use fixed_rows::{FixedRow, exchange_fixed};
 pub use input::SinkInput;
 pub use mint::mint_batch_descriptions;
 pub(crate) use options::Mode;

@@ -10,7 +10,7 @@ use super::IncrementalStream;
 use crate::batch::{Layout, Page, Schema, page};
 use crate::codec::Row;
 use crate::error::{Error, Result, catch_panic, err};
-use crate::shard::{Arrow, RowEncoder};
+use crate::shard::{Arrow, LazyEncoder};
 
 const PAGE_BYTES: usize = 512 << 10;
 
@@ -28,13 +28,11 @@ pub(super) trait Outlet<State>: Send {
     }
 }
 
-type Flush<D> = fn(&mut RowEncoder<D, u64>) -> Result<Option<Page>>;
-
 /// Turns records into pages, and derives the state from them.
 pub(super) struct Collector<'a, S: IncrementalStream> {
     layout: Arc<Layout>,
     outlet: &'a mut dyn Outlet<S::State>,
-    typed: Option<(RowEncoder<S::Record, u64>, Flush<S::Record>)>,
+    typed: LazyEncoder<S::Record, u64>,
     /// As of the last record.
     pub state: S::State,
     /// The records since the last checkpoint, and whether there has been any change since.
@@ -55,7 +53,7 @@ impl<'a, S: IncrementalStream> Collector<'a, S> {
         Mutex::new(Self {
             layout,
             outlet,
-            typed: None,
+            typed: LazyEncoder::new(),
             state,
             records: 0,
             changed: false,
@@ -82,8 +80,7 @@ impl<'a, S: IncrementalStream> Collector<'a, S> {
     }
 
     fn flush(&mut self) -> Result<()> {
-        let page = self.typed.as_mut().map(|(encoder, flush)| flush(encoder)).transpose()?;
-        page.flatten().map_or(Ok(()), |page| self.outlet.page(page))
+        self.typed.flush()?.map_or(Ok(()), |page| self.outlet.page(page))
     }
 
     fn guarded(&mut self, work: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
@@ -134,10 +131,7 @@ impl<S: IncrementalStream<Record: Row>> Records<'_, S> {
     /// Adds a record, and derives the state from it.
     pub fn push(&mut self, record: S::Record) -> Result<()> {
         self.with(|collector| {
-            let (encoder, _) = match &mut collector.typed {
-                Some(typed) => typed,
-                none => none.insert((RowEncoder::new(&collector.layout)?, RowEncoder::flush)),
-            };
+            let encoder = collector.typed.get(&collector.layout)?;
             encoder
                 .push(&record, 0, 1, PAGE_BYTES)?
                 .map_or(Ok(()), |page| collector.outlet.page(page))?;

@@ -92,6 +92,7 @@ impl Core {
         if lower.len() == 1 && append.runs.iter().any(|run| !run.span.all_beyond(lower)) {
             return Err(self.blame(Error::internal("an append has updates at complete times")));
         }
+        let started = std::time::Instant::now();
         self.relieve(options)?;
         let in_doubt = !self.doubts.lock().is_empty();
         let earlier =
@@ -113,7 +114,15 @@ impl Core {
             self.doubts.lock().insert(fingerprint(lower, append), attempt);
         }
         let (state, committed) = outcome?;
-        if committed {
+        let shard = [("shard", self.name.clone())];
+        if !committed {
+            metrics::counter!("timely_persist_mismatches_total", &shard).increment(1);
+        } else {
+            metrics::counter!("timely_persist_commits_total", &shard).increment(1);
+            metrics::counter!("timely_persist_updates_total", &shard)
+                .increment(append.runs.iter().map(|run| run.updates).sum());
+            metrics::histogram!("timely_persist_commit_seconds", &shard).record(started.elapsed());
+            metrics::gauge!("timely_persist_runs", &shard).set(state.runs.len() as f64);
             self.maintain(options);
         }
         Ok((!committed).then(|| state.upper.clone()))

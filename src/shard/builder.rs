@@ -4,14 +4,12 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::core::Core;
-use super::{Batch, RowEncoder, Shard, Staging};
+use super::{Batch, LazyEncoder, Shard, Staging};
 use crate::batch::{BatchWriter, BufferOptions, Page, PartStore, Share, UpdateBatch, page};
 use crate::codec::Row;
 use crate::error::{Error, Result, err};
 use crate::time::frontier::show;
 use crate::time::{Description, Frontier, ShardTime};
-
-type Flush<D, T> = fn(&mut RowEncoder<D, T>) -> Result<Option<Page>>;
 
 /// Sorts and writes any number of updates, in bounded memory, into a [`Batch`].
 ///
@@ -34,8 +32,8 @@ pub struct BatchBuilder<D, T> {
     store: PartStore,
     writer: BatchWriter,
     page_bytes: usize,
-    /// Typed updates that have not filled a page yet, and how to get at them without naming `Row`.
-    typed: Option<(RowEncoder<D, T>, Flush<D, T>)>,
+    /// Typed updates that have not filled a page yet.
+    typed: LazyEncoder<D, T>,
     /// After an error updates may be missing, so the batch must not be finished.
     failure: Option<Error>,
 }
@@ -64,7 +62,7 @@ impl<D, T: ShardTime> Shard<D, T> {
             store,
             writer,
             page_bytes,
-            typed: None,
+            typed: LazyEncoder::new(),
             failure: None,
         })
     }
@@ -74,11 +72,7 @@ impl<D: Row, T: ShardTime> BatchBuilder<D, T> {
     /// Adds one update. Its time must be within the batch's description.
     pub fn add(&mut self, row: &D, time: T, diff: i64) -> Result<()> {
         self.guarded(|builder| {
-            let (encoder, _) = match &mut builder.typed {
-                Some(typed) => typed,
-                none => none
-                    .insert((RowEncoder::new(&builder.writer.sorter.layout)?, RowEncoder::flush)),
-            };
+            let encoder = builder.typed.get(&builder.writer.sorter.layout)?;
             let limit = if builder.description.contains(&time) { builder.page_bytes } else { 0 };
             encoder.push(row, time, diff, limit)?.map_or(Ok(()), |page| builder.push(page))
         })
@@ -95,9 +89,7 @@ impl<D, T: ShardTime> BatchBuilder<D, T> {
     pub fn finish(mut self) -> Result<Batch<T>> {
         let mut runs = Vec::new();
         self.guarded(|builder| {
-            if let Some((mut encoder, flush)) = builder.typed.take() {
-                flush(&mut encoder)?.map_or(Ok(()), |page| builder.push(page))?;
-            }
+            builder.typed.flush()?.map_or(Ok(()), |page| builder.push(page))?;
             let (contents, _) = builder.writer.cut(&builder.bounds.0, &builder.bounds.1)?;
             runs = builder.store.seal(
                 &builder.writer.sorter.layout,

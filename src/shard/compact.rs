@@ -65,8 +65,9 @@ impl Core {
             Ok(all_present(state)
                 .then(|| Change::Compact { remove: remove.clone(), add: add.clone() }))
         })?;
-        if !replaced {
-            store.discard(add.as_deref());
+        match replaced {
+            true => metrics::counter!("timely_persist_compacted_updates_total", "shard" => self.name.clone()).increment(updates),
+            false => store.discard(add.as_deref()),
         }
         Ok(replaced)
     }

@@ -147,3 +147,28 @@ impl<D: Row, T: ShardTime> RowEncoder<D, T> {
             .map(Some)
     }
 }
+
+type Flush<D, T> = fn(&mut RowEncoder<D, T>) -> Result<Option<Page>>;
+
+/// A [`RowEncoder`] that is made on first use, and can be flushed where `D` need not be a [`Row`].
+pub(crate) struct LazyEncoder<D, T>(Option<(RowEncoder<D, T>, Flush<D, T>)>);
+
+impl<D, T: ShardTime> LazyEncoder<D, T> {
+    pub fn new() -> Self {
+        Self(None)
+    }
+
+    pub fn get(&mut self, layout: &Arc<Layout>) -> Result<&mut RowEncoder<D, T>>
+    where
+        D: Row,
+    {
+        Ok(match &mut self.0 {
+            Some((encoder, _)) => encoder,
+            none => &mut none.insert((RowEncoder::new(layout)?, RowEncoder::flush)).0,
+        })
+    }
+
+    pub fn flush(&mut self) -> Result<Option<Page>> {
+        self.0.as_mut().map_or(Ok(None), |(encoder, flush)| flush(encoder))
+    }
+}

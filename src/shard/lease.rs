@@ -119,12 +119,11 @@ impl Lease {
 
     /// Tells a read that outslept its lease from one that met damaged data.
     pub fn explain(&self, error: Error) -> Error {
-        let lost =
-            || self.0.core.log.current().is_ok_and(|state| !state.leases.contains_key(&self.0.id));
-        if error.kind() == ErrorKind::Corrupt && lost() {
-            self.lost()
-        } else {
-            self.0.core.blame(error)
+        match (error.kind() == ErrorKind::Corrupt).then(|| self.0.core.log.current()) {
+            Some(Ok(state)) if !state.leases.contains_key(&self.0.id) => self.lost(),
+            // Without the log there is no telling.
+            Some(Err(unreachable)) => self.0.core.blame(unreachable),
+            _ => self.0.core.blame(error),
         }
     }
 

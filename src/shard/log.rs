@@ -196,7 +196,9 @@ impl Log {
             return Ok(Some(Head { state: Arc::new(state), bytes_since_base, ..*head }));
         }
         // Up to the snapshot before, so that a reader who is a little behind need not start over.
-        if let Err(error) = self.storage.consensus.truncate(&self.name, head.base) {
+        if let Err(error) =
+            self.storage.once("truncate", || self.storage.consensus.truncate(&self.name, head.base))
+        {
             tracing::debug!(%error, "left old log records for later");
         }
         Ok(Some(Head::of_snapshot(state, bytes.len())))
@@ -205,7 +207,7 @@ impl Log {
     /// Removes the records before the latest snapshot.
     pub fn truncate(&self) -> Result<()> {
         let base = self.head.lock().base;
-        self.storage.retry(|| self.storage.consensus.truncate(&self.name, base))
+        self.storage.retry("truncate", || self.storage.consensus.truncate(&self.name, base))
     }
 
     /// Decodes every stored record, those that are no longer needed too, and counts them.

@@ -168,6 +168,7 @@ impl Core {
             schedule = self.maintenance.schedule.lock();
             schedule.workers[class as usize].tasks_done += 1;
             if let Err(error) = outcome {
+                metrics::counter!("timely_persist_background_failures_total", "shard" => self.name.clone()).increment(1);
                 tracing::warn!(
                     shard = self.name,
                     "background work failed, and will be tried again: {error}"

@@ -129,7 +129,7 @@ impl Store {
     /// The names of the shards, deleted ones too.
     pub(super) fn log_names(&self) -> Result<Vec<String>> {
         let storage = &self.0.storage;
-        let logs = storage.retry(|| storage.consensus.logs())?;
+        let logs = storage.retry("logs", || storage.consensus.logs())?;
         let mut names: Vec<_> =
             logs.iter().filter_map(|log| log.strip_prefix(LOG_PREFIX)).map(String::from).collect();
         names.sort();

@@ -29,7 +29,8 @@ impl FolderBlob {
         };
         let root = create_folder(folder).map_err(|cause| failed(&cause))?;
         let files = LocalFileSystem::new_with_prefix(&root).map_err(|cause| failed(&cause))?;
-        Ok(Self { root, files: ObjectBlob(Arc::new(files.with_fsync(true))) })
+        let (store, name) = (Arc::new(files.with_fsync(true)), folder.display().to_string());
+        Ok(Self { root, files: ObjectBlob { store, name } })
     }
 
     fn walk(&self, folder: &str, found: &mut Vec<(String, u64)>) -> io::Result<()> {

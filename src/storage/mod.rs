@@ -9,6 +9,7 @@
 //! still have one. Errors of any other kind are not retried.
 
 mod clock;
+pub mod conformance;
 mod faults;
 mod folder;
 mod memory;

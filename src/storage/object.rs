@@ -12,7 +12,11 @@ use super::{Blob, runtime};
 use crate::error::{Error, ErrorKind, Result};
 
 #[derive(Debug)]
-pub(crate) struct ObjectBlob(pub Arc<dyn ObjectStore>);
+pub(crate) struct ObjectBlob {
+    pub store: Arc<dyn ObjectStore>,
+    /// The folder or URL, for messages.
+    pub name: String,
+}
 
 impl ObjectBlob {
     /// Makes one call, whose faults are of kind `fault`. A missing object gives `None`.
@@ -28,7 +32,7 @@ impl ObjectBlob {
         F: Future<Output = object_store::Result<R>> + Send + 'static,
     {
         use object_store::Error::{NotFound, PermissionDenied, Unauthenticated};
-        let (kind, cause) = match runtime::wait(call(Arc::clone(&self.0), Path::from(key)))? {
+        let (kind, cause) = match runtime::wait(call(Arc::clone(&self.store), Path::from(key)))? {
             Ok(result) => return Ok(Some(result)),
             Err(NotFound { .. }) => return Ok(None),
             Err(cause @ (PermissionDenied { .. } | Unauthenticated { .. })) => {
@@ -36,11 +40,14 @@ impl ObjectBlob {
             }
             Err(cause) => (fault, cause),
         };
-        Err(Error::new(kind, format_args!("cannot {doing} `{key}` in {}: {cause}", self.0)))
+        Err(Error::new(kind, format_args!("cannot {doing} `{key}` in {}: {cause}", self.name)))
     }
 
     fn missing(&self) -> Error {
-        Error::new(ErrorKind::NotFound, format_args!("{} does not exist: create it first", self.0))
+        Error::new(
+            ErrorKind::NotFound,
+            format_args!("{} does not exist: create the bucket first", self.name),
+        )
     }
 }
 

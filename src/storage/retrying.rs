@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use bytes::Bytes;
 
@@ -54,23 +54,54 @@ impl Storage {
             .map_or(0, |age| age.as_millis() as u64)
     }
 
-    /// Repeats an operation that is safe to repeat.
-    pub fn retry<R>(&self, mut attempt: impl FnMut() -> Result<R>) -> Result<R> {
-        let mut backoff = Backoff {
-            retried: &[ErrorKind::Io, ErrorKind::Indeterminate],
-            ..Backoff::transient(self.patience)
+    /// Makes one call to a back end, and counts it.
+    pub fn once<R>(&self, operation: &'static str, call: impl FnOnce() -> Result<R>) -> Result<R> {
+        let started = Instant::now();
+        let outcome = call();
+        metrics::histogram!("timely_persist_storage_seconds", "operation" => operation)
+            .record(started.elapsed());
+        let name = if outcome.is_ok() {
+            "timely_persist_storage_calls_total"
+        } else {
+            "timely_persist_storage_failures_total"
         };
+        metrics::counter!(name, "operation" => operation).increment(1);
+        outcome
+    }
+
+    /// Repeats a call that is safe to repeat.
+    pub fn retry<R>(
+        &self,
+        operation: &'static str,
+        mut call: impl FnMut() -> Result<R>,
+    ) -> Result<R> {
+        let (retried, started) = (&[ErrorKind::Io, ErrorKind::Indeterminate], self.now());
+        let mut backoff = Backoff { retried, ..Backoff::transient(self.patience) };
+        let mut attempt = 0;
         loop {
-            match attempt() {
+            attempt += 1;
+            match self.once(operation, &mut call) {
                 Ok(result) => return Ok(result),
+                // Calls that time out use up the patience too, not only the pauses between them.
+                Err(error)
+                    if attempt >= 3
+                        && u128::from(self.now().saturating_sub(started))
+                            > self.patience.as_millis() =>
+                {
+                    return Err(error);
+                }
                 Err(error) => self.clock.sleep(backoff.after(error)?),
             }
         }
     }
 
     /// Repeats a blob operation. Its failure changes no shard, even if it may have taken effect.
-    fn on_blob<R>(&self, attempt: impl Fn(&dyn Blob) -> Result<R>) -> Result<R> {
-        self.retry(|| attempt(&*self.blob)).map_err(|error| match error.kind() {
+    fn on_blob<R>(
+        &self,
+        operation: &'static str,
+        call: impl Fn(&dyn Blob) -> Result<R>,
+    ) -> Result<R> {
+        self.retry(operation, || call(&*self.blob)).map_err(|error| match error.kind() {
             ErrorKind::Indeterminate => Error::new(ErrorKind::Io, error),
             _ => error,
         })
@@ -78,27 +109,29 @@ impl Storage {
 
     pub fn put(&self, key: &str, value: &Bytes) -> Result<()> {
         let _span = tracing::debug_span!("put", key, bytes = value.len()).entered();
-        self.on_blob(|blob| blob.put(key, value.clone()))
+        self.on_blob("put", |blob| blob.put(key, value.clone()))
+            .inspect(|()| count_bytes("put", value))
     }
 
     pub fn get(&self, key: &str, range: Range<u64>) -> Result<Option<Bytes>> {
-        self.on_blob(|blob| blob.get(key, range.clone()))
+        let value = self.on_blob("get", |blob| blob.get(key, range.clone()))?;
+        Ok(value.inspect(|value| count_bytes("get", value)))
     }
 
     pub fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
-        self.on_blob(|blob| blob.list(folder))
+        self.on_blob("list", |blob| blob.list(folder))
     }
 
     pub fn delete(&self, key: &str) -> Result<()> {
-        self.on_blob(|blob| blob.delete(key))
+        self.on_blob("delete", |blob| blob.delete(key))
     }
 
     pub fn head(&self, log: &str) -> Result<Option<(u64, Bytes)>> {
-        self.retry(|| self.consensus.head(log))
+        self.retry("head", || self.consensus.head(log))
     }
 
     pub fn scan(&self, log: &str, from: u64, limit: usize) -> Result<Vec<(u64, Bytes)>> {
-        self.retry(|| self.consensus.scan(log, from, limit))
+        self.retry("scan", || self.consensus.scan(log, from, limit))
     }
 
     /// Offers a record until there is an answer. If an attempt may have landed, `doubt` is set, and
@@ -110,9 +143,15 @@ impl Storage {
         value: &Bytes,
         doubt: &mut bool,
     ) -> Result<bool> {
-        self.retry(|| {
+        self.retry("compare_and_set", || {
+            count_bytes("compare_and_set", value);
             let answer = self.consensus.compare_and_set(log, seqno, value.clone());
             answer.inspect_err(|error| *doubt |= error.kind() == ErrorKind::Indeterminate)
         })
     }
+}
+
+fn count_bytes(operation: &'static str, value: &Bytes) {
+    metrics::counter!("timely_persist_storage_bytes_total", "operation" => operation)
+        .increment(value.len() as u64);
 }

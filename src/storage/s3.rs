@@ -110,7 +110,10 @@ impl S3Blob {
             .with_bucket_name(bucket)
             .build()
             .map_err(|cause| err!(InvalidInput, "cannot use {url}: {cause}"))?;
-        Ok(Self(ObjectBlob(Arc::new(PrefixStore::new(store, prefix)))))
+        Ok(Self(ObjectBlob {
+            store: Arc::new(PrefixStore::new(store, prefix)),
+            name: url.to_owned(),
+        }))
     }
 }
 

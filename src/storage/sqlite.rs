@@ -41,8 +41,10 @@ impl SqliteConsensus {
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         // An absolute path is never taken for a `file:` URI or for `:memory:`.
         let path = std::path::absolute(path).map_err(|cause| Error::io("bad path", cause))?;
-        let connect =
-            || connect(&path).map(Mutex::new).map_err(|cause| failure(&path, &cause, false));
+        let connect = || {
+            let connection = connect(&path).or_else(|cause| connect_frozen(&path).ok_or(cause));
+            connection.map(Mutex::new).map_err(|cause| failure(&path, &cause, false))
+        };
         Ok(Self { writer: connect()?, reader: connect()?, path, watch: Watch::default() })
     }
 
@@ -78,18 +80,35 @@ fn connect(path: &Path) -> rusqlite::Result<Connection> {
     }
 }
 
+/// Reads the file as it is, for a full disk or a read-only folder, where SQLite cannot make the side
+/// files that it needs even to read. Without a write-ahead log the file alone has every commit.
+fn connect_frozen(path: &Path) -> Option<Connection> {
+    let journal =
+        std::fs::metadata(path.with_file_name(format!("{}-wal", path.file_name()?.to_str()?)));
+    if journal.is_ok_and(|journal| journal.len() > 0) {
+        return None;
+    }
+    let escaped: String =
+        path.as_os_str().as_encoded_bytes().iter().map(|byte| format!("%{byte:02x}")).collect();
+    let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI;
+    let connection =
+        Connection::open_with_flags(format!("file:{escaped}?immutable=1"), flags).ok()?;
+    connection.prepare("SELECT 1 FROM consensus").ok()?;
+    Some(connection)
+}
+
 fn failure(path: &Path, cause: &rusqlite::Error, writing: bool) -> Error {
     let (kind, advice) = match cause.sqlite_error_code() {
         Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) | None => {
             (ErrorKind::Corrupt, "; restore the store from a backup")
         }
         Some(ErrorCode::ReadOnly | ErrorCode::CannotOpen | ErrorCode::PermissionDenied) => {
-            (ErrorKind::Io, "; readers and writers both need write access to the store's folder")
+            (ErrorKind::Io, "; the store's folder needs write access and free space")
         }
         Some(ErrorCode::DiskFull) => (ErrorKind::Io, "; free some space"),
         Some(ErrorCode::DatabaseBusy) => (ErrorKind::Io, "; another process holds its lock"),
         _ if writing => (ErrorKind::Indeterminate, ""),
-        _ => (ErrorKind::Io, ""),
+        _ => (ErrorKind::Io, "; check that its disk is sound and has free space"),
     };
     Error::new(kind, format_args!("the log {} failed: {cause}{advice}", path.display()))
 }

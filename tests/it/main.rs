@@ -1,17 +1,25 @@
 //! All integration tests, in one binary so that they are linked once.
 
+#[cfg(feature = "cli")]
+mod back_ends;
 mod buffers;
 mod cleanup;
 #[cfg(feature = "cli")]
 mod cli;
 #[cfg(feature = "cli")]
+mod cluster;
+#[cfg(feature = "cli")]
 mod command;
+#[cfg(feature = "cli")]
+mod durability;
+#[cfg(feature = "cli")]
+mod examples;
 #[cfg(feature = "cli")]
 mod files;
 mod model;
 mod operators;
 mod reading;
-#[cfg(feature = "postgres")]
+#[cfg(feature = "cli")]
 mod servers;
 mod shard;
 mod sink;

@@ -106,6 +106,8 @@ fn chosen_columns_are_consolidated() {
     );
 }
 
+type Pair = (Option<u64>, u64);
+
 /// Counts the bytes that are read.
 #[derive(Debug)]
 struct Metered(timely_persist::storage::MemoryBlob, Arc<AtomicUsize>);
@@ -136,7 +138,7 @@ fn a_key_range_fetches_little_and_misses_nothing() {
     let store = Store::builder()
         .open_with(Metered(Default::default(), Arc::clone(&fetched)), MemoryConsensus::default())
         .unwrap();
-    let shard = store.shard::<(Option<u64>, u64), u64>("s").unwrap();
+    let shard = store.shard::<Pair, u64>("s").unwrap();
     let mut random = fastrand::Rng::with_seed(1);
     let updates: Vec<_> =
         (0..300_000_u64).map(|n| (((n >= 5).then_some(n / 3), random.u64(..)), 0, 1)).collect();
@@ -148,17 +150,17 @@ fn a_key_range_fetches_little_and_misses_nothing() {
         .compare_and_append(&[&builder.finish().unwrap()], &Description::between(0, 1))
         .unwrap();
     let (all, bytes) = (accumulate(&updates, &0), shard.info().unwrap().bytes as usize);
-    let check = |options: ReadOptions<u64>, wanted: &dyn Fn(&(Option<u64>, u64)) -> bool| {
+    let check = |options: ReadOptions<u64>, wanted: fn(&Pair) -> bool| {
         fetched.store(0, SeqCst);
         let rows: Vec<_> = shard.snapshot_with(&0, &options).unwrap().map(Result::unwrap).collect();
         assert_eq!(rows, all.iter().filter(|(row, _)| wanted(row)).copied().collect::<Vec<_>>());
         assert!(!rows.is_empty() && fetched.load(SeqCst) < bytes / 4, "{fetched:?} of {bytes}");
     };
-    check(ReadOptions::default().key_range(50_000..50_010), &|row| {
+    check(ReadOptions::default().key_range(50_000..50_010), |row| {
         (Some(50_000)..Some(50_010)).contains(&row.0)
     });
-    check(ReadOptions::default().key_range(..=3), &|row| row.0 <= Some(3));
-    check(ReadOptions::default().key_range((99_990, u64::MAX / 2)..), &|row| {
+    check(ReadOptions::default().key_range(..=3), |row| row.0 <= Some(3));
+    check(ReadOptions::default().key_range((99_990, u64::MAX / 2)..), |row| {
         *row >= (Some(99_990), u64::MAX / 2)
     });
 }

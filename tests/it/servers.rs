@@ -128,3 +128,65 @@ impl Drop for Postgres {
         let _ = self.control(&["stop", "-m", "immediate"]).output();
     }
 }
+
+/// A program of the Python environment that the test command sets up.
+pub fn python_tool(name: &str) -> Command {
+    Command::new(Path::new(env!("CARGO_MANIFEST_DIR")).join("target/python/bin").join(name))
+}
+
+/// An S3 server with one bucket, `bucket`, which lasts across restarts.
+pub struct S3 {
+    folder: tempfile::TempDir,
+    port: u16,
+    process: Option<std::process::Child>,
+}
+
+impl S3 {
+    pub fn start() -> Self {
+        let mut server =
+            Self { folder: tempfile::tempdir().unwrap(), port: free_port(), process: None };
+        server.resume();
+        server
+    }
+
+    pub fn settings(&self) -> Vec<(String, String)> {
+        let endpoint = format!("http://127.0.0.1:{}", self.port);
+        let settings = [
+            ("AWS_ENDPOINT_URL", &*endpoint),
+            ("AWS_ACCESS_KEY_ID", "tester"),
+            ("AWS_SECRET_ACCESS_KEY", "tester-key"),
+        ];
+        settings
+            .into_iter()
+            .chain([("NO_PROXY", "127.0.0.1")])
+            .map(|(name, value)| (name.into(), value.into()))
+            .collect()
+    }
+
+    pub fn crash(&mut self) {
+        if let Some(mut process) = self.process.take() {
+            process.kill().and_then(|()| process.wait()).unwrap();
+        }
+    }
+
+    pub fn resume(&mut self) {
+        let mut command = python_tool("python");
+        command
+            .arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/s3_server.py"))
+            .arg(self.port.to_string())
+            .arg(self.folder.path());
+        let process = self
+            .process
+            .insert(command.spawn().expect("there is no Python environment: run scripts/test"));
+        crate::support::eventually("the S3 server listens", || {
+            assert!(process.try_wait().unwrap().is_none(), "the S3 server has ended");
+            std::net::TcpStream::connect(("127.0.0.1", self.port)).is_ok()
+        });
+    }
+}
+
+impl Drop for S3 {
+    fn drop(&mut self) {
+        self.crash();
+    }
+}

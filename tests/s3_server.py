@@ -1,0 +1,51 @@
+"""moto's S3 on a loopback port, with one bucket whose objects outlive a kill: s3_server.py PORT FOLDER.
+
+moto keeps objects in memory. So each write that it accepts is also kept in FOLDER before it is
+answered, and those are played back to it at the start.
+"""
+
+import logging
+import sys
+import threading
+from pathlib import Path
+from urllib.parse import quote, unquote
+
+from moto.moto_server.werkzeug_app import create_backend_app
+from werkzeug.serving import make_server
+from werkzeug.wrappers import Request
+
+port, folder = int(sys.argv[1]), Path(sys.argv[2])
+logging.getLogger("werkzeug").setLevel(logging.ERROR)
+moto = create_backend_app("s3")
+lock = threading.Lock()
+
+
+def call(method, path, query="", data=b"", headers=()):
+    return moto.test_client().open(
+        path, method=method, query_string=query, data=data, headers=list(headers), base_url=f"http://127.0.0.1:{port}"
+    )
+
+
+def saved(path):
+    return folder / quote(path, safe="")
+
+
+@Request.application
+def serve(request):
+    data = request.get_data()
+    with lock:
+        response = call(request.method, request.path, request.query_string.decode(), data, request.headers)
+        if response.status_code < 300 and request.method == "PUT":
+            (folder / "draft").write_bytes(data)
+            (folder / "draft").rename(saved(request.path))
+        if response.status_code < 300 and request.method in ("DELETE", "POST"):
+            keys = [part.split("</Key>")[0] for part in data.decode().split("<Key>")[1:]]
+            for path in [f"/bucket/{key}" for key in keys] or [request.path]:
+                saved(path).unlink(missing_ok=True)
+    return response
+
+
+call("PUT", "/bucket")
+for file in folder.glob("%2F*"):
+    call("PUT", unquote(file.name), data=file.read_bytes(), headers=[("Content-Type", "application/octet-stream")])
+make_server("127.0.0.1", port, serve, threaded=True).serve_forever()
