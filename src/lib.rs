@@ -1,4 +1,19 @@
-#![doc = include_str!("../README.md")]
+//! Durable, exactly-once storage for timely and differential dataflow, in bounded memory.
+//!
+//! A [`Store`] holds [`Shard`]s: collections of `(row, time, diff)` updates that are complete up to
+//! an *upper*, and can be read as of any time from a *since* on.
+//!
+//! | To | Start at |
+//! |---|---|
+//! | Make a collection durable | [`Persist`], and its handle, [`Sink`] |
+//! | Wire the operators yourself | [`mint_batch_descriptions`], [`write_batches`], [`append_batches`] |
+//! | Read a shard into a dataflow | [`persist_source`] |
+//! | Read or write without a dataflow | [`Shard::snapshot`], [`Shard::listen`], [`Shard::batch`] |
+//! | Bring files, tables and APIs in | [`ingest`] |
+//! | Send rows to databases and files | [`load`] |
+//! | Use other back ends, or inject faults | [`storage`] |
+//!
+//! Use [`timely`], [`differential_dataflow`] and Arrow as they are re-exported here.
 
 mod batch;
 mod codec;
@@ -25,3 +40,8 @@ pub use shard::{
 };
 pub use time::{Description, ShardTime, Time};
 pub use {arrow_array, arrow_schema, differential_dataflow, timely};
+
+/// Compiles and runs the code in the manual.
+#[cfg(doctest)]
+#[doc = concat!(include_str!("../README.md"), include_str!("../docs/testing.md"))]
+struct Manual;

@@ -32,6 +32,9 @@ const FINGERPRINT: u32 = 1;
 pub(super) struct SavedOverlap {
     /// The versions of the fingerprint and of the schema, and the lookback, that it was made with.
     made_with: (u32, u32, String),
+    /// How many columns, from the first, a fingerprint covers: those of the first run. A column that
+    /// is added later may come with values for records that were stored without it.
+    columns: usize,
     /// Each cursor with its fingerprints, 16 hex digits each. Absent if there were too many.
     records: Option<Vec<(String, String)>>,
 }
@@ -104,7 +107,7 @@ pub(super) struct Overlap {
     layout: Arc<Layout>,
     column: usize,
     lookback: i256,
-    converter: RowConverter,
+    columns: usize,
     /// Whether repeats are left out. An upsert needs no such help.
     filters: bool,
     records: BTreeMap<Cursor, Vec<u64>>,
@@ -128,9 +131,7 @@ impl Overlap {
             layout: Arc::clone(layout),
             column,
             lookback: lookback_units(options.lookback, fields[column].data_type())?,
-            converter: RowConverter::new(
-                fields.iter().map(|field| SortField::new(field.data_type().clone())).collect(),
-            )?,
+            columns: fields.len(),
             filters,
             records: BTreeMap::new(),
             expected: HashMap::new(),
@@ -151,6 +152,7 @@ impl Overlap {
         core: &Arc<Core>,
         share: crate::batch::Share,
     ) -> Result<()> {
+        self.columns = saved.map_or(self.columns, |saved| saved.columns.min(self.columns));
         let parse = |(cursor, prints): &(String, String)| {
             let prints = unhex(prints)?
                 .as_chunks()
@@ -195,7 +197,7 @@ impl Overlap {
         let few = self.records.len() <= MAX_SAVED
             && self.records.values().map(Vec::len).sum::<usize>() <= MAX_SAVED;
         let records = few.then(|| self.records.iter().map(spelled).collect());
-        self.filters.then(|| SavedOverlap { made_with: self.made_with(), records })
+        self.filters.then(|| SavedOverlap { made_with: self.made_with(), columns: self.columns, records })
     }
 
     /// Expects a read from the floor on.
@@ -270,7 +272,9 @@ impl Overlap {
     }
 
     fn fingerprints(&self, page: &Page) -> Result<Vec<u64>> {
-        let rows = self.converter.convert_columns(&page.columns()[..self.layout.columns.len()])?;
+        let columns = &page.columns()[..self.columns];
+        let fields = columns.iter().map(|array| SortField::new(array.data_type().clone()));
+        let rows = RowConverter::new(fields.collect())?.convert_columns(columns)?;
         Ok(rows.iter().map(|row| XxHash3_64::oneshot(row.data())).collect())
     }
 
