@@ -11,8 +11,9 @@ from lineitem import check_parts, ingest, parts_of
 
 FETCH = """
 import duckdb, sys
-query = duckdb.connect(config={"threads": 2}).execute("from read_parquet(?)", [sys.argv[1:]])
-print(sum(batch.num_rows for batch in query.to_arrow_reader()))
+db = duckdb.connect(config={"threads": 2})
+db.execute("set enable_progress_bar = false")
+print(sum(batch.num_rows for batch in db.read_parquet(sys.argv[1:]).to_arrow_reader()))
 """
 
 SORT_RANDOM = """

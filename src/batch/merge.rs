@@ -14,6 +14,8 @@ use crate::error::Result;
 /// So many runs are merged at once however little memory there is.
 const MIN_FAN_IN: usize = 4;
 
+pub(super) const READ_AHEAD_PAGES: usize = 6;
+
 /// A sorted run that has not been read yet.
 pub(crate) struct Source {
     pub pages: Pages,
@@ -28,7 +30,7 @@ impl Source {
     pub fn read_ahead(self) -> Self {
         let mut pages = Some(self.pages);
         let start = move || {
-            let (sender, receiver) = crossbeam_channel::bounded(2);
+            let (sender, receiver) = crossbeam_channel::bounded(READ_AHEAD_PAGES);
             let mut pages = pages.take()?;
             let read = move || {
                 let all =

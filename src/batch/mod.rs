@@ -12,6 +12,7 @@
 mod budget;
 mod buffer;
 pub(crate) mod cursor;
+mod gather;
 mod key_range;
 mod lane;
 mod layout;

@@ -1,14 +1,16 @@
 //! Stored runs, and the hollow contents of a batch.
 
+use std::cell::RefCell;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use zstd::bulk::Compressor;
 
 use super::budget::Sizes;
 use super::part::PartsWriter;
 use super::{Layout, Page, Part, PartStore, page};
-use crate::error::Result;
+use crate::error::{Error, Result, err};
 use crate::time::Span;
 
 /// Sorted, consolidated updates: in parts that follow each other, or inside the log.
@@ -23,7 +25,7 @@ pub(crate) struct Run {
     pub bytes: u64,
     /// None at all for an inline run.
     pub parts: Vec<Part>,
-    /// An inline run's updates as an Arrow stream. A log record carries them after its JSON.
+    /// An inline run's updates as a compressed Arrow stream. A log record carries them after its JSON.
     #[serde(skip)]
     pub inline: Bytes,
 }
@@ -38,6 +40,26 @@ impl Run {
         let (span, parts) = (self.span.clone(), vec![part.clone()]);
         Run { span, parts, updates: part.updates, bytes: part.bytes, inline: Bytes::new(), ..*self }
     }
+}
+
+/// The bytes of an inline run. A commit's cost is mostly the pages of the log that it touches.
+fn pack(page: &Page) -> Result<Bytes> {
+    thread_local! {
+        static COMPRESSOR: RefCell<Option<Compressor<'static>>> = const { RefCell::new(None) };
+    }
+    let plain = page::encode(page)?;
+    let packed = COMPRESSOR.with_borrow_mut(|compressor| match compressor {
+        Some(compressor) => compressor.compress(&plain),
+        None => compressor.insert(Compressor::new(1)?).compress(&plain),
+    });
+    packed.map(|packed| Bytes::copy_from_slice(&packed)).map_err(Error::internal)
+}
+
+/// An inline run's updates, from bytes whose checksum has been verified.
+pub(super) fn unpack(inline: &[u8]) -> Result<Page> {
+    let plain = zstd::decode_all(inline)
+        .map_err(|cause| err!(Corrupt, "an inline run is damaged: {cause}"))?;
+    page::decode(plain.into())
 }
 
 /// What has been written for a range of times: runs of parts, and rows too few to deserve one.
@@ -121,7 +143,7 @@ impl ContentsBuilder {
     pub fn finish_run(self) -> Result<Option<Run>> {
         let Some(span) = self.span else { return Ok(None) };
         let rows = page::concat(&self.small.unwrap_or_default().0)?;
-        let inline = rows.as_ref().map(page::encode).transpose()?.unwrap_or_default();
+        let inline = rows.as_ref().map(pack).transpose()?.unwrap_or_default();
         let parts = self.parts.finish()?;
         let bytes = inline.len() as u64 + parts.iter().map(|part| part.bytes).sum::<u64>();
         let Self { schema, updates, retractions, .. } = self;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use differential_dataflow::lattice::Lattice;
 
+use super::merge::READ_AHEAD_PAGES;
 use super::part::PartReader;
 use super::{KeyRange, Layout, Page, Pages, Part, Run, Share, Sorter, Source, page};
 use crate::error::{Result, err};
@@ -95,8 +96,8 @@ impl Scan {
             !current || self.range.as_ref().is_none_or(|range| range.may_be_in(part))
         };
         let parts: Vec<Part> = run.parts.iter().filter(wanted).cloned().collect();
-        let memory =
-            parts.iter().map(|part| part.memory as usize).max().unwrap_or(0) + 4 * page_bytes;
+        let memory = parts.iter().map(|part| part.memory as usize).max().unwrap_or(0)
+            + (4 + READ_AHEAD_PAGES * self.threads.min(1)) * page_bytes;
 
         // A range needs its columns, whether or not the result has them.
         let extra = self
@@ -111,8 +112,9 @@ impl Scan {
             None => Arc::clone(&self.layout),
         };
         let inline = run.is_inline().then(|| (run.inline.clone(), Arc::clone(&read)));
-        let inline =
-            inline.into_iter().map(|(bytes, layout)| layout.upgrade_whole(&page::decode(bytes)?));
+        let inline = inline
+            .into_iter()
+            .map(|(bytes, layout)| layout.upgrade_whole(&super::run::unpack(&bytes)?));
         let (scan, layout) = (self.clone(), Arc::clone(&read));
         let stored = parts.into_iter().flat_map(move |part| -> Pages {
             match PartReader::open(&scan.storage, part, &layout, scan.range.clone(), page_bytes) {

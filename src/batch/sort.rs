@@ -8,10 +8,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrow_array::{Array, ArrayRef, Int64Array};
-use arrow_select::interleave::interleave;
 
+use super::gather::gather;
 use super::lane::{Lane, Lanes};
-use super::{Layout, Page, page};
+use super::{Layout, Page, Pages, page};
 use crate::error::{Result, err};
 use crate::time::{Span, Time};
 
@@ -97,10 +97,11 @@ fn consolidate(
         false => entries.sort_unstable_by_key(|entry| entry.key),
     }
 
-    let diffs: Vec<&[i64]> = pages.iter().map(|lanes| page::diffs(&lanes.page)).collect();
+    let own_diffs: Vec<&[i64]> = pages.iter().map(|lanes| page::diffs(&lanes.page)).collect();
     let all_ones = pages.iter().all(|lanes| lanes.facts().all_ones);
-    let diff =
-        |entry: &Entry| if all_ones { 1 } else { diffs[entry.page as usize][entry.row as usize] };
+    let diff = |entry: &Entry| {
+        if all_ones { 1 } else { own_diffs[entry.page as usize][entry.row as usize] }
+    };
     let mut frames = vec![Frame(0..entries.len(), first)];
     // Results are written over entries that have been settled already.
     let mut settled = 0;
@@ -192,34 +193,83 @@ impl Sorted {
 
     /// Takes the greatest update out, as a page of its own.
     pub(super) fn pop_last(&mut self) -> Result<Option<Page>> {
-        self.entries.pop().map(|last| self.gather(&[last])).transpose()
+        self.entries.pop().map(|last| self.copy_out(&[last])).transpose()
     }
 
-    fn gather(&self, entries: &[Entry]) -> Result<Page> {
+    /// The pages, all made now and a column at a time if no column is larger than `room`.
+    ///
+    /// One column fits in the processor's cache where the whole buffer does not, which makes its
+    /// random reads several times cheaper. Each column is freed as soon as it has been copied.
+    pub(super) fn by_column(mut self, room: usize) -> Result<Pages> {
+        let (width, rows) = (self.layout.columns.len(), self.entries.len());
+        let column_bytes = |index: usize| {
+            self.pages.iter().map(|page| page::array_bytes(page.column(index))).sum::<usize>()
+        };
+        if self.uneven
+            || rows < 4 * self.page_rows
+            || (0..=width).any(|index| column_bytes(index) > room)
+        {
+            return Ok(Box::new(self));
+        }
+        let mut columns = vec![Vec::new(); width + usize::from(self.time.is_none())];
+        for page in std::mem::take(&mut self.pages) {
+            columns
+                .iter_mut()
+                .zip(page.columns())
+                .for_each(|(column, array)| column.push(Arc::clone(array)));
+        }
+        let page_rows = rows.div_ceil(rows / self.page_rows);
+        let mut gathered = vec![Vec::new(); rows.div_ceil(page_rows)];
+        for column in columns {
+            let arrays: Vec<&dyn Array> = column.iter().map(|array| &**array).collect();
+            for (page, entries) in gathered.iter_mut().zip(self.entries.chunks(page_rows)) {
+                page.push(gather(&arrays, &places(entries))?);
+            }
+        }
+        let assemble = move |(index, columns)| {
+            self.assemble(
+                columns,
+                &self.entries[index * page_rows..rows.min((index + 1) * page_rows)],
+            )
+        };
+        Ok(Box::new(gathered.into_iter().enumerate().map(assemble)))
+    }
+
+    fn copy_out(&self, entries: &[Entry]) -> Result<Page> {
         let (first, len) = (entries[0], entries.len());
         let adjacent = |(i, entry): (usize, &Entry)| {
             (entry.page, entry.row) == (first.page, first.row + i as u32)
         };
-        let diffs: Vec<i64> = entries.iter().map(|entry| entry.key as i64).collect();
         let source = &self.pages[first.page as usize];
         // A slice keeps its whole page alive, so a small one is copied like any other.
         if len * 2 >= source.num_rows() && entries.iter().enumerate().all(adjacent) {
-            return page::with_diffs(&source.slice(first.row as usize, len), diffs);
+            return page::with_diffs(&source.slice(first.row as usize, len), diffs(entries));
         }
-        let places: Vec<_> = entries.iter().map(|e| (e.page as usize, e.row as usize)).collect();
-        let column = |index: usize| -> Result<ArrayRef> {
+        let places = places(entries);
+        let column = |index: usize| {
             let arrays: Vec<&dyn Array> =
                 self.pages.iter().map(|page| &**page.column(index)).collect();
-            Ok(interleave(&arrays, &places)?)
+            gather(&arrays, &places)
         };
-        let width = self.layout.columns.len();
-        let times = match &self.time {
-            Some(time) => self.layout.time.constant(time, len),
-            None => column(width)?,
-        };
-        let rows = (0..width).map(column).collect::<Result<_>>()?;
-        self.layout.page(rows, times, Arc::new(Int64Array::from(diffs)))
+        let width = self.layout.columns.len() + usize::from(self.time.is_none());
+        self.assemble((0..width).map(column).collect::<Result<_>>()?, entries)
     }
+
+    /// A page of gathered columns, which end with the times unless those are all the same.
+    fn assemble(&self, mut columns: Vec<ArrayRef>, entries: &[Entry]) -> Result<Page> {
+        columns
+            .extend(self.time.as_ref().map(|time| self.layout.time.constant(time, entries.len())));
+        columns.push(Arc::new(Int64Array::from(diffs(entries))));
+        Ok(Page::try_new(Arc::clone(&self.layout.arrow), columns)?)
+    }
+}
+
+fn places(entries: &[Entry]) -> Vec<(usize, usize)> {
+    entries.iter().map(|entry| (entry.page as usize, entry.row as usize)).collect()
+}
+
+fn diffs(entries: &[Entry]) -> Vec<i64> {
+    entries.iter().map(|entry| entry.key as i64).collect()
 }
 
 impl Iterator for Sorted {
@@ -239,7 +289,7 @@ impl Iterator for Sorted {
             };
             len = left[..len].iter().take_while(fits).count().max(1);
         }
-        let page = self.gather(&left[..len]);
+        let page = self.copy_out(&left[..len]);
         self.next += len;
         Some(page)
     }

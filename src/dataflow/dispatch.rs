@@ -34,17 +34,18 @@ enum Step<T, Task> {
 /// The planner's means. `Keep` is what it wants back with each answer.
 pub(crate) struct Plan<'a, T, Task, Answer, Keep> {
     link: &'a Link<(u64, Answer), Step<T, Task>>,
-    /// The tasks whose answers have not been taken: worker, what was kept, and the answer once it came.
-    open: VecDeque<(usize, Keep, Option<Answer>)>,
+    /// The tasks whose answers have not been taken: what was kept, and the answer once it came.
+    open: VecDeque<(Keep, Option<Answer>)>,
     taken: u64,
-    /// The number of unanswered tasks of each worker.
-    loads: Vec<usize>,
+    /// The worker that got the last task, and the number of workers.
+    turn: usize,
+    peers: usize,
 }
 
 impl<T, Task, Answer, Keep> Plan<'_, T, Task, Answer, Keep> {
     /// Whether an answer must be taken before another task is handed out.
     pub fn is_full(&self) -> bool {
-        self.open.len() >= (TASKS_AHEAD * self.loads.len()).min(1000)
+        self.open.len() >= (TASKS_AHEAD * self.peers).min(1000)
     }
 
     /// Whether every answer has been taken.
@@ -52,13 +53,19 @@ impl<T, Task, Answer, Keep> Plan<'_, T, Task, Answer, Keep> {
         self.open.is_empty()
     }
 
-    /// Hands a task to the least busy worker. Its output may be at any time beyond the frontier.
+    /// Hands a task to the next worker in turn. Its output may be at any time beyond the frontier.
+    ///
+    /// Equal shares keep the workers' buffers filling in step, so that they spill at the same time
+    /// and none waits for another.
     pub fn assign(&mut self, task: Task, keep: Keep) -> Result<()> {
-        let (number, peers) = (self.taken + self.open.len() as u64, self.loads.len());
-        let in_turn = (0..peers).map(|offset| (number as usize + offset) % peers);
-        let worker = in_turn.min_by_key(|worker| self.loads[*worker]).unwrap_or(0);
-        self.loads[worker] += 1;
-        self.open.push_back((worker, keep, None));
+        self.turn = (self.turn + 1) % self.peers;
+        self.assign_again(task, keep)
+    }
+
+    /// Hands a task that is no real work to the worker that got the last one.
+    pub fn assign_again(&mut self, task: Task, keep: Keep) -> Result<()> {
+        let (worker, number) = (self.turn, self.taken + self.open.len() as u64);
+        self.open.push_back((keep, None));
         self.link.reply(Step::Assign { worker, number, task })
     }
 
@@ -77,14 +84,12 @@ impl<T, Task, Answer, Keep> Plan<'_, T, Task, Answer, Keep> {
         let mut next = self.link.try_next();
         loop {
             while let Some((number, answer)) = next {
-                let (worker, _, slot) = &mut self.open[(number - self.taken) as usize];
-                self.loads[*worker] -= 1;
-                *slot = Some(answer);
+                self.open[(number - self.taken) as usize].1 = Some(answer);
                 next = self.link.try_next();
             }
             self.link.check()?;
-            if let Some((_, keep, Some(answer))) =
-                self.open.pop_front_if(|(_, _, answer)| answer.is_some())
+            if let Some((keep, Some(answer))) =
+                self.open.pop_front_if(|(_, answer)| answer.is_some())
             {
                 self.taken += 1;
                 return Ok(Some((keep, answer)));
@@ -130,7 +135,7 @@ where
     let (mut senders, mut answers) =
         worker.allocate::<Bincode<(u64, Answer)>>(worker.new_identifier(), Rc::clone(&address));
     let plan = move |link: &Link<_, _>| {
-        let mut plan = Plan { link, open: VecDeque::new(), taken: 0, loads: vec![0; peers] };
+        let mut plan = Plan { link, open: VecDeque::new(), taken: 0, turn: leader, peers };
         planner(&mut plan)?;
         while plan.answer(Duration::MAX)?.is_some() {}
         plan.advance(Antichain::new())

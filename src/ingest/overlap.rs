@@ -197,7 +197,11 @@ impl Overlap {
         let few = self.records.len() <= MAX_SAVED
             && self.records.values().map(Vec::len).sum::<usize>() <= MAX_SAVED;
         let records = few.then(|| self.records.iter().map(spelled).collect());
-        self.filters.then(|| SavedOverlap { made_with: self.made_with(), columns: self.columns, records })
+        self.filters.then(|| SavedOverlap {
+            made_with: self.made_with(),
+            columns: self.columns,
+            records,
+        })
     }
 
     /// Expects a read from the floor on.

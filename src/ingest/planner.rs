@@ -204,10 +204,9 @@ impl<S: IncrementalStream> Planner<'_, '_, S> {
         if (last || !self.setup.one_commit)
             && (self.opened.is_some() || self.given_is_new || replaces)
         {
-            self.assign(
-                Work::Marker,
-                Kept::Checkpoint { time: self.time, state: self.given.clone(), last },
-            )?;
+            let kept = Kept::Checkpoint { time: self.time, state: self.given.clone(), last };
+            self.plan
+                .assign_again(Task { time: self.time, number: 0, work: Work::Marker }, kept)?;
             (self.time, self.opened, self.given_is_new) =
                 (self.time.saturating_add(1), None, false);
         }
@@ -245,7 +244,7 @@ impl<S: IncrementalStream> Planner<'_, '_, S> {
                 let state =
                     if self.setup.resumable { state.map_or_else(own, Ok)? } else { "null".into() };
                 if self.setup.resumable || self.setup.checkpoint.is_some() {
-                    self.plan.assign(
+                    self.plan.assign_again(
                         Task { time, number: 0, work: Work::Checkpoint(state) },
                         Kept::Nothing,
                     )?;

@@ -117,7 +117,7 @@ impl Core {
                 let inline = runs.iter().filter(|run| run.is_inline());
                 let (count, bytes) =
                     inline.fold((0, 0), |(count, bytes), run| (count + 1, bytes + run.bytes));
-                count >= 8 * policy::INLINE_RUNS || bytes >= 8 * policy::INLINE_BYTES
+                count >= 4 * policy::INLINE_RUNS || bytes >= 8 * policy::INLINE_BYTES
             };
             [&state.runs, &state.tombstones].into_iter().find(is_over).map(|runs| inline_runs(runs))
         };

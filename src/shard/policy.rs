@@ -12,8 +12,8 @@ use crate::batch::Run;
 use crate::time::Frontier;
 
 /// Inline runs are flushed to a part when they have this many bytes, or are this many.
-pub(super) const INLINE_BYTES: u64 = 1 << 20;
-pub(super) const INLINE_RUNS: usize = 128;
+pub(super) const INLINE_BYTES: u64 = 512 << 10;
+pub(super) const INLINE_RUNS: usize = 256;
 
 /// The size from which a run counts as large.
 const LARGE_BYTES: u64 = 4 << 20;

@@ -281,7 +281,7 @@ fn the_log_stays_short() {
     drop(shard);
     assert!(world.consensus.scan("shard/s", 0, usize::MAX).unwrap().len() <= 513);
     let shard = world.store().shard::<u64, u64>("s").unwrap();
-    assert!(shard.info().unwrap().runs < 150 && world.parts().len() < 10, "{:?}", world.parts());
+    assert!(shard.info().unwrap().runs < 280 && world.parts().len() < 10, "{:?}", world.parts());
     assert_eq!(contents(&shard, 1999), ones(0..2000));
 }
 

@@ -46,7 +46,7 @@ impl RecordBuffer for ArrowBuffer {
         }
         let memory =
             bytes.saturating_sub(self.chunks.bytes()) + (rows - self.chunks.rows()) * ENTRY_BYTES;
-        let pages = Box::new(Sorted::new(&self.layout, pages, sizes.page)?);
+        let pages = Sorted::new(&self.layout, pages, sizes.page)?.by_column(sizes.working / 2)?;
         Ok(Some(Source { pages, memory, strict: true }))
     }
 }
