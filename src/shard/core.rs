@@ -39,6 +39,10 @@ impl Core {
         })
     }
 
+    pub fn store_id(&self) -> Uuid {
+        self.context.id
+    }
+
     pub fn storage(&self) -> &Arc<Storage> {
         &self.context.storage
     }

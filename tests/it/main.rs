@@ -16,6 +16,13 @@ mod durability;
 mod examples;
 #[cfg(feature = "cli")]
 mod files;
+#[cfg(feature = "cli")]
+mod load_command;
+mod load_direct;
+mod load_insert;
+#[cfg(feature = "postgres")]
+mod load_postgres;
+mod load_tables;
 mod model;
 mod operators;
 mod reading;

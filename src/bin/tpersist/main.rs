@@ -6,6 +6,7 @@ mod export;
 mod gc;
 mod ingest;
 mod inspect;
+mod load;
 mod manage;
 mod output;
 mod sql;
@@ -42,6 +43,7 @@ enum Command {
     Sql(sql::Sql),
     Export(export::Export),
     Tail(tail::Tail),
+    Load(load::Load),
     Inspect(inspect::Inspect),
     Compact(compact::Compact),
     Gc(gc::Gc),
@@ -65,6 +67,7 @@ fn run(command: Command) -> Result<()> {
         Command::Sql(command) => command.run(),
         Command::Export(command) => command.run(),
         Command::Tail(command) => command.run(),
+        Command::Load(command) => command.run(),
         Command::Inspect(command) => command.run(),
         Command::Compact(command) => command.run(),
         Command::Gc(command) => command.run(),

@@ -1,0 +1,205 @@
+//! Loaders that write records to the destination as they come.
+
+use std::fmt;
+use std::hash::Hash;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::engine::{Engine, Slot};
+use super::partition::{Limits, Partition};
+use super::{DEFAULT_MEMORY, DEFAULT_PATIENCE, check_threads, place};
+use crate::error::{Result, err};
+
+/// Whether a [`DirectLoader`]'s batch goes on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Accepted {
+    /// The loader takes more records.
+    Incomplete,
+    /// The batch has ended, and all of its records are durable.
+    Complete,
+}
+
+/// Loads one batch: some records of one stream and partition, in order.
+///
+/// The batch ends when [`accept`](Self::accept) says so, or else with [`finish`](Self::finish).
+/// After a [transient](crate::Error::transient) error the loader is closed, and a new one gets the
+/// batch from its start. Any other error, or a panic, ends the load.
+pub trait DirectLoader<R> {
+    /// Takes the next record.
+    fn accept(&mut self, record: &R) -> Result<Accepted>;
+
+    /// Takes several records at once. Gives `Some(n)` if the batch is complete and durable with the
+    /// first `n`, at least one, and `None` if it took them all and goes on.
+    fn accept_many(&mut self, records: &[R]) -> Result<Option<usize>> {
+        for (index, record) in records.iter().enumerate() {
+            if self.accept(record)? == Accepted::Complete {
+                return Ok(Some(index + 1));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Makes all accepted records durable. It is called when the input ends or passes the time of
+    /// one of them, when memory runs short, and to make room for another stream's loader.
+    fn finish(&mut self) -> Result<()>;
+
+    /// Cleans up, exactly once, however the batch ended. It must not forward any work.
+    fn close(&mut self) {}
+}
+
+/// Makes a [`DirectLoader`] for each batch, stream and partition.
+///
+/// ```
+/// use std::sync::mpsc::{Sender, channel};
+/// use timely_persist::differential_dataflow::input::Input;
+/// use timely_persist::load::{Accepted, DirectLoad, DirectLoader, DirectLoaderFactory, LoadInto};
+/// use timely_persist::{Error, Result, timely};
+///
+/// type Update = (u32, u64, isize);
+/// struct Sums(Sender<u32>);
+/// struct Sum(Sender<u32>, u32);
+///
+/// impl DirectLoaderFactory for Sums {
+///     type Record = Update;
+///     type Stream = ();
+///     type Loader = Sum;
+///     fn stream(&self, _: &Update) {}
+///     fn size(&self, _: &Update) -> usize { size_of::<Update>() }
+///     fn create(&self, _: &(), _: usize) -> Result<Sum> { Ok(Sum(self.0.clone(), 0)) }
+/// }
+///
+/// impl DirectLoader<Update> for Sum {
+///     fn accept(&mut self, update: &Update) -> Result<Accepted> {
+///         self.1 += update.0;
+///         Ok(Accepted::Incomplete)
+///     }
+///     fn finish(&mut self) -> Result<()> { self.0.send(self.1).map_err(Error::external) }
+/// }
+///
+/// let (sender, sums) = channel();
+/// let load = DirectLoad::new(Sums(sender));
+/// timely::execute_directly(move |worker| {
+///     let sink = worker.dataflow(|scope| scope.new_collection_from([1, 2]).1.load_direct(&load).1);
+///     sink.finish(worker)
+/// })?;
+/// assert_eq!(sums.try_iter().sum::<u32>(), 3);
+/// # Ok::<(), Error>(())
+/// ```
+pub trait DirectLoaderFactory: Send + Sync + 'static {
+    /// What is loaded: an update, or a whole batch of them.
+    type Record: Send + 'static;
+    /// What tells streams apart, such as a table's name.
+    type Stream: Clone + Eq + Hash + Send + 'static;
+    /// The loader of one batch. It stays on the thread that made it.
+    type Loader: DirectLoader<Self::Record>;
+
+    /// The stream that a record belongs to.
+    fn stream(&self, record: &Self::Record) -> Self::Stream;
+
+    /// About how many bytes a record takes in memory, with what it owns.
+    fn size(&self, record: &Self::Record) -> usize;
+
+    /// Which of the `partitions` a record goes to. By default a stream has one, and so at most one
+    /// batch at a time.
+    fn partition(&self, stream: &Self::Stream, record: &Self::Record, partitions: usize) -> usize {
+        let _ = record;
+        place(stream, partitions)
+    }
+
+    /// Starts a batch. There is always at least one record for it.
+    fn create(&self, stream: &Self::Stream, partition: usize) -> Result<Self::Loader>;
+}
+
+/// A [`DirectLoaderFactory`] and its limits, for [`load_direct`](super::LoadInto::load_direct).
+///
+/// Make it once in each process, outside of the workers: all that use it, or a clone, share its
+/// partitions and limits.
+#[must_use]
+pub struct DirectLoad<F: DirectLoaderFactory> {
+    factory: Arc<F>,
+    partitions: usize,
+    /// For all partitions together.
+    limits: Limits,
+    slot: Slot<F::Stream, F::Record>,
+}
+
+impl<F: DirectLoaderFactory> DirectLoad<F> {
+    /// One partition, and no cap on open loaders.
+    pub fn new(factory: F) -> Self {
+        let limits =
+            Limits { open: usize::MAX, memory: DEFAULT_MEMORY, patience: DEFAULT_PATIENCE };
+        Self { factory: Arc::new(factory), partitions: 1, limits, slot: Slot::new() }
+    }
+
+    /// How many threads load at once, each its own part of the records.
+    pub fn partitions(self, partitions: usize) -> Self {
+        Self { partitions, ..self }
+    }
+
+    /// How many loaders may be open, shared out among the partitions. It must leave one for each.
+    ///
+    /// The records of further streams wait in memory, so that batches stay large. When they can wait
+    /// no longer, an open loader is finished before theirs is made.
+    pub fn max_open_loaders(mut self, count: usize) -> Self {
+        self.limits.open = count;
+        self
+    }
+
+    /// The bytes of records that may wait, or be kept for a retry, before a batch is forced to end.
+    /// 256 MiB by default.
+    pub fn memory(mut self, bytes: usize) -> Self {
+        self.limits.memory = bytes;
+        self
+    }
+
+    /// How long a batch is tried again after transient errors: two minutes by default. With zero,
+    /// accepted records are not kept, and a batch can be larger than memory.
+    pub fn retry_for(mut self, patience: Duration) -> Self {
+        self.limits.patience = patience;
+        self
+    }
+
+    pub(super) fn engine(&self) -> Result<Arc<Engine<F::Stream, F::Record>>> {
+        let (count, Limits { open, memory, patience }) = (self.partitions, self.limits);
+        check_threads(count, "partitions")?;
+        if open < count {
+            return Err(err!(
+                InvalidInput,
+                "{count} partitions need an open loader each, and max_open_loaders is {open}: raise it, or use fewer partitions"
+            ));
+        }
+        self.slot.join(|engine| {
+            (0..count).try_for_each(|index| {
+                let open = open / count + usize::from(index < open % count);
+                let limits = Limits { open, memory: memory / count, patience };
+                let (factory, health) = (Arc::clone(&self.factory), Arc::clone(&engine.health));
+                engine
+                    .consume("persist-load", move || Partition::new(factory, index, limits, health))
+            })
+        })
+    }
+
+    pub(super) fn router(&self) -> impl Fn(&F::Record, usize) -> (F::Stream, usize) + use<F> {
+        let factory = Arc::clone(&self.factory);
+        move |record, partitions| {
+            let stream = factory.stream(record);
+            let partition = factory.partition(&stream, record, partitions);
+            (stream, partition)
+        }
+    }
+}
+
+impl<F: DirectLoaderFactory> Clone for DirectLoad<F> {
+    fn clone(&self) -> Self {
+        Self { factory: Arc::clone(&self.factory), slot: self.slot.clone(), ..*self }
+    }
+}
+
+impl<F: DirectLoaderFactory> fmt::Debug for DirectLoad<F> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("DirectLoad")
+            .field("partitions", &self.partitions)
+            .field("limits", &self.limits)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,346 @@
+//! A folder of files as a destination: a subfolder for each shard, and one file for each step.
+//!
+//! A step commits when its file is renamed into the subfolder, so a reader that lists the files sees
+//! whole timestamps. The progress cannot change in the same rename. So it is written beforehand as
+//! *pending* on that file, and counts from the moment that the file is there. A step that starts
+//! afresh renames a whole subfolder into place instead.
+
+mod file;
+
+use std::fmt;
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use timely::dataflow::Stream;
+
+use super::names::{OURS, Rules, hash};
+use super::progress::{Entry, FORMAT, Found, Presence, Progress, check_format, spell};
+use super::step::{Piece, Step, Tally};
+use super::target::{self, Maker, Target, contended};
+use super::{Load, LoaderKind};
+use crate::error::{Error, Result, err};
+use crate::load::{DirectLoad, ExportFormat, LoadInto, LoadSink};
+use crate::storage::create_folder;
+use file::{Appender, StagedFile};
+
+/// Names that mean the same on every file system, and nothing special in a reader's pattern.
+const FOLDERS: Rules = Rules {
+    max_bytes: 120,
+    fold: str::to_lowercase,
+    allows: |c| c.is_alphanumeric() || "_-. ".contains(c),
+    reserves: |name| name.starts_with('.') || name.starts_with(OURS),
+};
+
+const COLUMN_RULES: Rules = Rules {
+    max_bytes: 1 << 20,
+    fold: str::to_owned,
+    allows: |_| true,
+    reserves: |name| name.eq_ignore_ascii_case("_diff"),
+};
+
+/// A shard's progress file.
+#[derive(Serialize, Deserialize)]
+struct Record {
+    format: i32,
+    table_name: String,
+    shard: String,
+    fence: String,
+    progress: Option<Value>,
+    /// How many files make up the progress.
+    files: u64,
+    pending: Option<Pending>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Pending {
+    file: String,
+    progress: Value,
+    files: u64,
+}
+
+pub(super) struct Folder {
+    root: PathBuf,
+    format: ExportFormat,
+    replace: bool,
+    staged: Arc<Mutex<Option<StagedFile>>>,
+    direct: DirectLoad<Maker<Appender>>,
+}
+
+fn failed(path: &Path) -> impl Fn(io::Error) -> Error {
+    move |cause| Error::io(path.display(), cause)
+}
+
+fn sync(folder: &Path) -> Result<()> {
+    if cfg!(unix) {
+        File::open(folder).and_then(|open| open.sync_all()).map_err(failed(folder))
+    } else {
+        Ok(())
+    }
+}
+
+/// What a folder holds. One that is not there holds nothing.
+fn listing(folder: &Path) -> Result<Vec<PathBuf>> {
+    match fs::read_dir(folder) {
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+        entries => entries
+            .and_then(|all| all.map(|entry| Ok(entry?.path())).collect())
+            .map_err(failed(folder)),
+    }
+}
+
+fn has_extension(path: &Path, extension: &str) -> bool {
+    path.extension().is_some_and(|own| own == extension)
+}
+
+impl Folder {
+    pub fn new(load: &Load) -> Result<Self> {
+        let format = load.format.unwrap_or(ExportFormat::Parquet);
+        if format == ExportFormat::Csv {
+            return Err(err!(InvalidInput, "a folder takes parquet or jsonl; for CSV, use export"));
+        }
+        if load.loader != LoaderKind::Direct {
+            return Err(err!(
+                InvalidInput,
+                "a folder is written by the direct loader: leave out --loader"
+            ));
+        }
+        let root = std::path::absolute(&load.url).map_err(|cause| Error::io("bad path", cause))?;
+        let staged = Arc::new(Mutex::new(None));
+        let shared = Arc::clone(&staged);
+        let direct =
+            target::direct(move |step| Ok(Appender(Arc::clone(&shared), Arc::clone(&step.0))));
+        Ok(Self {
+            root: root.components().collect(),
+            format,
+            replace: load.replace,
+            staged,
+            direct,
+        })
+    }
+
+    fn extension(&self) -> &'static str {
+        if self.format == ExportFormat::Parquet { "parquet" } else { "jsonl" }
+    }
+
+    /// Where the progress files and all unpublished data are.
+    fn own(&self) -> PathBuf {
+        self.root.join(OURS)
+    }
+
+    fn record_path(&self, table: &str) -> PathBuf {
+        self.own().join(format!("{}.progress", (FOLDERS.fold)(table)))
+    }
+
+    /// Holds a folder for each fence of the table.
+    fn staging(&self, table: &str) -> PathBuf {
+        self.own().join(format!("{}.staging", (FOLDERS.fold)(table)))
+    }
+
+    /// Keeps other loads from the progress files until it is dropped.
+    fn lock(&self) -> Result<File> {
+        let path = create_folder(&self.own()).map_err(failed(&self.root))?.join("lock");
+        let file = File::options().create(true).append(true).open(&path).map_err(failed(&path))?;
+        match file.try_lock() {
+            Ok(()) => Ok(file),
+            Err(fs::TryLockError::WouldBlock) => {
+                Err(err!(Transient, "another load holds {}", path.display()))
+            }
+            Err(fs::TryLockError::Error(cause)) => Err(failed(&path)(cause)),
+        }
+    }
+
+    /// Reads a progress file, and settles what was pending.
+    fn read(&self, path: &Path) -> Result<Record> {
+        let damaged = |cause| {
+            err!(
+                Corrupt,
+                "{} cannot be read ({cause}): delete it, and load with --replace",
+                path.display()
+            )
+        };
+        let json: Value =
+            serde_json::from_slice(&fs::read(path).map_err(failed(path))?).map_err(damaged)?;
+        check_format(json["format"].as_i64().unwrap_or(0))?;
+        let mut record: Record = serde_json::from_value(json).map_err(damaged)?;
+        if FOLDERS.pick(&record.table_name, |_| false) != record.table_name {
+            return Err(damaged(serde::de::Error::custom("it names no subfolder")));
+        }
+        if let Some(pending) = record.pending.take() {
+            let table = self.root.join(&record.table_name);
+            let exists = |path: &Path| path.try_exists().map_err(failed(path));
+            if exists(&table.join(&pending.file))? {
+                sync(&table).and_then(|()| sync(&self.root))?;
+                (record.progress, record.files) = (Some(pending.progress), pending.files);
+            } else if pending.files == 1 && !exists(&table)? {
+                // Stopped between taking the old subfolder away and putting the new one there.
+                (record.progress, record.files) = (None, 0);
+            }
+        }
+        Ok(record)
+    }
+
+    fn write(&self, record: &Record) -> Result<()> {
+        let (path, draft) = (self.record_path(&record.table_name), self.own().join("draft"));
+        let json = serde_json::to_vec(record).map_err(Error::internal)?;
+        File::create(&draft)
+            .and_then(|mut file| file.write_all(&json).and_then(|()| file.sync_all()))
+            .and_then(|()| fs::rename(&draft, &path))
+            .map_err(failed(&path))?;
+        sync(&self.own())
+    }
+
+    /// Refuses to remove a subfolder that holds more than data files: it could be anything.
+    fn check_replaceable(&self, table: &Path) -> Result<()> {
+        let is_data = |path: &PathBuf| {
+            path.is_file() && (has_extension(path, "parquet") || has_extension(path, "jsonl"))
+        };
+        listing(table)?.into_iter().find(|path| !is_data(path)).map_or(Ok(()), |other| {
+            Err(err!(
+                Conflict,
+                "{} would be lost, and no load wrote it: move it away",
+                other.display()
+            ))
+        })
+    }
+
+    fn presence(&self, table: &str, files: u64) -> Result<Presence> {
+        let table = self.root.join(table);
+        let all = listing(&table)?;
+        let count =
+            |extension| all.iter().filter(|path| has_extension(path, extension)).count() as u64;
+        let (own, data) = (count(self.extension()), count("parquet") + count("jsonl"));
+        if files > 0 && own == 0 && data == files && !self.replace {
+            let table = table.display();
+            return Err(err!(
+                Conflict,
+                "{table} has files of another format: pass its --format, or --replace"
+            ));
+        }
+        Ok(match files {
+            _ if all.is_empty() || own < files => Presence::Missing,
+            1.. if own == files => Presence::Ours,
+            _ => Presence::Foreign,
+        })
+    }
+}
+
+impl fmt::Display for Folder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.root.display().fmt(f)
+    }
+}
+
+impl Target for Folder {
+    fn column_rules(&self) -> &'static Rules {
+        &COLUMN_RULES
+    }
+
+    fn look(&self, shard: &str) -> Result<Found> {
+        let _lock = self.lock()?;
+        let paths =
+            listing(&self.own())?.into_iter().filter(|path| has_extension(path, "progress"));
+        let records: Vec<Record> = paths.map(|path| self.read(&path)).collect::<Result<_>>()?;
+        let entry = |record: &Record| Entry {
+            table: record.table_name.clone(),
+            shard: record.shard.clone(),
+            format: record.format,
+            fence: record.fence.clone(),
+            progress: record.progress.as_ref().map(Value::to_string),
+        };
+        Found::among(&records.iter().map(entry).collect::<Vec<_>>(), shard, &FOLDERS, |table| {
+            let own = records.iter().find(|record| record.table_name == table);
+            self.presence(table, own.map_or(0, |record| record.files))
+        })
+    }
+
+    fn claim(&self, shard: &str, found: &Found, fence: &str) -> Result<()> {
+        let (_lock, path) = (self.lock()?, self.record_path(&found.table));
+        let old =
+            path.try_exists().map_err(failed(&path))?.then(|| self.read(&path)).transpose()?;
+        if old.as_ref().map(|old| &old.fence) != found.fence.as_ref() {
+            return Err(contended());
+        }
+        let (progress, files) = old.map_or((None, 0), |old| (old.progress, old.files));
+        let (table_name, shard, fence) = (found.table.clone(), spell(shard), fence.to_owned());
+        self.write(&Record {
+            format: FORMAT,
+            table_name,
+            shard,
+            fence,
+            progress,
+            files,
+            pending: None,
+        })?;
+        // What cannot go now, perhaps because it is being written, goes at a later claim.
+        let _ = fs::remove_dir_all(self.staging(&found.table));
+        Ok(())
+    }
+
+    fn begin(&self, step: &Step) -> Result<()> {
+        if step.is_fresh() {
+            self.check_replaceable(&self.root.join(&step.table))?;
+        }
+        let folder = self.staging(&step.table).join(&step.fence).join("new");
+        fs::create_dir_all(&folder).map_err(failed(&folder))?;
+        *self.staged.lock() = Some(StagedFile::create(folder.join("data"), step, self.format)?);
+        Ok(())
+    }
+
+    fn sink(&self, pieces: Stream<'_, u64, Vec<Piece>>) -> LoadSink<u64> {
+        pieces.load_direct(&self.direct).1
+    }
+
+    fn commit(&self, step: &Step, progress: &Progress, tally: Tally) -> Result<()> {
+        let staged = self
+            .staged
+            .lock()
+            .take()
+            .ok_or_else(|| Error::internal("no step has begun"))?
+            .finish()?;
+        let _lock = self.lock()?;
+        let mut record = self.read(&self.record_path(&step.table))?;
+        if record.fence != step.fence {
+            return Err(contended());
+        }
+        let progress = serde_json::to_value(progress).map_err(Error::internal)?;
+        let (table, staging) =
+            (self.root.join(&step.table), self.staging(&step.table).join(&step.fence));
+        let rename = |from: &Path, to: &Path| fs::rename(from, to).map_err(failed(to));
+        if step.is_fresh() || tally.inserted > 0 || tally.deleted > 0 {
+            let files = if step.is_fresh() { 1 } else { record.files + 1 };
+            // No earlier file of this table has the name, so its presence proves the commit.
+            let unique = hash(&format!("{}{progress}", step.fence));
+            let file = format!("{files:010}-{unique:016x}.{}", self.extension());
+            record.pending =
+                Some(Pending { file: file.clone(), progress: progress.clone(), files });
+            self.write(&record)?;
+            if step.is_fresh() {
+                let new = staging.join("new");
+                rename(&staged, &new.join(file)).and_then(|()| sync(&new))?;
+                if table.try_exists().map_err(failed(&table))? {
+                    self.check_replaceable(&table)?;
+                    rename(&table, &staging.join("old"))?;
+                }
+                rename(&new, &table).and_then(|()| sync(&self.root))?;
+            } else {
+                rename(&staged, &table.join(file)).and_then(|()| sync(&table))?;
+            }
+            record.files = files;
+        }
+        self.write(&Record { format: FORMAT, progress: Some(progress), pending: None, ..record })?;
+        let _ = fs::remove_dir_all(self.staging(&step.table));
+        Ok(())
+    }
+
+    fn abandon(&self, step: Option<&Step>) {
+        self.staged.lock().take();
+        if let Some(step) = step {
+            let _ = fs::remove_dir_all(self.staging(&step.table).join(&step.fence));
+        }
+    }
+}

@@ -1,0 +1,344 @@
+//! The first worker's part: claiming tables, planning steps, committing them, and retrying.
+
+use std::time::Duration;
+
+use differential_dataflow::lattice::Lattice;
+use uuid::Uuid;
+
+use super::Loaded;
+use super::progress::{Found, Presence, Progress};
+use super::step::{Setup, Step, Tally};
+use super::workers::{Job, Order, Window};
+use crate::error::{Error, ErrorKind, Result, err};
+use crate::shard::{Pin, State};
+use crate::storage::Backoff;
+use crate::time::frontier::{reaches, show};
+use crate::time::{Frontier, Time};
+use crate::{Arrow, Shard};
+
+/// How long a destination that has never answered is tried, since its address may be mistyped.
+const FIRST_PATIENCE: Duration = Duration::from_secs(5);
+
+/// How long an idle load waits before it looks at its shards again.
+const POLL: Duration = Duration::from_millis(100);
+
+struct Table<'a> {
+    shard: &'a Shard<Arrow, Time>,
+    /// The fence and the progress under it. `None` until they are read, and again after a failure.
+    claim: Option<(String, Option<Progress>)>,
+    /// Whether this run has ever held the fence, so that another's means that it has lost it.
+    claimed: bool,
+    replace: bool,
+    /// A step whose commit may have landed, to be counted if it has.
+    doubt: Option<(Progress, Tally)>,
+    loaded: Loaded,
+}
+
+impl Table<'_> {
+    fn count(&mut self, tally: Tally) {
+        self.loaded.inserted = self.loaded.inserted.saturating_add(tally.inserted);
+        self.loaded.deleted = self.loaded.deleted.saturating_add(tally.deleted);
+        self.loaded.commits += 1;
+        self.replace = false;
+    }
+
+    /// Refuses a table that only `--replace` may touch.
+    fn check(&self, found: &Found) -> Result<()> {
+        let state = self.shard.core.state()?;
+        let problem = match (&found.progress, found.presence) {
+            _ if self.replace => return Ok(()),
+            (None, Presence::Missing) => return Ok(()),
+            (None, _) | (_, Presence::Foreign) => {
+                "exists, and no load of this shard made it".to_owned()
+            }
+            (_, Presence::Missing) => "was loaded before, and has been removed since".to_owned(),
+            (Some(progress), _) if progress.store_id != self.shard.core.store_id() => {
+                "was loaded from another store".to_owned()
+            }
+            (Some(progress), _) if progress.shard_id != state.id => {
+                "was loaded from an earlier shard of this name".to_owned()
+            }
+            (Some(progress), _) => {
+                let upper = Frontier::from(progress.upper.clone());
+                if reaches(&state.upper, &upper)
+                    && progress.schema.version() <= state.schema.version()
+                {
+                    return Ok(());
+                }
+                let (theirs, ours) = (show(&upper), show(&state.upper));
+                format!(
+                    "is ahead of the shard (at {theirs}, against {ours}), as after a restore of the store"
+                )
+            }
+        };
+        Err(err!(
+            Conflict,
+            "`{}` {problem}: to make it anew from the shard, pass --replace",
+            found.table
+        ))
+    }
+}
+
+pub(super) struct Leader<'a> {
+    job: &'a Job,
+    /// What all fences of this run start with.
+    run: String,
+    claims: u64,
+    hold: String,
+    tables: Vec<Table<'a>>,
+    /// The table whose turn it is, and whether this round has had anything to do.
+    turn: usize,
+    busy: bool,
+    /// The step under way. The pin keeps its parts.
+    current: Option<(Step, Option<Pin>)>,
+    backoff: Backoff,
+    failing: bool,
+}
+
+impl<'a> Leader<'a> {
+    pub fn new(job: &'a Job) -> Self {
+        let table = |shard: &'a Shard<Arrow, Time>| Table {
+            shard,
+            claim: None,
+            claimed: false,
+            replace: job.load.replace,
+            doubt: None,
+            loaded: Loaded { shard: shard.name().to_owned(), ..Loaded::default() },
+        };
+        Self {
+            job,
+            run: Uuid::new_v4().simple().to_string(),
+            claims: 0,
+            hold: format!("load to {}", job.target),
+            tables: job.shards.iter().map(table).collect(),
+            turn: 0,
+            busy: false,
+            current: None,
+            backoff: Backoff::transient(job.load.patience.min(FIRST_PATIENCE)),
+            failing: false,
+        }
+    }
+
+    /// Ends the step under way, if any, with the workers' outcome, and decides what they do next.
+    pub fn next(&mut self, outcome: Result<Tally>) -> Result<Order> {
+        if self.current.is_some() {
+            outcome.and_then(|tally| self.commit(tally)).or_else(|error| self.recover(error))?;
+        }
+        loop {
+            if self.turn == self.tables.len() {
+                let open = self.tables.iter().find(|table| !table.loaded.upper.is_empty());
+                let Some(open) = open.filter(|_| (self.job.load.follow)()) else {
+                    return Ok(Order::Done(
+                        self.tables.iter().map(|table| table.loaded.clone()).collect(),
+                    ));
+                };
+                if !std::mem::take(&mut self.busy) {
+                    open.shard.core.wait(POLL);
+                }
+                self.turn = 0;
+            }
+            match self.plan() {
+                Ok(Some(window)) => return Ok(Order::Load(window)),
+                Ok(None) => self.pass(),
+                Err(error) => self.recover(error)?,
+            }
+        }
+    }
+
+    /// Moves on from a table that is up to date.
+    fn pass(&mut self) {
+        let table = &mut self.tables[self.turn];
+        if let Some((_, Some(progress))) = &table.claim {
+            (table.loaded.upper, table.loaded.nulled) = (progress.upper.clone(), progress.nulled);
+        }
+        (self.backoff, self.failing) = (Backoff::transient(self.job.load.patience), false);
+        self.turn += 1;
+    }
+
+    /// Pauses before the table is tried again, or gives the error that ends the load.
+    fn recover(&mut self, error: Error) -> Result<()> {
+        let (target, step) = (&self.job.target, self.current.take().map(|(step, _)| step));
+        target.abandon(step.as_ref());
+        let table = &mut self.tables[self.turn];
+        let place = format!("cannot load shard `{}` into {target}", table.shard.name());
+        table.claim = None;
+        let said = error.to_string();
+        let error = match self.backoff.after(error) {
+            Ok(pause) => {
+                if table.claimed && !std::mem::replace(&mut self.failing, true) {
+                    tracing::warn!("{place} for now, and will try again: {said}");
+                }
+                std::thread::sleep(pause);
+                return Ok(());
+            }
+            Err(error) => error,
+        };
+        // The load that took over may have pulled anything from under this one.
+        let found = step.and_then(|_| target.look(table.shard.name()).ok());
+        let fenced = found.and_then(|found| self.check_fence(&found).err());
+        Err(fenced.unwrap_or(error).context(place))
+    }
+
+    fn check_fence(&self, found: &Found) -> Result<()> {
+        let ours = found.fence.as_ref().is_some_and(|fence| fence.starts_with(&self.run));
+        if self.tables[self.turn].claimed && !ours {
+            let table = &found.table;
+            return Err(err!(
+                Conflict,
+                "another load has taken over `{table}`, so this one is fenced and stops"
+            ));
+        }
+        Ok(())
+    }
+
+    /// Fences all earlier attempts, of this run too, and learns how far they got.
+    fn claim(&mut self) -> Result<(String, Option<Progress>)> {
+        let (target, name) = (&self.job.target, self.tables[self.turn].shard.name());
+        let found = target.look(name)?;
+        if self.claims == 0 {
+            self.backoff = Backoff::transient(self.job.load.patience);
+        }
+        // Before the claim as well, so that a mistaken command does not stop a load that is right.
+        self.check_fence(&found)?;
+        self.tables[self.turn].check(&found)?;
+        self.claims += 1;
+        let fence = format!("{}-{}", self.run, self.claims);
+        target.claim(name, &found, &fence)?;
+        self.tables[self.turn].claimed = true;
+
+        let found = target.look(name)?;
+        self.check_fence(&found)?;
+        let table = &mut self.tables[self.turn];
+        table.check(&found)?;
+        if let Some((progress, tally)) = table.doubt.take()
+            && found.progress.as_ref() == Some(&progress)
+            // A replacement can leave the progress as it was, and does no harm if it is repeated.
+            && !table.replace
+        {
+            table.count(tally);
+        }
+        table.loaded.table = found.table;
+        let progress = found.progress.filter(|_| !table.replace);
+        self.keep_history(progress.as_ref())?;
+        Ok((fence, progress))
+    }
+
+    /// Moves the hold to where the step after `progress` starts, or as near as since allows.
+    fn keep_history(&self, progress: Option<&Progress>) -> Result<()> {
+        let shard = self.tables[self.turn].shard;
+        let time = &shard.core.layout().time;
+        let upper = progress
+            .map_or_else(|| Ok(time.start()), |progress| time.erase_frontier(&progress.upper))?;
+        let held = match time.before(&upper) {
+            Some(before) => {
+                let since = shard.since()?;
+                shard.hold(&self.hold, &since.iter().fold(before, |held, since| held.join(since)))
+            }
+            None if shard.core.state()?.holds.contains_key(&self.hold) => {
+                shard.release_hold(&self.hold)
+            }
+            None => Ok(()),
+        };
+        // Since has moved on meanwhile. The next step checks it, and at worst refills the table.
+        held.or_else(
+            |error| if error.kind() == ErrorKind::Unreadable { Ok(()) } else { Err(error) },
+        )
+    }
+
+    /// Begins the next step of the table whose turn it is, unless it is up to date.
+    fn plan(&mut self) -> Result<Option<Window>> {
+        if self.tables[self.turn].claim.is_none() {
+            self.tables[self.turn].claim = Some(self.claim()?);
+        }
+        let (table, target) = (&self.tables[self.turn], &self.job.target);
+        let (core, Some((fence, progress))) = (&table.shard.core, &table.claim) else {
+            return Ok(None);
+        };
+        let state = core.state()?;
+        if progress.as_ref().is_some_and(|progress| {
+            progress.schema.version() == state.schema.version()
+                && Frontier::from(progress.upper.clone()) == state.upper
+        }) {
+            return Ok(None);
+        }
+        let (state, pin) = core.pinned(|_| Ok(None))?;
+        let setup = match progress {
+            None if table.replace => Setup::Replace,
+            None => Setup::Create,
+            Some(progress) => setup(&core.name, progress, &state),
+        };
+        let kept = progress.as_ref().filter(|_| matches!(setup, Setup::Extend { .. }));
+        let named = progress.as_ref().map(|progress| progress.columns.clone()).unwrap_or_default();
+        let fields = state.schema.fields();
+        let next = Progress {
+            store_id: core.store_id(),
+            shard_id: state.id,
+            upper: state.upper.to_vec(),
+            schema: crate::Schema::clone(&state.schema),
+            columns: target
+                .column_rules()
+                .extend(named, fields.iter().map(|field| field.name().as_str())),
+            nulled: kept.map_or(0, |progress| progress.nulled),
+        };
+        let from =
+            kept.map_or_else(|| state.time.start(), |progress| progress.upper.clone().into());
+        let step = Step {
+            table: table.loaded.table.clone(),
+            fence: fence.clone(),
+            setup,
+            next,
+            bad_values: self.job.load.bad_values,
+            nulled: 0.into(),
+        };
+        let window = Window::new(&core.name, &step, &state, from)?;
+        target.begin(&self.current.insert((step, pin)).0)?;
+        Ok(Some(window))
+    }
+
+    fn commit(&mut self, tally: Tally) -> Result<()> {
+        let (Some((step, _)), table) = (&self.current, &mut self.tables[self.turn]) else {
+            return Ok(());
+        };
+        let progress =
+            Progress { nulled: step.next.nulled.saturating_add(tally.nulled), ..step.next.clone() };
+        table.doubt = Some((progress.clone(), tally));
+        self.job.target.commit(step, &progress, tally)?;
+        table.doubt = None;
+        table.count(tally);
+        table.claim = Some((step.fence.clone(), Some(progress.clone())));
+        let (shard, upper) = (table.shard.name(), &progress.upper);
+        tracing::info!(shard, ?upper, tally.inserted, tally.deleted, "loaded");
+        if tally.nulled > 0 {
+            tracing::warn!(
+                shard,
+                count = tally.nulled,
+                "stored null for values that the destination cannot hold"
+            );
+        }
+        (self.current, self.busy) = (None, true);
+        self.keep_history(Some(&progress))?;
+        self.pass();
+        Ok(())
+    }
+}
+
+/// Whether a table can be extended to `state`, or must be filled again.
+fn setup(shard: &str, progress: &Progress, state: &State) -> Setup {
+    let (old, new) = (progress.schema.fields(), state.schema.fields());
+    let differs = |&at: &usize| {
+        old[at].data_type() != new[at].data_type() || old[at].metadata() != new[at].metadata()
+    };
+    let (known, retyped): (_, Vec<_>) =
+        (old.len(), (0..old.len().min(new.len())).filter(differs).collect());
+    let needed = state.time.before(&progress.upper.clone().into());
+    let why = if !retyped.is_empty() {
+        // The destination's casts differ from the shard's, and retractions would not find their rows.
+        "a column has a wider type"
+    } else if needed.is_some_and(|time| !state.since.less_equal(&time)) {
+        "the changes since the last load have been compacted away"
+    } else {
+        return Setup::Extend { known };
+    };
+    tracing::warn!(shard, "{why}, so the whole shard is loaded again");
+    Setup::Refill { known, retyped }
+}

@@ -1,0 +1,172 @@
+//! Every worker's part: reading its share of a step into the destination's sink.
+//!
+//! Each step is a dataflow of its own, so one that fails can be dropped and tried again.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+use differential_dataflow::lattice::Lattice;
+use serde::{Deserialize, Serialize};
+use timely::dataflow::operators::Input;
+use timely::worker::Worker;
+
+use super::leader::Leader;
+use super::step::{Piece, Step, StepStream, Tally};
+use super::target::Target;
+use super::{Load, Loaded};
+use crate::batch::{Layout, Pages, Run, Scan, Share};
+use crate::dataflow::cluster::agree;
+use crate::error::{Error, ErrorKind, Result, catch_panic, err};
+use crate::shard::State;
+use crate::time::{Frontier, Time};
+use crate::{Arrow, BufferOptions, Shard, UpdateBatch};
+
+/// What a reader of one part may need. It limits how many workers of a process read at once.
+const READER_BYTES: usize = 32 << 20;
+
+/// A step, and where its updates are.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Window {
+    shard: String,
+    /// As JSON, since a schema does not pass through timely's encoding.
+    step: String,
+    from: Frontier,
+    /// Each with its inline updates, which a run does not serialize.
+    runs: Vec<(Run, Bytes)>,
+}
+
+impl Window {
+    pub fn new(shard: &str, step: &Step, state: &State, from: Frontier) -> Result<Self> {
+        let runs = state.runs.iter().filter(|run| !run.span.none_beyond(&from));
+        Ok(Self {
+            shard: shard.to_owned(),
+            step: serde_json::to_string(step).map_err(Error::internal)?,
+            runs: runs.map(|run| (Run::clone(run), run.inline.clone())).collect(),
+            from,
+        })
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) enum Order {
+    Load(Window),
+    Done(Vec<Loaded>),
+}
+
+pub(super) struct Job {
+    pub load: Load,
+    pub target: Box<dyn Target>,
+    pub shards: Vec<Shard<Arrow, Time>>,
+    /// How many workers, from the first on, can reach the destination.
+    pub readers: usize,
+}
+
+impl Job {
+    pub fn run(&self, worker: &mut Worker) -> Result<Vec<Loaded>> {
+        let mut leader = (worker.index() == 0).then(|| Leader::new(self));
+        let mut outcome = Ok(Tally::default());
+        loop {
+            let order =
+                leader.as_mut().map(|leader| catch_panic("the load", || leader.next(outcome)));
+            let order = agree(worker, order).into_iter().flatten().next();
+            let own = match order.ok_or_else(|| Error::internal("a load has no leader"))?? {
+                Order::Done(loaded) => return Ok(loaded),
+                Order::Load(window) => self.pass_on(worker, window),
+            };
+            let mut all = agree(worker, own);
+            all.sort_by_key(|own| {
+                own.as_ref().is_err_and(|error| error.kind() == ErrorKind::Aborted)
+            });
+            outcome = all.into_iter().try_fold(Tally::default(), |sum, own| Ok(sum + own?));
+        }
+    }
+
+    fn pass_on(&self, worker: &mut Worker, window: Window) -> Result<Tally> {
+        let (mut input, sink) = worker.dataflow::<u64, _, _>(|scope| {
+            let (input, pieces) = scope.new_input::<Vec<Piece>>();
+            (input, self.target.sink(pieces))
+        });
+        let fed = catch_panic("the load", || {
+            let step: Arc<Step> = serde_json::from_str(&window.step).map_err(Error::internal)?;
+            let (layout, pages) = self.read(worker, &step, window)?;
+            let mut tally = Tally::default();
+            for page in pages {
+                let updates = UpdateBatch::from_page(&layout, &page?)?;
+                if !updates.is_empty() {
+                    tally = tally + count(&step, &updates)?;
+                    (self.load.progress)(updates.len() as u64);
+                    input.send_batch(&mut vec![Piece {
+                        step: StepStream(Arc::clone(&step)),
+                        updates,
+                    }]);
+                }
+                worker.step();
+                sink.check()?;
+            }
+            Ok((step, tally))
+        });
+        let (step, tally) = fed.inspect_err(|error| sink.abort(error.clone()))?;
+        drop(input);
+        sink.finish(worker)?;
+        Ok(Tally { nulled: step.nulled.load(Relaxed), ..tally })
+    }
+
+    /// This worker's share of the updates.
+    fn read(&self, worker: &Worker, step: &Step, window: Window) -> Result<(Arc<Layout>, Pages)> {
+        let shard = self.shards.iter().find(|shard| shard.core.id == step.next.shard_id);
+        let core =
+            &shard.ok_or_else(|| crate::dataflow::different_stores().context(&window.shard))?.core;
+        let layout = Layout::new(Arc::new(step.next.schema.clone()), core.layout().time.clone());
+        let runs: Vec<Run> =
+            window.runs.into_iter().map(|(run, inline)| Run { inline, ..run }).collect();
+        let (from, to) = (window.from, step.next.upper.clone().into());
+        let scan = Scan { from, to, ..Scan::all(core.storage(), &layout) };
+        let (index, memory) = (worker.index(), self.load.memory);
+
+        // Insertions alone need no merge: the parts can be read side by side.
+        if runs.iter().all(|run| run.retractions == 0) {
+            let readers = worker.peers().min(self.readers).min(memory / 2 / READER_BYTES).max(1);
+            let page_bytes = (memory / 256).clamp(4 << 10, 512 << 10);
+            let split = |run: Run| match run.is_inline() {
+                true => vec![run],
+                false => run.parts.iter().map(|part| run.only(part)).collect(),
+            };
+            let own = runs
+                .into_iter()
+                .flat_map(split)
+                .enumerate()
+                .filter(move |(at, _)| at % readers == index);
+            return Ok((
+                layout,
+                Box::new(own.flat_map(move |(_, run)| scan.source(&run, page_bytes).pages)),
+            ));
+        }
+        if index > 0 {
+            return Ok((layout, Box::new(std::iter::empty())));
+        }
+        // With all updates at one time, each row comes once, with its net change.
+        let last =
+            runs.iter().fold(layout.time.minimum(), |last, run| last.join(&run.span.greatest));
+        let scan =
+            Scan { advance: Frontier::from_elem(last), threads: worker.peers().min(8), ..scan };
+        let share = Share::join(core.buffer_options(&BufferOptions::default().memory(memory)));
+        Ok((layout, scan.merged(&runs, share)?))
+    }
+}
+
+fn count(step: &Step, updates: &UpdateBatch<Time>) -> Result<Tally> {
+    let mut tally = Tally::default();
+    for (row, &diff) in updates.diffs().iter().enumerate() {
+        if diff < 0 && step.is_fresh() {
+            return Err(err!(
+                BadData,
+                "row {} has a negative count, {diff}, which no number of copies stands for: correct the shard",
+                step.show(updates.rows(), row)
+            ));
+        }
+        let sum = if diff < 0 { &mut tally.deleted } else { &mut tally.inserted };
+        *sum = sum.saturating_add(diff.unsigned_abs());
+    }
+    Ok(tally)
+}
