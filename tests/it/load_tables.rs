@@ -201,6 +201,8 @@ impl Database<'_> {
         (self.sql)("DROP TABLE theirs");
         (self.sql)("CREATE TABLE theirs (n bigint)");
         refused(&store, "no load of this shard made it");
+        let shard = store.open_shard::<u64>("theirs").unwrap();
+        shard.info().unwrap().holds.keys().for_each(|hold| shard.release_hold(hold).unwrap());
         store.delete_shard("theirs").unwrap();
         numbers(&store, "theirs", &[1], &[1]);
         refused(&store, "an earlier shard");

@@ -1,6 +1,6 @@
 //! The first worker's part: claiming tables, planning steps, committing them, and retrying.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use differential_dataflow::lattice::Lattice;
 use uuid::Uuid;
@@ -21,6 +21,25 @@ const FIRST_PATIENCE: Duration = Duration::from_secs(5);
 
 /// How long an idle load waits before it looks at its shards again.
 const POLL: Duration = Duration::from_millis(100);
+
+/// An attempt that takes this long to fail has timed out, or has wasted work.
+const SLOW: Duration = Duration::from_secs(5);
+
+/// The failures of one table since it was last up to date.
+struct Trouble {
+    began: Instant,
+    retried: Instant,
+    slow: usize,
+}
+
+impl Trouble {
+    /// Notes a failure, and says whether to give up. The back-off counts only its own pauses, and
+    /// would repeat a step of hours dozens of times on a disk that is too small.
+    fn is_hopeless(&mut self, patience: Duration) -> bool {
+        self.slow += usize::from(self.retried.elapsed() >= SLOW);
+        self.slow >= 2 && self.began.elapsed() >= patience
+    }
+}
 
 struct Table<'a> {
     shard: &'a Shard<Arrow, Time>,
@@ -92,7 +111,7 @@ pub(super) struct Leader<'a> {
     /// The step under way. The pin keeps its parts.
     current: Option<(Step, Option<Pin>)>,
     backoff: Backoff,
-    failing: bool,
+    trouble: Option<Trouble>,
 }
 
 impl<'a> Leader<'a> {
@@ -115,7 +134,7 @@ impl<'a> Leader<'a> {
             busy: false,
             current: None,
             backoff: Backoff::transient(job.load.patience.min(FIRST_PATIENCE)),
-            failing: false,
+            trouble: None,
         }
     }
 
@@ -151,7 +170,7 @@ impl<'a> Leader<'a> {
         if let Some((_, Some(progress))) = &table.claim {
             (table.loaded.upper, table.loaded.nulled) = (progress.upper.clone(), progress.nulled);
         }
-        (self.backoff, self.failing) = (Backoff::transient(self.job.load.patience), false);
+        (self.backoff, self.trouble) = (Backoff::transient(self.job.load.patience), None);
         self.turn += 1;
     }
 
@@ -163,12 +182,17 @@ impl<'a> Leader<'a> {
         let place = format!("cannot load shard `{}` into {target}", table.shard.name());
         table.claim = None;
         let said = error.to_string();
-        let error = match self.backoff.after(error) {
+        let patience = if self.claims == 0 { FIRST_PATIENCE } else { self.job.load.patience };
+        let hopeless = self.trouble.as_mut().is_some_and(|trouble| trouble.is_hopeless(patience));
+        let error = match if hopeless { Err(error) } else { self.backoff.after(error) } {
             Ok(pause) => {
-                if table.claimed && !std::mem::replace(&mut self.failing, true) {
+                if table.claimed && self.trouble.is_none() {
                     tracing::warn!("{place} for now, and will try again: {said}");
                 }
                 std::thread::sleep(pause);
+                let now = Instant::now();
+                self.trouble.get_or_insert(Trouble { began: now, retried: now, slow: 0 }).retried =
+                    now;
                 return Ok(());
             }
             Err(error) => error,

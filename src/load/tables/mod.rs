@@ -178,7 +178,7 @@ impl Load {
     }
 
     /// How long a destination that fails transiently is tried again: two minutes by default. One
-    /// that has never answered gets five seconds at most.
+    /// that has never answered is tried only briefly.
     pub fn retry_for(self, patience: Duration) -> Self {
         Self { patience, ..self }
     }
@@ -208,8 +208,7 @@ impl Load {
                 opened.push(store.open_shard(name.as_ref())?);
             }
         }
-        // The workers of the first process, if there are other processes.
-        let first = match &config.communication {
+        let threads = match &config.communication {
             timely::CommunicationConfig::Cluster { threads, addresses, .. }
                 if addresses.len() > 1 =>
             {
@@ -217,9 +216,8 @@ impl Load {
             }
             _ => None,
         };
-        let target = self.target(first.is_some())?;
-        let readers = first.filter(|_| !target.is_remote()).unwrap_or(usize::MAX);
-        let job = workers::Job { load: self.clone(), target, shards: opened, readers };
+        let target = self.target(threads.is_some())?;
+        let job = workers::Job { load: self.clone(), target, shards: opened, threads };
         crate::dataflow::cluster::execute(config, move |worker| job.run(worker))
     }
 

@@ -22,9 +22,6 @@ use crate::shard::State;
 use crate::time::{Frontier, Time};
 use crate::{Arrow, BufferOptions, Shard, UpdateBatch};
 
-/// What a reader of one part may need. It limits how many workers of a process read at once.
-const READER_BYTES: usize = 32 << 20;
-
 /// A step, and where its updates are.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Window {
@@ -58,8 +55,8 @@ pub(super) struct Job {
     pub load: Load,
     pub target: Box<dyn Target>,
     pub shards: Vec<Shard<Arrow, Time>>,
-    /// How many workers, from the first on, can reach the destination.
-    pub readers: usize,
+    /// The workers of each process, if there are several processes.
+    pub threads: Option<usize>,
 }
 
 impl Job {
@@ -112,6 +109,18 @@ impl Job {
         Ok(Tally { nulled: step.nulled.load(Relaxed), ..tally })
     }
 
+    /// This worker's place among those that read, and their number. A process has at most `fitting`.
+    fn turn(&self, worker: &Worker, fitting: usize) -> (Option<usize>, usize) {
+        let threads = self.threads.unwrap_or(worker.peers()).max(1);
+        let processes = if self.target.is_remote() { worker.peers() / threads } else { 1 };
+        let (process, thread, each) =
+            (worker.index() / threads, worker.index() % threads, fitting.clamp(1, threads));
+        (
+            (process < processes && thread < each).then_some(process * each + thread),
+            processes * each,
+        )
+    }
+
     /// This worker's share of the updates.
     fn read(&self, worker: &Worker, step: &Step, window: Window) -> Result<(Arc<Layout>, Pages)> {
         let shard = self.shards.iter().find(|shard| shard.core.id == step.next.shard_id);
@@ -126,8 +135,11 @@ impl Job {
 
         // Insertions alone need no merge: the parts can be read side by side.
         if runs.iter().all(|run| run.retractions == 0) {
-            let readers = worker.peers().min(self.readers).min(memory / 2 / READER_BYTES).max(1);
             let page_bytes = (memory / 256).clamp(4 << 10, 512 << 10);
+            let largest =
+                runs.iter().flat_map(|run| &run.parts).map(|part| part.memory as usize).max();
+            let fitting = memory / 2 / (largest.unwrap_or(0) + 8 * page_bytes);
+            let (turn, readers) = self.turn(worker, fitting);
             let split = |run: Run| match run.is_inline() {
                 true => vec![run],
                 false => run.parts.iter().map(|part| run.only(part)).collect(),
@@ -136,7 +148,7 @@ impl Job {
                 .into_iter()
                 .flat_map(split)
                 .enumerate()
-                .filter(move |(at, _)| at % readers == index);
+                .filter(move |(at, _)| Some(at % readers) == turn);
             return Ok((
                 layout,
                 Box::new(own.flat_map(move |(_, run)| scan.source(&run, page_bytes).pages)),
