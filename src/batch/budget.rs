@@ -179,12 +179,12 @@ impl Share {
         };
         let options = &self.options;
         let total = total.clamp(16 * KIB, usize::MAX / 256);
-        let working = options.working.unwrap_or(total / 8 * 3).min(usize::MAX / 4);
+        let working = options.working.unwrap_or(total / 2).min(usize::MAX / 4);
         let part = options.part.unwrap_or((total / 12).clamp(4 * MIB, 64 * MIB));
         Sizes {
-            batch: options.batch.unwrap_or(total / 8 * 5).min(usize::MAX / 4),
+            batch: options.batch.unwrap_or(total / 2).min(usize::MAX / 4),
             working,
-            page: options.page.unwrap_or((working / 96).clamp(4 * KIB, MIB)),
+            page: options.page.unwrap_or((working / 128).clamp(4 * KIB, MIB)),
             rows: options.rows,
             local: options.local.unwrap_or((total as u64 * 64).max(1 << 30)),
             part,
@@ -212,7 +212,7 @@ pub(crate) struct Sizes {
 impl Sizes {
     /// What may wait between a worker and its writing thread.
     pub fn queue(&self) -> usize {
-        self.working / 8
+        self.working / 12
     }
 
     pub fn spilled_run_memory(&self) -> usize {

@@ -11,6 +11,7 @@
 use std::cell::{Cell, RefCell};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::{Rc, Weak};
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 use timely::Bincode;
@@ -23,6 +24,10 @@ use timely::worker::Worker;
 
 use super::teardown;
 use crate::error::{Error, Result, err};
+
+/// How long a wait polls before it parks. Waking a parked thread takes about as long as a sync of a
+/// fast disk, and a small commit would wake each worker twice.
+const EAGER: Duration = Duration::from_micros(500);
 
 thread_local! {
     static FATES: RefCell<Vec<Weak<Fate>>> = const { RefCell::new(Vec::new()) };
@@ -225,10 +230,16 @@ impl Handle {
 
     /// Steps the worker, at least once, until `done` or a failure.
     pub fn step_until(&self, worker: &mut Worker, done: impl Fn() -> bool) -> Result<()> {
+        let started = Instant::now();
         worker.step();
         while !done() {
             self.check()?;
-            worker.step_or_park(None);
+            if started.elapsed() < EAGER {
+                std::thread::yield_now();
+                worker.step();
+            } else {
+                worker.step_or_park(None);
+            }
         }
         Ok(())
     }

@@ -9,6 +9,9 @@ use crate::batch::{Layout, Page, Sorted, Source};
 use crate::error::Result;
 use crate::time::{Frontier, Span};
 
+/// About what a processor's last cache holds.
+const CACHE_BYTES: usize = 16 << 20;
+
 pub(super) struct ArrowBuffer {
     layout: Arc<Layout>,
     chunks: Chunks,
@@ -31,7 +34,7 @@ impl RecordBuffer for ArrowBuffer {
 
     fn is_full(&self, sizes: &Sizes) -> bool {
         // With tiny rows it is the index that runs out of room first.
-        self.bytes() >= sizes.batch || self.chunks.rows() * ENTRY_BYTES >= sizes.working / 4 * 3
+        self.bytes() >= sizes.batch || self.chunks.rows() * ENTRY_BYTES >= sizes.working / 2
     }
 
     fn span(&self) -> Option<Span> {
@@ -46,7 +49,7 @@ impl RecordBuffer for ArrowBuffer {
         }
         let memory =
             bytes.saturating_sub(self.chunks.bytes()) + (rows - self.chunks.rows()) * ENTRY_BYTES;
-        let pages = Sorted::new(&self.layout, pages, sizes.page)?.by_column(sizes.working / 2)?;
+        let pages = Sorted::new(&self.layout, pages, sizes.page)?.by_column((sizes.working / 3).min(CACHE_BYTES))?;
         Ok(Some(Source { pages, memory, strict: true }))
     }
 }
