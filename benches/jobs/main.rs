@@ -1,7 +1,6 @@
 //! The library's side of the benchmarks: `bench-jobs JOB FOLDER [ARGUMENT]`.
 //!
-//! Each job checks its own result, and prints its figures as one JSON object. They use the system's
-//! allocator, as a program that embeds the library does unless it chooses another.
+//! Each job checks its own result, and prints its figures as one JSON object.
 
 mod bulk;
 mod commits;

@@ -18,9 +18,6 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 use timely_persist::Result;
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 /// Durable, exactly-once storage for timely and differential dataflow.
 ///
 /// Data goes to standard output; progress, summaries and errors go to standard error. The exit
