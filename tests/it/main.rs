@@ -35,5 +35,7 @@ mod sink_modes;
 mod source;
 #[cfg(feature = "cli")]
 mod sql;
+#[cfg(feature = "cli")]
+mod stores;
 mod streams;
 mod support;

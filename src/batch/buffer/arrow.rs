@@ -49,7 +49,8 @@ impl RecordBuffer for ArrowBuffer {
         }
         let memory =
             bytes.saturating_sub(self.chunks.bytes()) + (rows - self.chunks.rows()) * ENTRY_BYTES;
-        let pages = Sorted::new(&self.layout, pages, sizes.page)?.by_column((sizes.working / 3).min(CACHE_BYTES))?;
+        let pages = Sorted::new(&self.layout, pages, sizes.page)?
+            .by_column((sizes.working / 3).min(CACHE_BYTES))?;
         Ok(Some(Source { pages, memory, strict: true }))
     }
 }
