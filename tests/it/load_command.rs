@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 use timely_persist::{Description, Shard, Store};
 
 use crate::command::Sandbox;
+use crate::load_folder::files;
 use crate::load_postgres::STAGING;
-use crate::load_tables::{files, sqlite};
+use crate::load_tables::sqlite;
 use crate::servers::{Postgres, free_port};
 use crate::support::{contents, eventually};
 

@@ -1,14 +1,14 @@
-//! What every built-in destination must do, and the runs of that for SQLite and folders.
+//! What every built-in database must do, and the run of that for SQLite.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use timely_persist::arrow_array::{
     ArrayRef, Float64Array, Int32Array, Int64Array, RecordBatch, StringArray, UInt64Array,
 };
-use timely_persist::load::{BadValues, ExportFormat, Load, Loaded, LoaderKind};
+use timely_persist::load::{BadValues, Load, Loaded, LoaderKind};
 use timely_persist::timely::order::Product;
 use timely_persist::timely::progress::Antichain;
 use timely_persist::{
@@ -60,7 +60,7 @@ pub fn ints(values: &[i64]) -> ArrayRef {
     Arc::new(Int64Array::from(values.to_vec()))
 }
 
-fn numbers(store: &Store, name: &str, values: &[i64], diffs: &[i64]) -> Shard<Arrow, u64> {
+pub fn numbers(store: &Store, name: &str, values: &[i64], diffs: &[i64]) -> Shard<Arrow, u64> {
     append(store, name, &[("n", ints(values))], diffs)
 }
 
@@ -316,7 +316,7 @@ impl Database<'_> {
 }
 
 /// Starts a load that follows, and then another.
-fn fence(load: &Load) {
+pub fn fence(load: &Load) {
     let (store, idle) = (Store::in_memory().unwrap(), Arc::new(AtomicBool::new(false)));
     let (shard, idling) = (numbers(&store, "fenced", &[1], &[1]), Arc::clone(&idle));
     let follow = load.clone().follow_while(move || {
@@ -365,74 +365,5 @@ fn sqlite_conforms_with_both_loaders() {
             f64::NAN,
             f64::INFINITY,
         ])));
-    }
-}
-
-pub fn files(folder: &Path) -> Vec<PathBuf> {
-    let mut files: Vec<_> =
-        std::fs::read_dir(folder).into_iter().flatten().map(|file| file.unwrap().path()).collect();
-    files.sort();
-    files
-}
-
-fn texts(folder: &Path) -> Vec<String> {
-    files(folder).iter().map(|path| std::fs::read_to_string(path).unwrap()).collect()
-}
-
-#[test]
-fn a_folder_gets_one_file_of_net_changes_for_each_step() {
-    let (store, folder) = (Store::in_memory().unwrap(), tempfile::tempdir().unwrap());
-    let (load, table) = (Load::to(folder.path().to_str().unwrap()), folder.path().join("n"));
-    let lines = load.clone().format(ExportFormat::JsonLines);
-    for (values, diffs) in [([1, 2], [2, 0]), ([1, 2], [0, 0]), ([1, 3], [-1, 1])] {
-        numbers(&store, "n", &values, &diffs);
-        run(&lines, &store, "n").unwrap();
-    }
-    assert_eq!(
-        texts(&table),
-        ["{\"n\":1,\"_diff\":2}\n", "{\"n\":1,\"_diff\":-1}\n{\"n\":3,\"_diff\":1}\n"]
-    );
-    assert_error(run(&load, &store, "n"), ErrorKind::Conflict, &["another format"]);
-    std::fs::remove_file(&files(&table)[0]).unwrap();
-    assert_error(run(&lines, &store, "n"), ErrorKind::Conflict, &["removed", "--replace"]);
-    std::fs::write(table.join("notes.txt"), "mine").unwrap();
-    assert_error(run(&load.clone().replace(), &store, "n"), ErrorKind::Conflict, &["notes.txt"]);
-    std::fs::remove_file(table.join("notes.txt")).unwrap();
-    run(&load.clone().replace(), &store, "n").unwrap();
-    let [file] = &files(&table)[..] else { panic!("{:?}", files(&table)) };
-    let reader = parquet::arrow::arrow_reader::ParquetRecordBatchReader::try_new(
-        std::fs::File::open(file).unwrap(),
-        9,
-    );
-    assert_eq!(reader.unwrap().next().unwrap().unwrap().columns(), [ints(&[1, 3]), ints(&[1, 1])]);
-
-    let names = ["N", "..", "../n", "a/b", "a_b", "_tpersist", &"x".repeat(200)];
-    names.iter().for_each(|name| _ = numbers(&store, name, &[1], &[1]));
-    load.run(timely::Config::thread(), &store, names).unwrap();
-    assert_eq!(files(folder.path()).len(), names.len() + 2);
-    fence(&load);
-}
-
-#[test]
-fn a_pending_file_counts_exactly_if_it_was_published() {
-    for published in [false, true] {
-        let (store, folder) = (Store::in_memory().unwrap(), tempfile::tempdir().unwrap());
-        let load = Load::to(folder.path().to_str().unwrap()).format(ExportFormat::JsonLines);
-        let (path, table) = (folder.path().join("_tpersist/n.progress"), folder.path().join("n"));
-        let [mut before, after] = [1, 2].map(|n| {
-            numbers(&store, "n", &[n], &[1]);
-            run(&load, &store, "n").unwrap();
-            serde_json::from_slice::<serde_json::Value>(&std::fs::read(&path).unwrap()).unwrap()
-        });
-        let (file, expected) = (files(&table).remove(1), texts(&table));
-        let name = file.file_name().unwrap().to_str();
-        before["pending"] =
-            serde_json::json!({"file": name, "progress": after["progress"], "files": 2});
-        std::fs::write(&path, before.to_string()).unwrap();
-        if !published {
-            std::fs::remove_file(file).unwrap();
-        }
-        assert_eq!(run(&load, &store, "n").unwrap().inserted, u64::from(!published));
-        assert_eq!(texts(&table), expected);
     }
 }

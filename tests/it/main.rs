@@ -19,6 +19,7 @@ mod files;
 #[cfg(feature = "cli")]
 mod load_command;
 mod load_direct;
+mod load_folder;
 mod load_insert;
 #[cfg(feature = "postgres")]
 mod load_postgres;

@@ -6,13 +6,13 @@ use differential_dataflow::lattice::Lattice;
 use uuid::Uuid;
 
 use super::Loaded;
-use super::progress::{Found, Presence, Progress};
+use super::progress::{Found, Progress};
 use super::step::{Setup, Step, Tally};
+use super::table::{Table, setup};
 use super::workers::{Job, Order, Window};
 use crate::error::{Error, ErrorKind, Result, err};
-use crate::shard::{Pin, State};
+use crate::shard::Pin;
 use crate::storage::Backoff;
-use crate::time::frontier::{reaches, show};
 use crate::time::{Frontier, Time};
 use crate::{Arrow, Shard};
 
@@ -38,63 +38,6 @@ impl Trouble {
     fn is_hopeless(&mut self, patience: Duration) -> bool {
         self.slow += usize::from(self.retried.elapsed() >= SLOW);
         self.slow >= 2 && self.began.elapsed() >= patience
-    }
-}
-
-struct Table<'a> {
-    shard: &'a Shard<Arrow, Time>,
-    /// The fence and the progress under it. `None` until they are read, and again after a failure.
-    claim: Option<(String, Option<Progress>)>,
-    /// Whether this run has ever held the fence, so that another's means that it has lost it.
-    claimed: bool,
-    replace: bool,
-    /// A step whose commit may have landed, to be counted if it has.
-    doubt: Option<(Progress, Tally)>,
-    loaded: Loaded,
-}
-
-impl Table<'_> {
-    fn count(&mut self, tally: Tally) {
-        self.loaded.inserted = self.loaded.inserted.saturating_add(tally.inserted);
-        self.loaded.deleted = self.loaded.deleted.saturating_add(tally.deleted);
-        self.loaded.commits += 1;
-        self.replace = false;
-    }
-
-    /// Refuses a table that only `--replace` may touch.
-    fn check(&self, found: &Found) -> Result<()> {
-        let state = self.shard.core.state()?;
-        let problem = match (&found.progress, found.presence) {
-            _ if self.replace => return Ok(()),
-            (None, Presence::Missing) => return Ok(()),
-            (None, _) | (_, Presence::Foreign) => {
-                "exists, and no load of this shard made it".to_owned()
-            }
-            (_, Presence::Missing) => "was loaded before, and has been removed since".to_owned(),
-            (Some(progress), _) if progress.store_id != self.shard.core.store_id() => {
-                "was loaded from another store".to_owned()
-            }
-            (Some(progress), _) if progress.shard_id != state.id => {
-                "was loaded from an earlier shard of this name".to_owned()
-            }
-            (Some(progress), _) => {
-                let upper = Frontier::from(progress.upper.clone());
-                if reaches(&state.upper, &upper)
-                    && progress.schema.version() <= state.schema.version()
-                {
-                    return Ok(());
-                }
-                let (theirs, ours) = (show(&upper), show(&state.upper));
-                format!(
-                    "is ahead of the shard (at {theirs}, against {ours}), as after a restore of the store"
-                )
-            }
-        };
-        Err(err!(
-            Conflict,
-            "`{}` {problem}: to make it anew from the shard, pass --replace",
-            found.table
-        ))
     }
 }
 
@@ -344,25 +287,4 @@ impl<'a> Leader<'a> {
         self.pass();
         Ok(())
     }
-}
-
-/// Whether a table can be extended to `state`, or must be filled again.
-fn setup(shard: &str, progress: &Progress, state: &State) -> Setup {
-    let (old, new) = (progress.schema.fields(), state.schema.fields());
-    let differs = |&at: &usize| {
-        old[at].data_type() != new[at].data_type() || old[at].metadata() != new[at].metadata()
-    };
-    let (known, retyped): (_, Vec<_>) =
-        (old.len(), (0..old.len().min(new.len())).filter(differs).collect());
-    let needed = state.time.before(&progress.upper.clone().into());
-    let why = if !retyped.is_empty() {
-        // The destination's casts differ from the shard's, and retractions would not find their rows.
-        "a column has a wider type"
-    } else if needed.is_some_and(|time| !state.since.less_equal(&time)) {
-        "the changes since the last load have been compacted away"
-    } else {
-        return Setup::Extend { known };
-    };
-    tracing::warn!(shard, "{why}, so the whole shard is loaded again");
-    Setup::Refill { known, retyped }
 }

@@ -18,6 +18,7 @@ mod postgres;
 mod progress;
 mod sqlite;
 mod step;
+mod table;
 mod target;
 mod workers;
 

@@ -47,8 +47,10 @@ pub(super) fn contended() -> Error {
     err!(Transient, "another load has claimed the table")
 }
 
+type Make<L> = dyn Fn(&StepStream, usize) -> Result<L> + Send + Sync;
+
 /// A loader of pieces, of either kind, that a function makes.
-pub(super) struct Maker<L>(Box<dyn Fn(&StepStream, usize) -> Result<L> + Send + Sync>);
+pub(super) struct Maker<L>(Box<Make<L>>);
 
 pub(super) fn direct<L: DirectLoader<Piece> + 'static>(
     make: impl Fn(&StepStream) -> Result<L> + Send + Sync + 'static,
