@@ -18,7 +18,7 @@ use crate::error::{Result, err};
 /// It is made from an integer, text, bytes, an Arrow array of one value, or a tuple of these. Each
 /// is converted to its column's type, so `"2024-05-01"` stands for a date.
 #[derive(Clone, Debug)]
-pub struct Key(Vec<ArrayRef>);
+pub struct Key(pub(crate) Vec<ArrayRef>);
 
 macro_rules! key_from {
     ($($value:ty: $array:ty),*) => {$(

@@ -46,6 +46,8 @@ pub(crate) use schema::cast_exactly;
 pub(crate) use sort::Sorted;
 pub(crate) use sorter::Sorter;
 pub(crate) use spill::Spool;
+#[cfg(feature = "airbyte")]
+pub(crate) use spill::{SpillStore, SpilledRun};
 pub use update_batch::UpdateBatch;
 pub(crate) use writer::BatchWriter;
 

@@ -51,7 +51,7 @@ impl SpilledPage {
 
 /// A sorted, consolidated run on local disk.
 #[derive(Default)]
-pub(super) struct SpilledRun {
+pub(crate) struct SpilledRun {
     pages: Vec<SpilledPage>,
     pub span: Option<Span>,
     pub bytes: u64,
@@ -69,7 +69,7 @@ impl SpilledRun {
 }
 
 /// Writes runs to local disk.
-pub(super) struct SpillStore {
+pub(crate) struct SpillStore {
     folder: PathBuf,
     format: BufferKind,
     file_bytes: u64,

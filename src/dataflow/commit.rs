@@ -26,16 +26,16 @@ pub(super) struct Complete {
 }
 
 /// A sink's end of a shard: where it commits, and what it has committed.
-pub(super) struct Target {
+pub(crate) struct Target {
     pub core: Arc<Core>,
     pub layout: Arc<Layout>,
     pub parts: PartStore,
     pub options: BufferOptions,
     /// The shard's upper, as last seen.
     pub upper: Frontier,
-    seal: bool,
-    retain: Option<u64>,
-    stats: SinkStats,
+    pub seal: bool,
+    pub retain: Option<u64>,
+    pub stats: SinkStats,
 }
 
 impl Target {

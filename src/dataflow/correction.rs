@@ -19,7 +19,7 @@ use crate::shard::{Append, Lease, Pin};
 use crate::time::frontier::join;
 use crate::time::{Frontier, Span, Time};
 
-pub(super) struct Correction {
+pub(crate) struct Correction {
     /// Keeps compaction from moving times across `synced`.
     lease: Arc<Lease>,
     share: Share,

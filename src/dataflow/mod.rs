@@ -13,8 +13,8 @@
 mod append;
 mod background;
 pub(crate) mod cluster;
-mod commit;
-mod correction;
+pub(crate) mod commit;
+pub(crate) mod correction;
 pub(crate) mod dispatch;
 mod durable;
 pub(crate) mod fate;

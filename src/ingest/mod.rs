@@ -4,6 +4,8 @@
 //! repeats one. Implement [`IncrementalStream`] for a source of your own, and give it to [`ingest`]
 //! within a dataflow.
 
+#[cfg(feature = "airbyte")]
+mod airbyte;
 mod ascending;
 mod feed;
 #[cfg(feature = "files")]
@@ -23,6 +25,8 @@ mod sql;
 mod stream;
 mod task;
 
+#[cfg(feature = "airbyte")]
+pub use airbyte::{Airbyte, AirbyteConnection, AirbyteHandle, AirbyteStream, StreamSummary};
 #[cfg(feature = "files")]
 pub use files::Files;
 #[cfg(feature = "files")]

@@ -103,6 +103,13 @@ impl Store {
         }
     }
 
+    /// The shard of this name if there is one, without the cost of a message that lists the others.
+    #[cfg(feature = "airbyte")]
+    pub(crate) fn existing_shard(&self, name: &str) -> Result<Option<Shard<Arrow, u64>>> {
+        let Found::Live(core) = self.find(name)? else { return Ok(None) };
+        Shard::new(core).map(Some)
+    }
+
     /// The names of the shards, sorted. A shard whose log is damaged is among them.
     pub fn shard_names(&self) -> Result<Vec<String>> {
         let mut names = self.log_names()?;

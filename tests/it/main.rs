@@ -2,6 +2,16 @@
 
 #[cfg(feature = "cli")]
 mod back_ends;
+#[cfg(all(feature = "cli", unix))]
+mod airbyte;
+#[cfg(all(feature = "cli", unix))]
+mod airbyte_real;
+#[cfg(all(feature = "cli", unix))]
+mod airbyte_script;
+#[cfg(all(feature = "cli", unix))]
+mod airbyte_state;
+#[cfg(all(feature = "cli", unix))]
+mod airbyte_values;
 mod buffers;
 mod cleanup;
 #[cfg(feature = "cli")]

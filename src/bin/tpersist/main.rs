@@ -1,5 +1,6 @@
 //! `tpersist`: the command line of timely-persist.
 
+mod airbyte;
 mod args;
 mod compact;
 mod export;
@@ -38,6 +39,7 @@ const EXAMPLE: &str = "Example:
 enum Command {
     Ingest(ingest::Ingest),
     Sql(sql::Sql),
+    Airbyte(airbyte::Airbyte),
     Export(export::Export),
     Tail(tail::Tail),
     Load(load::Load),
@@ -62,6 +64,7 @@ fn run(command: Command) -> Result<()> {
     match command {
         Command::Ingest(command) => command.run(),
         Command::Sql(command) => command.run(),
+        Command::Airbyte(command) => command.run(),
         Command::Export(command) => command.run(),
         Command::Tail(command) => command.run(),
         Command::Load(command) => command.run(),

@@ -1,75 +1,21 @@
-//! Upsert: the shard holds one row for each key, and a change is a retraction and an insertion.
-//!
-//! Workers write the incoming rows as any other updates, with two more columns that say in which
-//! order they arrived. At the commit those sorted runs are merged against the shard's rows, key by
-//! key, and only the difference is written. Neither side is held in memory.
-//!
-//! Of a key's rows the one with the highest cursor wins, and of those the last to arrive. A winner
-//! that is marked as deleted leaves the shard, and is kept as a tombstone so that an older row that
-//! comes later still loses to it.
+//! The merge of incoming rows against a shard's rows and tombstones, key by key.
 
 use std::cell::OnceCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
-use arrow_array::{Array, ArrayRef, Int64Array, RecordBatch, UInt64Array};
-use arrow_schema::{DataType, Field};
+use arrow_array::{Array, ArrayRef, Float64Array, Int64Array, StringArray, UInt64Array};
+use arrow_schema::DataType;
 use arrow_select::interleave::interleave;
+use serde_json::Value;
 
-use super::commit::Target;
-use crate::batch::{
-    ContentsBuilder, Cursor, Cursors, KeyRange, Lanes, Layout, Page, Pages, Run, Scan, Schema,
-    Share, Sorted, page,
-};
-use crate::error::{Result, err};
-use crate::shard::Append;
-use crate::time::Time;
-
-/// Up to this many incoming rows, only the surroundings of their keys are read of the shard.
-const MAX_PROBES: u64 = 20_000;
+use crate::batch::{ContentsBuilder, Cursor, Cursors, Lanes, Layout, Pages, Sorted, page};
+use crate::error::Result;
 
 /// The difference is written out when it has this many updates, or draws on this many pages.
 const FLUSH_UPDATES: usize = 4096;
 const FLUSH_PAGES: usize = 16;
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Rules {
-    pub cursor: Option<String>,
-    /// The column that marks a row as deleted when it is neither null, false, zero nor empty.
-    pub deleted: Option<String>,
-}
-
-/// The layout of incoming rows: the shard's columns and their place in the order of arrival.
-pub(crate) fn staging(layout: &Layout) -> Result<Arc<Layout>> {
-    if layout.schema.key().is_empty() {
-        return Err(err!(
-            InvalidInput,
-            "an upsert needs a key, and the shard was created without one"
-        ));
-    }
-    let fields = ["_arrival", "_sequence"].map(|name| Field::new(name, DataType::UInt64, false));
-    Ok(Layout::new(Arc::new(layout.schema.with_suffix(&fields)?), layout.time.clone()))
-}
-
-/// A page of incoming rows. They arrived in the order of `arrival`, and then of their own.
-pub(crate) fn stage(
-    staging: &Layout,
-    rows: &RecordBatch,
-    time: &Time,
-    arrival: ArrayRef,
-    first: u64,
-) -> Result<Page> {
-    let sequence = Arc::new(UInt64Array::from_iter_values(first..first + rows.num_rows() as u64));
-    let extra = &staging.arrow.fields()[staging.columns.len() - 2..][..2];
-    let fields: Vec<_> = rows.schema_ref().fields().iter().chain(extra).cloned().collect();
-    let columns = rows.columns().iter().cloned().chain([arrival, sequence as _]).collect();
-    staging.page_at(
-        &RecordBatch::try_new(Arc::new(arrow_schema::Schema::new(fields)), columns)?,
-        time,
-        1,
-    )
-}
 
 /// A page that rows of are being compared.
 struct Held {
@@ -83,6 +29,10 @@ struct Row(Rc<Held>, usize);
 impl Row {
     fn cursor(&self, column: Option<usize>) -> Result<Cursor> {
         let Some(column) = column else { return Ok(Cursor::Null) };
+        let page = &self.0.lanes.page;
+        if page.schema_ref().field(column).extension_type_name() == Some("arrow.json") {
+            return json_cursor(page.column(column).as_string(), self.1);
+        }
         if let Some(cursors) = self.0.cursors.get() {
             return Ok(cursors.get(self.1));
         }
@@ -115,14 +65,26 @@ impl Row {
     }
 }
 
+/// The cursor of a column that no schema gave a type: as text, 9 would come after 10.
+fn json_cursor(column: &StringArray, row: usize) -> Result<Cursor> {
+    let text = if column.is_null(row) { "null" } else { column.value(row) };
+    let typed: ArrayRef = match serde_json::from_str(text) {
+        Ok(Value::Null) => return Ok(Cursor::Null),
+        Ok(Value::Number(number)) => Arc::new(Float64Array::from(vec![number.as_f64()])),
+        Ok(Value::String(string)) => Arc::new(StringArray::from(vec![string])),
+        _ => return Ok(Cursor::Bytes(text.into())),
+    };
+    Ok(Cursors::new(&typed)?.get(0))
+}
+
 /// A sorted run, read key by key.
-struct Side {
+pub struct Side {
     pages: Pages,
     at: Option<Row>,
 }
 
 impl Side {
-    fn new(pages: Pages) -> Result<Self> {
+    pub fn new(pages: Pages) -> Result<Self> {
         let mut side = Self { pages, at: None };
         side.turn_page().map(|()| side)
     }
@@ -166,16 +128,23 @@ impl Side {
 }
 
 /// The updates to one collection: the shard's rows, or its tombstones.
-struct Difference {
+pub struct Difference {
     layout: Arc<Layout>,
     pages: Vec<Rc<Held>>,
     places: Vec<(usize, usize)>,
     times: Vec<u64>,
     diffs: Vec<i64>,
-    builder: ContentsBuilder,
+    /// No key has more than one of the updates, so they are sorted and consolidated as they are.
+    ordered: bool,
+    pub builder: ContentsBuilder,
 }
 
 impl Difference {
+    pub fn new(layout: &Arc<Layout>, builder: ContentsBuilder) -> Self {
+        let (pages, places, times, diffs) = Default::default();
+        Self { layout: Arc::clone(layout), pages, places, times, diffs, ordered: true, builder }
+    }
+
     fn push(&mut self, row: &Row, time: u64, diff: i64) {
         let known = self.pages.iter().rposition(|held| Rc::ptr_eq(held, &row.0));
         self.places.push((known.unwrap_or(self.pages.len()), row.1));
@@ -204,100 +173,32 @@ impl Difference {
             times,
             Arc::new(Int64Array::from(std::mem::take(&mut self.diffs))),
         )?;
+        if std::mem::replace(&mut self.ordered, true) {
+            return page::slices(page, 1 << 20).try_for_each(|page| self.builder.push(page));
+        }
         // Consolidation is what makes an unchanged row write nothing.
         Sorted::new(&self.layout, vec![page], 1 << 20)?
             .try_for_each(|page| self.builder.push(page?))
     }
 }
 
-/// The values of the first key column in the incoming runs, if they are few enough to look up.
-fn probes(scan: &Scan, incoming: &[Run], share: &Share) -> Result<Option<Arc<KeyRange>>> {
-    if incoming.iter().map(|run| run.updates).sum::<u64>() > MAX_PROBES {
-        return Ok(None);
-    }
-    let leading = Scan { layout: scan.layout.project(vec![scan.layout.order[0]]), ..scan.clone() };
-    let pages = leading.merged(incoming, share.clone())?.collect::<Result<Vec<_>>>()?;
-    let values = page::concat(&pages)?
-        .map(|page| Arc::clone(page.column(0)))
-        .filter(|values| values.null_count() == 0);
-    values.map(|values| KeyRange::around(&values).map(Arc::new)).transpose()
-}
-
-fn position(schema: &Schema, name: Option<&String>) -> Result<Option<usize>> {
-    Ok(schema.positions(name)?.pop())
-}
-
-/// The runs that apply `incoming` to the shard as it is at the target's upper.
-pub(super) fn resolve(target: &Target, rules: &Rules, incoming: &[Run]) -> Result<Append> {
-    if incoming.is_empty() {
-        return Ok(Append::default());
-    }
-    let _span = tracing::info_span!("upsert", shard = target.core.name).entered();
-    let (state, pin) = target.core.pinned(|_| Ok(None))?;
-    if state.upper != target.upper {
-        return Err(target.core.overtaken(&target.upper, &state.upper));
-    }
-    if state.schema.version() != target.layout.schema.version() {
-        return Err(err!(SchemaChanged, "its columns changed during an upsert: run it again"));
-    }
-    let merge = || {
-        let layout = target.core.layout_of(&state);
-        // One share for each side of the merge.
-        let shares = [(); 2].map(|()| Share::join(target.options.clone()));
-        let new = Scan { threads: 2, ..Scan::all(target.core.storage(), &target.layout) };
-        let range = probes(&new, incoming, &shares[0])?;
-        let old = Scan {
-            layout: Arc::clone(&layout),
-            advance: state.upper.clone(),
-            range,
-            ..new.clone()
-        };
-        let side = |runs: &[Arc<Run>]| {
-            Side::new(old.merged(runs.iter().map(|run| &**run), shares[1].clone())?)
-        };
-        let difference = || Difference {
-            layout: Arc::clone(&layout),
-            pages: Vec::new(),
-            places: Vec::new(),
-            times: Vec::new(),
-            diffs: Vec::new(),
-            builder: ContentsBuilder::new(&layout, &target.parts, shares[0].sizes()),
-        };
-        let mut merge = Merge {
-            key: layout.schema.positions(layout.schema.key())?,
-            cursor: position(&layout.schema, rules.cursor.as_ref())?,
-            deleted: position(&layout.schema, rules.deleted.as_ref())?,
-            incoming: Side::new(new.merged(incoming, shares[0].clone())?)?,
-            stored: [side(&state.runs)?, side(&state.tombstones)?],
-            differences: [difference(), difference()],
-        };
-        merge.run()?;
-        let [runs, tombstones] =
-            merge.differences.map(|difference| difference.builder.finish_run());
-        let (runs, tombstones) = (
-            runs?.into_iter().map(Arc::new).collect(),
-            tombstones?.into_iter().map(Arc::new).collect(),
-        );
-        Ok(Append { runs, tombstones, ..Append::default() })
-    };
-    merge().map_err(|error| target.core.explain(pin.as_ref(), error))
-}
-
 const ROWS: usize = 0;
 const TOMBSTONES: usize = 1;
 
-struct Merge {
-    key: Vec<usize>,
-    cursor: Option<usize>,
-    deleted: Option<usize>,
-    incoming: Side,
+pub struct Merge {
+    pub key: Vec<usize>,
+    /// All columns in stored order, if they stand in for a key that is null.
+    pub whole_row: Option<Vec<usize>>,
+    pub cursor: Option<usize>,
+    pub deleted: Option<usize>,
+    pub incoming: Side,
     /// Indexed by [`ROWS`] and [`TOMBSTONES`].
-    stored: [Side; 2],
-    differences: [Difference; 2],
+    pub stored: [Side; 2],
+    pub differences: [Difference; 2],
 }
 
 impl Merge {
-    fn run(&mut self) -> Result<()> {
+    pub fn run(&mut self) -> Result<()> {
         let cursor = self.cursor;
         let beats = |new: &Row, old: &Row| {
             Ok::<_, crate::Error>(new.cursor(cursor)? >= old.cursor(cursor)?)
@@ -306,7 +207,10 @@ impl Merge {
         let (mut winners, mut present) =
             (Vec::<(u64, Row)>::new(), Vec::<(usize, Row, i64)>::new());
         while let Some(first) = self.incoming.at.clone() {
-            self.incoming.take(&first, &self.key, |row| {
+            let is_null = |column: &usize| first.0.lanes.page.column(*column).is_null(first.1);
+            let whole_row = self.whole_row.as_ref().filter(|_| self.key.iter().all(is_null));
+            let key = whole_row.unwrap_or(&self.key);
+            self.incoming.take(&first, key, |row| {
                 let time = row.time();
                 match winners.binary_search_by_key(&time, |(time, _)| *time) {
                     Ok(index) if beats(&row, &winners[index].1)? => winners[index].1 = row,
@@ -317,11 +221,14 @@ impl Merge {
             })?;
             present.clear();
             for (shelf, side) in self.stored.iter_mut().enumerate() {
-                side.take(&first, &self.key, |row| {
+                side.take(&first, key, |row| {
                     let count = page::diffs(&row.0.lanes.page)[row.1];
                     present.push((shelf, row, count));
                     Ok(())
                 })?;
+            }
+            if winners.len() > 1 || !present.is_empty() {
+                self.differences.iter_mut().for_each(|difference| difference.ordered = false);
             }
             for (time, winner) in winners.drain(..) {
                 if !present.iter().try_fold(true, |wins, (_, old, _)| {

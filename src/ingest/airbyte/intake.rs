@@ -1,0 +1,165 @@
+//! Holds all streams' rows within one budget, and knows which of them a state covers.
+//!
+//! A stream's rows are *open* until a state covers them, and then *due*. Only due rows are ever
+//! handed to the committer, so a failure commits nothing after the last state. Each checkpoint that
+//! has rows takes the next time of its shard, whether or not it commits together with others.
+
+use std::sync::Arc;
+
+use arrow_array::{ArrayRef, Int64Array, UInt64Array};
+
+use super::commit::{Due, NewState, Round};
+use super::pile::Pile;
+use super::shard::{self, Outlet};
+use super::table::Rows;
+use crate::batch::{BufferOptions, Share, SpillStore, page};
+use crate::dataflow::commit::Target;
+use crate::error::Result;
+use crate::ingest::IngestMode;
+
+struct Lane {
+    /// Only for its layout and parts: the committer has the one that commits.
+    target: Target,
+    upserts: bool,
+    /// Whether its states count. Otherwise all of its rows commit at the end, or none.
+    incremental: bool,
+    /// The time of the open rows.
+    time: u64,
+    open: Pile,
+    due: Option<Due>,
+}
+
+impl Lane {
+    fn piles(&mut self) -> impl Iterator<Item = (&mut Pile, &Target)> {
+        let piles =
+            std::iter::once(&mut self.open).chain(self.due.as_mut().map(|due| &mut due.rows));
+        piles.map(|pile| (pile, &self.target))
+    }
+
+    fn checkpoint(&mut self, state: NewState, share: &Share) -> Result<()> {
+        // Even without rows the commit may take a time, which later rows must not have.
+        self.time += u64::from(self.due.is_none() || !self.open.is_empty());
+        let due = self.due.get_or_insert_default();
+        (due.upper, due.state) = (self.time, state.or(due.state.take()));
+        due.rows.absorb(std::mem::take(&mut self.open), share)
+    }
+}
+
+pub struct Intake {
+    lanes: Vec<Lane>,
+    shared: NewState,
+    is_due: bool,
+    /// Counts the rows, for the order of their arrival.
+    sequence: u64,
+    /// A quarter of the budget. Another is for the round that is being committed.
+    share: Share,
+    pub limit: usize,
+    /// Stands for those two quarters among the budget's members, which get less for it.
+    _members: [Share; 2],
+    spill: SpillStore,
+}
+
+impl Intake {
+    pub fn new(outlets: &[Outlet], options: &BufferOptions) -> Result<Self> {
+        let lane = |outlet: &Outlet| {
+            let Target { core, layout, parts, .. } = &outlet.target;
+            let own = shard::target(&outlet.shard, &core.last_seen(), options);
+            Ok(Lane {
+                target: Target { layout: Arc::clone(layout), parts: parts.clone(), ..own },
+                upserts: outlet.mode == IngestMode::Upsert,
+                incremental: outlet.incremental,
+                time: shard::next_time(&outlet.target)?,
+                open: Pile::default(),
+                due: None,
+            })
+        };
+        let share = Share::sixteenths(options.clone(), 4);
+        Ok(Self {
+            lanes: outlets.iter().map(lane).collect::<Result<_>>()?,
+            shared: None,
+            is_due: false,
+            sequence: 0,
+            limit: share.sizes().batch + share.sizes().working,
+            _members: [(); 2].map(|()| Share::join(options.clone())),
+            spill: SpillStore::new(&share),
+            share,
+        })
+    }
+
+    pub fn push(&mut self, stream: usize, rows: Rows) -> Result<()> {
+        let Rows { mut columns, emitted_at, .. } = rows;
+        let (lane, count) = (&mut self.lanes[stream], emitted_at.len());
+        if lane.upserts {
+            let arrival = emitted_at.iter().map(|emitted_at| emitted_at.unwrap_or(0));
+            let numbered = emitted_at.iter().zip(self.sequence..);
+            let sequence = numbered.map(|(keyed, number)| keyed.map_or(0, |_| number));
+            columns.push(Arc::new(UInt64Array::from_iter_values(arrival)));
+            columns.push(Arc::new(UInt64Array::from_iter_values(sequence)));
+            self.sequence += count as u64;
+        }
+        let Target { layout, core, .. } = &lane.target;
+        let diffs: ArrayRef = Arc::new(Int64Array::from_value(1, count));
+        let page = layout.page(columns, layout.time.constant(&lane.time.into(), count), diffs)?;
+        lane.open.push(page::admit(page).map_err(|error| core.blame(error))?, &self.share)
+    }
+
+    pub fn is_incremental(&self, stream: usize) -> bool {
+        self.lanes[stream].incremental
+    }
+
+    pub fn checkpoint(&mut self, stream: usize, state: Option<String>) -> Result<()> {
+        self.is_due = true;
+        self.lanes[stream].checkpoint(Some(state), &self.share)
+    }
+
+    pub fn checkpoint_all(&mut self, state: Option<String>) -> Result<()> {
+        let mut lanes = self.lanes.iter_mut().filter(|lane| lane.incremental).peekable();
+        if lanes.peek().is_some() {
+            (self.is_due, self.shared) = (true, Some(state));
+        }
+        lanes.try_for_each(|lane| lane.checkpoint(None, &self.share))
+    }
+
+    /// Makes all rows due, after the connector has succeeded.
+    pub fn finish(&mut self) -> Result<()> {
+        self.is_due = true;
+        self.lanes.iter_mut().try_for_each(|lane| lane.checkpoint(None, &self.share))
+    }
+
+    pub fn take_round(&mut self) -> Option<Round> {
+        std::mem::take(&mut self.is_due).then(|| Round {
+            due: self.lanes.iter_mut().map(|lane| lane.due.take()).collect(),
+            shared: self.shared.take(),
+        })
+    }
+
+    /// The memory of the open rows, and of the due ones.
+    pub fn bytes(&self) -> (usize, usize) {
+        self.lanes.iter().fold((0, 0), |(open, due), lane| {
+            (open + lane.open.bytes(), due + lane.due.as_ref().map_or(0, |due| due.rows.bytes()))
+        })
+    }
+
+    /// Spills the largest piles until there is room, and likewise relieves local disk.
+    pub fn make_room(&mut self) -> Result<()> {
+        let mut piles: Vec<_> = self.lanes.iter_mut().flat_map(Lane::piles).collect();
+        let mut held: usize = piles.iter().map(|(pile, _)| pile.bytes()).sum();
+        piles.sort_by_key(|(pile, _)| std::cmp::Reverse(pile.bytes()));
+        for (pile, target) in &mut piles {
+            if held <= self.limit / 4 * 3 {
+                break;
+            }
+            held -= pile.bytes();
+            pile.spill(target, &mut self.spill, &self.share)?;
+        }
+        let (mut held, limit) = (0, self.share.sizes().local);
+        piles.sort_by_key(|(pile, _)| pile.spilled_bytes());
+        for (pile, target) in piles {
+            held += pile.spilled_bytes();
+            if held > limit {
+                pile.evict(target, &self.share)?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,93 @@
+//! A stream's rows on their way to a commit.
+//!
+//! Unlike a sorter, a pile can be added to another at no cost and handed to another thread. That
+//! is all that a checkpoint takes, so parsing goes on while the last one is sorted and written.
+
+use crate::batch::{
+    Chunks, ContentsBuilder, Page, Pages, Run, Scan, Share, Sorted, Sorter, Source, SpillStore,
+    SpilledRun,
+};
+use crate::dataflow::commit::Target;
+use crate::error::Result;
+use crate::time::Frontier;
+
+#[derive(Default)]
+pub struct Pile {
+    memory: Chunks,
+    spilled: Vec<SpilledRun>,
+    /// Runs that went to parts, so that local disk need not hold a whole stream.
+    pub staged: Vec<Run>,
+}
+
+impl Pile {
+    pub fn is_empty(&self) -> bool {
+        self.memory.rows() == 0 && self.spilled.is_empty() && self.staged.is_empty()
+    }
+
+    /// The memory that it takes, and that sorting it will.
+    pub fn bytes(&self) -> usize {
+        self.memory.bytes() + 32 * self.memory.rows()
+    }
+
+    pub fn spilled_bytes(&self) -> u64 {
+        self.spilled.iter().map(|run| run.bytes).sum()
+    }
+
+    pub fn push(&mut self, page: Page, share: &Share) -> Result<()> {
+        self.memory.push(page, share.sizes().page)
+    }
+
+    fn take_memory(&mut self, share: &Share) -> Result<Vec<Page>> {
+        self.memory.cut(&Frontier::new(), share.sizes().page)
+    }
+
+    pub fn absorb(&mut self, mut other: Self, share: &Share) -> Result<()> {
+        other.take_memory(share)?.into_iter().try_for_each(|page| self.push(page, share))?;
+        self.spilled.append(&mut other.spilled);
+        self.staged.append(&mut other.staged);
+        Ok(())
+    }
+
+    /// Moves what is in memory to local disk. All piles share `store`, so that few files are open.
+    pub fn spill(&mut self, target: &Target, store: &mut SpillStore, share: &Share) -> Result<()> {
+        let sorted = Sorted::new(&target.layout, self.take_memory(share)?, share.sizes().page)?;
+        self.spilled.extend(store.write(Box::new(sorted))?);
+        Ok(())
+    }
+
+    /// Moves all to parts, however few the rows are.
+    pub fn evict(&mut self, target: &Target, share: &Share) -> Result<()> {
+        let builder = ContentsBuilder::new(&target.layout, &target.parts, share.sizes());
+        self.stage(target, builder.never_inline(), share)
+    }
+
+    /// The rows as runs that can be committed.
+    pub fn into_runs(mut self, target: &Target, share: &Share) -> Result<Vec<Run>> {
+        let builder = ContentsBuilder::new(&target.layout, &target.parts, share.sizes());
+        self.stage(target, builder, share).map(|()| self.staged)
+    }
+
+    fn stage(&mut self, target: &Target, mut run: ContentsBuilder, share: &Share) -> Result<()> {
+        let staged = std::mem::take(&mut self.staged);
+        let local = std::mem::replace(self, Self { staged, ..Self::default() });
+        local.sorted(target, share.clone())?.try_for_each(|page| run.push(page?))?;
+        self.staged.extend(run.finish_run()?);
+        Ok(())
+    }
+
+    /// The rows, sorted and consolidated.
+    pub fn sorted(mut self, target: &Target, share: Share) -> Result<Pages> {
+        let (layout, sizes) = (&target.layout, share.sizes());
+        let pages = self.take_memory(&share)?;
+        let mut sorter = Sorter::new(layout, share)?;
+        let mut sources =
+            Scan::all(target.core.storage(), layout).feed(&self.staged, &mut sorter)?;
+        sources.extend(self.spilled.into_iter().map(|run| run.into_source(layout, &sizes)));
+        if !pages.is_empty() {
+            let pages = Box::new(Sorted::new(layout, pages, sizes.page)?);
+            // Its rows are paid for already, out of the share of the piles.
+            sources.push(Source { pages, memory: sizes.page, strict: true });
+        }
+        sorter.finish(sources)
+    }
+}
