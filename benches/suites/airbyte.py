@@ -9,7 +9,7 @@ from typing import Any
 import duckdb
 from harness import Bench, Job
 
-RECORDS = 2_100_000
+RECORDS = 2_200_000
 RECORDS_PER_STATE = 10_000
 THREADS = 2
 
@@ -55,7 +55,7 @@ PEER = """import duckdb, os, sys
 messages, columns, out = sys.argv[1:]
 os.makedirs(out)
 duckdb.connect(config={"threads": %d}).sql(f'''copy (
-    select record.data.* from read_json('{messages}', format='newline_delimited',
+    select unnest(record.data) from read_json('{messages}', format='newline_delimited',
         columns={{type: 'varchar', record: 'struct(data struct({columns}))'}}) where type = 'RECORD'
 ) to '{out}/out.parquet' (compression zstd)''')
 os.fsync(os.open(f"{out}/out.parquet", os.O_RDONLY))

@@ -51,7 +51,7 @@ impl Api {
                 let day = request
                     .url()
                     .strip_prefix("/events?day=2024-01-")
-                    .map(|day| day.parse().unwrap());
+                    .map(|day| day.parse::<i64>().unwrap());
                 traffic.elsewhere.fetch_add(usize::from(day.is_none()), SeqCst);
                 let response = match day
                     .filter(|day| *day != BAD_DAY || !traffic.failing.load(SeqCst))
@@ -120,7 +120,8 @@ fn manifest(url: &str) -> Value {
         "cursor_field": "day",
         "datetime_format": "%Y-%m-%d",
         "start_datetime": "2024-01-01",
-        "end_datetime": format!("2024-01-{DAYS}"),
+        // The last slice takes in the end as well, and the API gives only a slice's first day.
+        "end_datetime": format!("2024-01-{}", DAYS + 1),
         "step": "P1D",
         "cursor_granularity": "P1D",
         "start_time_option": {"type": "RequestOption", "inject_into": "request_parameter", "field_name": "day"},

@@ -1,7 +1,5 @@
 //! All integration tests, in one binary so that they are linked once.
 
-#[cfg(feature = "cli")]
-mod back_ends;
 #[cfg(all(feature = "cli", unix))]
 mod airbyte;
 #[cfg(all(feature = "cli", unix))]
@@ -12,6 +10,8 @@ mod airbyte_script;
 mod airbyte_state;
 #[cfg(all(feature = "cli", unix))]
 mod airbyte_values;
+#[cfg(feature = "cli")]
+mod back_ends;
 mod buffers;
 mod cleanup;
 #[cfg(feature = "cli")]

@@ -53,7 +53,7 @@ pub fn names(store: &Store, prefix: &str, streams: &[AirbyteStream]) -> Result<V
         let valid: String = plain.chars().filter(|c| *c != '\0').take(MAX_NAME_CHARS).collect();
         let identity = serde_json::json!([namespace, name]).to_string();
         let hashed =
-            format!("{valid}-{:016x}", twox_hash::XxHash3_64::oneshot(identity.as_bytes()));
+            format!("{valid}_{:016x}", twox_hash::XxHash3_64::oneshot(identity.as_bytes()));
         if valid != plain || plain.is_empty() || store.existing_shard(&hashed)?.is_some() {
             return Ok(hashed);
         }
