@@ -81,11 +81,13 @@ fn json_cursor(column: &StringArray, row: usize) -> Result<Cursor> {
 pub struct Side {
     pages: Pages,
     at: Option<Row>,
+    /// The rows of the pages so far.
+    pub read: u64,
 }
 
 impl Side {
     pub fn new(pages: Pages) -> Result<Self> {
-        let mut side = Self { pages, at: None };
+        let mut side = Self { pages, at: None, read: 0 };
         side.turn_page().map(|()| side)
     }
 
@@ -94,6 +96,7 @@ impl Side {
             .pages
             .find(|page| !page.as_ref().is_ok_and(|page| page.num_rows() == 0))
             .transpose()?;
+        self.read += page.as_ref().map_or(0, |page| page.num_rows() as u64);
         self.at = page.map(|page| {
             Row(Rc::new(Held { lanes: Lanes::new(page), cursors: OnceCell::new() }), 0)
         });

@@ -120,16 +120,18 @@ pub(super) fn resolve(target: &Target, rules: &Rules, incoming: &[Run]) -> Resul
         return Ok(Append::default());
     }
     let scan = Scan { threads: 2, ..Scan::all(target.core.storage(), &target.layout) };
-    resolve_sorted(target, rules, NullKey::Shared, |share| scan.merged(incoming, share))
+    let sorted = |share| scan.merged(incoming, share);
+    resolve_sorted(target, rules, NullKey::Shared, sorted).map(|(append, _)| append)
 }
 
-/// [`resolve`] for rows that `incoming` gives in the order of the target's layout.
+/// [`resolve`] for rows that `incoming` gives in the order of the target's layout. Also says how many
+/// stored rows it had to read.
 pub(crate) fn resolve_sorted(
     target: &Target,
     rules: &Rules,
     null_key: NullKey,
     incoming: impl FnOnce(Share) -> Result<Pages>,
-) -> Result<Append> {
+) -> Result<(Append, u64)> {
     let _span = tracing::info_span!("upsert", shard = target.core.name).entered();
     let (state, pin) = target.core.pinned(|_| Ok(None))?;
     if state.upper != target.upper {
@@ -164,13 +166,14 @@ pub(crate) fn resolve_sorted(
             differences: [difference(), difference()],
         };
         merge.run()?;
+        let read = merge.stored.iter().map(|side| side.read).sum();
         let [runs, tombstones] =
             merge.differences.map(|difference| difference.builder.finish_run());
         let (runs, tombstones) = (
             runs?.into_iter().map(Arc::new).collect(),
             tombstones?.into_iter().map(Arc::new).collect(),
         );
-        Ok(Append { runs, tombstones, ..Append::default() })
+        Ok((Append { runs, tombstones, ..Append::default() }, read))
     };
     merge().map_err(|error| target.core.explain(pin.as_ref(), error))
 }

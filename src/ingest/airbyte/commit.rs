@@ -49,10 +49,12 @@ pub struct Committer {
 }
 
 impl Committer {
-    pub fn commit(&mut self, round: Round) -> Result<()> {
+    /// Says how many stored rows that had to read.
+    pub fn commit(&mut self, round: Round) -> Result<u64> {
         let committed = self.try_commit(round);
         self.report();
-        committed
+        let reread = self.outlets.iter_mut().map(|outlet| std::mem::take(&mut outlet.reread));
+        committed.map(|()| reread.sum())
     }
 
     fn try_commit(&mut self, Round { due, shared }: Round) -> Result<()> {
@@ -137,8 +139,9 @@ fn commit_stream(outlet: &mut Outlet, due: Due, group: Option<(&Group, Uuid)>) -
         }
         IngestMode::Upsert => {
             let (staged, sorted) = (rows.staged.clone(), |share| rows.sorted(target, share));
-            let append = resolve_sorted(target, &outlet.rules, NullKey::WholeRow, sorted)?;
+            let (append, read) = resolve_sorted(target, &outlet.rules, NullKey::WholeRow, sorted)?;
             target.parts.discard(&staged);
+            outlet.reread += read;
             append
         }
     };

@@ -51,11 +51,13 @@ pub struct Intake {
     is_due: bool,
     /// Counts the rows, for the order of their arrival.
     sequence: u64,
-    /// A quarter of the budget. Another is for the round that is being committed.
+    /// The rows that came since the last round.
+    pub fresh: u64,
+    /// The round that is being committed takes as much again, and freed memory is not reused at once.
     share: Share,
     pub limit: usize,
-    /// Stands for those two quarters among the budget's members, which get less for it.
-    _members: [Share; 2],
+    /// Stands for the piles among the budget's members, which get less for it.
+    _members: [Share; 3],
     spill: SpillStore,
 }
 
@@ -73,14 +75,15 @@ impl Intake {
                 due: None,
             })
         };
-        let share = Share::sixteenths(options.clone(), 4);
+        let share = Share::sixteenths(options.clone(), 3);
         Ok(Self {
             lanes: outlets.iter().map(lane).collect::<Result<_>>()?,
             shared: None,
             is_due: false,
             sequence: 0,
+            fresh: 0,
             limit: share.sizes().batch + share.sizes().working,
-            _members: [(); 2].map(|()| Share::join(options.clone())),
+            _members: [(); 3].map(|()| Share::join(options.clone())),
             spill: SpillStore::new(&share),
             share,
         })
@@ -89,6 +92,7 @@ impl Intake {
     pub fn push(&mut self, stream: usize, rows: Rows) -> Result<()> {
         let Rows { mut columns, emitted_at, .. } = rows;
         let (lane, count) = (&mut self.lanes[stream], emitted_at.len());
+        self.fresh += count as u64;
         if lane.upserts {
             let arrival = emitted_at.iter().map(|emitted_at| emitted_at.unwrap_or(0));
             let numbered = emitted_at.iter().zip(self.sequence..);
@@ -127,7 +131,9 @@ impl Intake {
     }
 
     pub fn take_round(&mut self) -> Option<Round> {
-        std::mem::take(&mut self.is_due).then(|| Round {
+        std::mem::take(&mut self.is_due).then_some(())?;
+        self.fresh = 0;
+        Some(Round {
             due: self.lanes.iter_mut().map(|lane| lane.due.take()).collect(),
             shared: self.shared.take(),
         })

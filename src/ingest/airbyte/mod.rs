@@ -16,6 +16,7 @@ mod handle;
 mod intake;
 mod json;
 mod message;
+mod pace;
 mod parse;
 mod pile;
 mod process;

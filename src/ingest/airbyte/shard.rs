@@ -99,6 +99,8 @@ pub struct Outlet {
     pub mode: IngestMode,
     pub rules: Rules,
     pub incremental: bool,
+    /// The stored rows that upserts have read since this was last taken.
+    pub reread: u64,
 }
 
 impl Outlet {
@@ -140,7 +142,7 @@ impl Outlet {
         let blank = Saved { airbyte_stream: stream.descriptor.clone(), state: None, group: None };
         let saved = Saved::of(&state)?.unwrap_or(blank);
         let (mode, incremental) = (stream.mode, stream.is_incremental());
-        Ok((Self { shard, target, saved, mode, rules, incremental }, table))
+        Ok((Self { shard, target, saved, mode, rules, incremental, reread: 0 }, table))
     }
 
     /// Commits `append` with `saved` as its checkpoint, up to `upper` or one time at least.

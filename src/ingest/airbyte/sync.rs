@@ -4,23 +4,20 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
+use crossbeam_channel::RecvTimeoutError;
 use parking_lot::Mutex;
 
 use super::catalog::Index;
-use super::commit::{Committer, Round, in_parallel};
+use super::commit::{Committer, in_parallel};
 use super::intake::Intake;
 use super::message::{Descriptor, State};
+use super::pace::Commits;
 use super::parse::{Event, Output, Parser};
 use super::process::{Process, TICK};
 use super::shard::{self, Outlet};
 use super::{Airbyte, AirbyteConnection, AirbyteHandle, StreamSummary, group};
-use crate::batch::spawn;
-use crate::error::{Error, Result, catch_panic};
+use crate::error::Result;
 use crate::shard::{Store, blame};
-
-/// While records keep coming, checkpoints gather for this long, so that parts are not tiny.
-const PACE: Duration = Duration::from_secs(1);
 
 /// How many shards are written at once. Each takes a row group of memory for every column.
 const WRITERS: usize = 4;
@@ -67,63 +64,6 @@ pub fn run(connection: &AirbyteConnection, store: &Store) -> Result<()> {
     let (process, lines) = Process::start(airbyte, "read", &files[..1 + states.len().min(1)])?;
     let output = Output::start(&parser, lines, threads)?;
     Reader::new(airbyte, process, parser, intake, committer)?.run(output)
-}
-
-/// The thread that commits, one round at a time.
-struct Commits {
-    rounds: Sender<Round>,
-    outcomes: Receiver<Result<()>>,
-    thread: std::thread::JoinHandle<Committer>,
-    busy: bool,
-    started: Instant,
-    /// After a failure the next checkpoint must not commit, or it would skip the failed one's rows.
-    failure: Option<Error>,
-}
-
-impl Commits {
-    fn start(mut committer: Committer) -> Result<Self> {
-        let ((rounds, queue), (reply, outcomes)) = (bounded(1), bounded(1));
-        let thread = spawn("airbyte-commit", move || {
-            for round in queue {
-                let _ = reply.send(catch_panic("a commit", || committer.commit(round)));
-            }
-            committer
-        })?;
-        Ok(Self { rounds, outcomes, thread, busy: false, started: Instant::now(), failure: None })
-    }
-
-    /// Whether the last round is done, or gets done within `patience`.
-    fn is_idle(&mut self, patience: Duration) -> Result<bool> {
-        if self.busy {
-            self.failure = match self.outcomes.recv_timeout(patience) {
-                Ok(outcome) => outcome.err(),
-                Err(RecvTimeoutError::Timeout) => return Ok(false),
-                Err(gone) => Some(Error::internal(gone)),
-            };
-            self.busy = false;
-        }
-        self.failure.clone().map_or(Ok(true), Err)
-    }
-
-    /// Starts a round of what is due, if the last one is done within `patience`.
-    fn offer(&mut self, intake: &mut Intake, patience: Duration) -> Result<()> {
-        if self.is_idle(patience)?
-            && let Some(round) = intake.take_round()
-        {
-            (self.busy, self.started) = (true, Instant::now());
-            self.rounds.send(round).map_err(Error::internal)?;
-        }
-        Ok(())
-    }
-
-    fn finish(mut self, mut intake: Intake) -> Result<()> {
-        let offered = self.offer(&mut intake, Duration::MAX);
-        let committed = offered.and_then(|()| self.is_idle(Duration::MAX));
-        drop((self.rounds, intake));
-        let committer =
-            self.thread.join().map_err(|_| Error::internal("the committer panicked"))?;
-        committed.and_then(|_| committer.close())
-    }
 }
 
 /// Takes the connector's messages in order.
@@ -190,7 +130,7 @@ impl Reader {
                     let parsed = parsed?;
                     self.lines += parsed.lines;
                     parsed.events.into_iter().try_for_each(|event| self.take(event))?;
-                    self.relieve()?;
+                    self.commits.relieve(&mut self.intake)?;
                     // Time that we spent on storage is not the connector's silence.
                     heard = Instant::now();
                 }
@@ -207,19 +147,6 @@ impl Reader {
         }
         self.process.warn_of_errors();
         Ok(())
-    }
-
-    /// Commits or spills, as time and memory demand.
-    fn relieve(&mut self) -> Result<()> {
-        let ((open, due), age) = (self.intake.bytes(), self.commits.started.elapsed());
-        if open + due > self.intake.limit && due > open {
-            // A short wait is cheaper than a spill. Behind a slow commit, rounds should grow.
-            self.commits.offer(&mut self.intake, PACE.saturating_sub(age))?;
-        } else if age >= PACE {
-            self.commits.offer(&mut self.intake, Duration::ZERO)?;
-        }
-        let (open, due) = self.intake.bytes();
-        if open + due > self.intake.limit { self.intake.make_room() } else { Ok(()) }
     }
 
     fn take(&mut self, event: Event) -> Result<()> {
