@@ -78,7 +78,7 @@ impl Pile {
     /// The rows, sorted and consolidated.
     pub fn sorted(mut self, target: &Target, share: Share) -> Result<Pages> {
         let (layout, sizes) = (&target.layout, share.sizes());
-        let pages = self.take_memory(&share)?;
+        let (pages, large) = (self.take_memory(&share)?, !self.spilled.is_empty());
         let mut sorter = Sorter::new(layout, share)?;
         let mut sources =
             Scan::all(target.core.storage(), layout).feed(&self.staged, &mut sorter)?;
@@ -88,6 +88,8 @@ impl Pile {
             // Its rows are paid for already, out of the share of the piles.
             sources.push(Source { pages, memory: sizes.page, strict: true });
         }
-        sorter.finish(sources)
+        let merged = Source { pages: sorter.finish(sources)?, memory: sizes.page, strict: true };
+        // A large merge is as much work as encoding its result, and the parsers may be idle by now.
+        Ok(if large { merged.read_ahead() } else { merged }.pages)
     }
 }
