@@ -61,7 +61,7 @@ def measure(command: Command) -> Sample:
     with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
         start = time.perf_counter()
         # The peak of a child counts what its parent had, so a small process stands between them.
-        launcher = [sys.executable, "-S", Path(__file__).with_name("launch.py")]
+        launcher: Command = [sys.executable, "-S", Path(__file__).with_name("launch.py")]
         status = subprocess.run([*launcher, *command], stdout=output, stderr=errors).returncode
         output.seek(0)
         errors.seek(0)

@@ -65,7 +65,8 @@ impl<T: ShardTime> Batch<T> {
         // A part that an unanswered append names must stay, so the originals are left to clean-up.
         let (layout, share) = (self.core.layout(), Share::join(self.options.clone()));
         let runs =
-            self.store.trim(&layout, &self.runs, &layout.time.erase_frontier(lower)?, &share)?;
+            self.store.trim(&layout, &self.runs, &layout.time.erase_frontier(lower)?, &share);
+        let runs = runs.map_err(|error| self.core.blame(error))?;
         let beyond = |frontier: &Antichain<T>| frontier::join(frontier, lower);
         let description =
             Description::new(beyond(self.description.lower()), beyond(self.description.upper()));

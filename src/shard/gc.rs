@@ -86,9 +86,7 @@ impl Core {
     fn delete_orphans(&self) -> Result<u64> {
         let listed = self.storage().list(&parts_folder(self.id))?;
         let state = self.state()?;
-        let parts = state.all_runs().flat_map(|run| &run.parts).map(|part| &part.key);
-        let named: HashSet<&String> =
-            parts.chain(state.garbage.iter().flat_map(|garbage| &garbage.keys)).collect();
+        let named: HashSet<&String> = state.part_keys().collect();
         // A file that is not named as our parts are is somebody else's.
         let abandoned =
             |key: &str| writer_of(key).is_some_and(|writer| !state.leases.contains_key(&writer));

@@ -9,7 +9,6 @@ use timely::progress::Antichain;
 
 use super::core::Core;
 use super::format::Decoder;
-use super::state::parts_folder;
 use super::{Format, Lease, Pin, Shard, State};
 use crate::batch::{BufferOptions, Key, KeyRange, Pages, Scan, Share};
 use crate::error::{Error, ErrorKind, Result, err};
@@ -138,21 +137,6 @@ impl Core {
     pub(crate) fn explain(&self, pin: Option<&Pin>, error: Error) -> Error {
         match pin {
             Some(pin) => pin.lease.explain(error),
-            None if error.kind() == ErrorKind::Corrupt
-                && error.to_string().contains(&parts_folder(self.id)) =>
-            {
-                let is_current = |state: Arc<State>| {
-                    state
-                        .all_runs()
-                        .flat_map(|run| &run.parts)
-                        .any(|part| error.to_string().contains(&part.key))
-                };
-                match self.state().map(is_current) {
-                    Ok(true) => self.blame(error),
-                    Ok(false) => self.blame(err!(LeaseLost, "a part was replaced during a read that could take no lease; no data is damaged, so read again")),
-                    Err(unreachable) => unreachable,
-                }
-            }
             None => self.blame(error),
         }
     }

@@ -215,6 +215,12 @@ impl State {
         self.runs.iter().chain(&self.tombstones).map(|run| &**run)
     }
 
+    /// The keys of all parts that the state names, replaced ones too.
+    pub fn part_keys(&self) -> impl Iterator<Item = &String> {
+        let current = self.all_runs().flat_map(|run| &run.parts).map(|part| &part.key);
+        current.chain(self.garbage.iter().flat_map(|garbage| &garbage.keys))
+    }
+
     /// The garbage that no lease can still read.
     pub fn collectable(&self) -> impl Iterator<Item = &Garbage> {
         let pin = self.leases.values().filter_map(|claim| claim.pin).min();

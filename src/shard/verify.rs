@@ -46,8 +46,7 @@ fn ensure(holds: bool, what: impl std::fmt::Display, broken: &str) -> Result<()>
 
 fn check_state(state: &State) -> Result<()> {
     let mut keys = HashSet::new();
-    let parts = state.all_runs().flat_map(|run| &run.parts).map(|part| &part.key);
-    for key in parts.chain(state.garbage.iter().flat_map(|garbage| &garbage.keys)) {
+    for key in state.part_keys() {
         ensure(keys.insert(key), format_args!("part {key}"), "is named twice")?;
     }
     ensure(reaches(&state.wanted_since, &state.since), "since", "is ahead of what was asked for")?;

@@ -123,16 +123,20 @@ fn orphans_go_and_staged_parts_stay() {
     let open = || world.healthy().shard::<u64, u64>("s").unwrap();
     let (sleeper, live) = (open(), open());
     let old = stage(&sleeper, 1);
+    let mut spanning = sleeper.batch_with(Description::between(0, 2), &never_inline()).unwrap();
+    (0..2).for_each(|time| spanning.add(&1, time, 1).unwrap());
+    let spanning = spanning.finish().unwrap();
     world.clock.advance(HOUR / 2);
     assert_eq!(open().gc(HOUR).unwrap().orphans, 0);
     world.clock.advance(HOUR);
     let new = stage(&live, 2);
-    assert_eq!((open().gc(Duration::ZERO).unwrap().orphans, world.parts().len()), (1, 1));
+    assert_eq!((open().gc(Duration::ZERO).unwrap().orphans, world.parts().len()), (2, 1));
     assert_error(
         sleeper.compare_and_append(&[&old], old.description()),
         ErrorKind::LeaseLost,
         &["nothing was committed"],
     );
+    assert_error(spanning.trim(&at(1)), ErrorKind::LeaseLost, &["no data is damaged"]);
     assert_eq!(live.compare_and_append(&[&new], new.description()).unwrap(), Appended::Committed);
     assert_eq!(contents(&live, 0), ones([2]));
 }

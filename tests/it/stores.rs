@@ -137,7 +137,17 @@ fn write(sandbox: &Sandbox) {
     upsert(sandbox, "id,v,code,at\n4,1,x7,2024-02-01T10:00:00Z\n");
     sandbox.out("load store table --to sqlite://loaded.db");
     sandbox.out("load store table --to lake");
+
+    // The loads' holds name this folder, which a store that is kept should not.
+    let table = store.open_shard::<u64>("table").unwrap();
+    table.info().unwrap().holds.keys().for_each(|hold| table.release_hold(hold).unwrap());
+    (0..260).for_each(|round| table.hold("last", &(round % 2)).unwrap());
     sandbox.out("gc store");
+    drop((rows, products, table, store));
+    rusqlite::Connection::open(sandbox.path("store/log.sqlite"))
+        .unwrap()
+        .execute_batch("VACUUM")
+        .unwrap();
 }
 
 fn check(sandbox: &Sandbox) {

@@ -27,6 +27,9 @@ const FORMAT: &str = "1";
 /// The footer's entry with eight hex digits for each column chunk, row group by row group.
 const CHECKSUMS_KEY: &str = "timely_persist.crc32";
 
+/// How an error says that a part is not there.
+pub(crate) const MISSING: &str = "it is missing";
+
 /// What the log knows of a part.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Part {
@@ -56,11 +59,8 @@ impl Part {
         for start in (0..self.bytes).step_by(STEP as usize) {
             // The last read asks for a byte too many, which must not be there.
             let end = if start + STEP >= self.bytes { self.bytes + 1 } else { start + STEP };
-            hasher.update(
-                &storage
-                    .get(&self.key, start..end)?
-                    .ok_or_else(|| self.damaged("it is missing"))?,
-            );
+            hasher
+                .update(&storage.get(&self.key, start..end)?.ok_or_else(|| self.damaged(MISSING))?);
         }
         match hasher.finalize() == self.checksum {
             true => Ok(()),
