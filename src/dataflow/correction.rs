@@ -31,8 +31,7 @@ pub(crate) struct Correction {
 
 impl Correction {
     pub fn new(target: &Target, exclusive: bool) -> Result<Self> {
-        let (lease, _) =
-            Lease::take(&target.core, true, false, |state| Ok(Some(state.time.minimum())))?;
+        let lease = Lease::read(&target.core, |state| Ok(Some(state.time.minimum())))?;
         let (share, synced) = (Share::join(target.options.clone()), target.layout.time.start());
         Ok(Self { lease, share, exclusive, synced, owed: Vec::new(), checkpoint: None })
     }

@@ -19,7 +19,7 @@ use super::options::{Mode, PersistOptions};
 use crate::batch::{Layout, PartStore};
 use crate::codec::RowType;
 use crate::error::{Result, err};
-use crate::shard::{Core, Shard, Staging, checkpoint_text};
+use crate::shard::{Core, Shard, checkpoint_text, stage_parts};
 use crate::time::{Frontier, ShardTime, frontier};
 
 /// What a sink has committed so far, on all of its workers together.
@@ -213,7 +213,7 @@ impl<T: ShardTime> Sink<T> {
             upper: state.upper.clone(),
             layout,
             row_type: state.row_type.clone(),
-            parts: RefCell::new(Some(Staging::part_store(&core, None))),
+            parts: RefCell::new(Some(stage_parts(&core))),
             consent: RefCell::new(Consent::None),
             checkpoints: RefCell::default(),
             durable: RefCell::new(Antichain::from_elem(T::minimum())),

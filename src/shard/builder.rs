@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::core::Core;
-use super::{Batch, LazyEncoder, Shard, Staging};
+use super::{Batch, LazyEncoder, Shard, stage_parts};
 use crate::batch::{BatchWriter, BufferOptions, Page, PartStore, Share, UpdateBatch, page};
 use crate::codec::Row;
 use crate::error::{Error, Result, err};
@@ -51,8 +51,7 @@ impl<D, T: ShardTime> Shard<D, T> {
         options: &BufferOptions,
     ) -> Result<BatchBuilder<D, T>> {
         let (core, bounds) = (Arc::clone(&self.core), self.erase(&description)?);
-        let (store, share) =
-            (Staging::part_store(&core, None), Share::join(core.buffer_options(options)));
+        let (store, share) = (stage_parts(&core), Share::join(core.buffer_options(options)));
         let page_bytes = share.sizes().page;
         let writer = BatchWriter::new(&core.layout(), store.clone(), share)?;
         Ok(BatchBuilder {

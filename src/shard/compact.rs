@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::core::Core;
 use super::log::Attempt;
 use super::state::{Change, State};
-use super::{Lease, Shard, Staging};
+use super::{Lease, Shard, stage_parts};
 use crate::batch::{BufferOptions, ContentsBuilder, Run, Scan, Share};
 use crate::error::{Result, err};
 use crate::time::{Frontier, ShardTime};
@@ -35,12 +35,12 @@ impl Core {
         let all_present = |state: &State| {
             state.all_runs().filter(|run| remove.contains(&run.id)).count() == remove.len()
         };
-        let pin = Lease::take(self, true, false, |_| Ok(None))?.0.pin()?;
+        let pin = Lease::read(self, |_| Ok(None))?.pin()?;
         let state = &pin.state;
         if !all_present(state) {
             return Ok(false);
         }
-        let (layout, store) = (self.layout_of(state), Staging::part_store(self, None));
+        let (layout, store) = (self.layout_of(state), stage_parts(self));
         let advance = match state.tombstones.iter().any(|run| remove.contains(&run.id)) {
             true => state.time.before(&state.upper).into_iter().collect::<Frontier>(),
             false => state.held_back(&state.since),

@@ -28,6 +28,12 @@ struct Needs {
     pins: Vec<u64>,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Role {
+    Reader,
+    Writer,
+}
+
 struct Entry {
     core: Arc<Core>,
     id: Uuid,
@@ -64,20 +70,26 @@ impl Entry {
 pub(crate) struct Lease(Arc<Entry>);
 
 impl Lease {
-    /// Takes a lease that pins the present parts if it `reads`, and holds the time that `hold` picks.
-    /// Gives the state as of which it stands.
-    pub fn take(
+    /// Takes a reader's lease, which pins the present parts and holds the time that `hold` picks.
+    pub fn read(
         core: &Arc<Core>,
-        reads: bool,
-        writes: bool,
         hold: impl Fn(&State) -> Result<Option<Time>>,
-    ) -> Result<(Arc<Self>, Arc<State>)> {
+    ) -> Result<Arc<Self>> {
+        Self::take(core, Role::Reader, hold)
+    }
+
+    fn take(
+        core: &Arc<Core>,
+        role: Role,
+        hold: impl Fn(&State) -> Result<Option<Time>>,
+    ) -> Result<Arc<Self>> {
         let context = &core.context;
         let (id, owner) =
             (Uuid::new_v4(), context.presence.as_ref().and_then(|presence| presence.own()));
         let duration = context.lease.as_millis().try_into().unwrap_or(u64::MAX);
         let state = core.change(|state| {
-            let (renewed, pin) = (core.storage().now(), reads.then_some(state.seqno));
+            let (renewed, writes) = (core.storage().now(), role == Role::Writer);
+            let pin = (!writes).then_some(state.seqno);
             Ok(Some(Change::Lease {
                 id,
                 claim: Claim { renewed, duration, owner, writes, pin, hold: hold(state)? },
@@ -93,7 +105,7 @@ impl Lease {
             needs: Mutex::new(needs),
         })));
         context.renewer.add(&lease.0)?;
-        Ok((lease, state))
+        Ok(lease)
     }
 
     /// The newest state that has been seen, whose parts stay until the pin is dropped.
@@ -111,10 +123,6 @@ impl Lease {
     pub fn advance_hold(&self, time: Option<Time>) {
         let hold = &mut self.0.needs.lock().hold;
         *hold = time.zip(hold.take()).map(|(new, old)| new.join(&old));
-    }
-
-    pub fn next_key(&self, number: u64) -> String {
-        part_key(self.0.core.id, self.0.id, number)
     }
 
     /// Tells a read that outslept its lease from one that met damaged data.
@@ -166,31 +174,19 @@ impl Drop for Pin {
     }
 }
 
-/// A writer's uncommitted parts. The lease that guards them is taken when the first is written, and
-/// ends when this and all its [`PartStore`]s are dropped.
-pub(crate) struct Staging {
-    core: Arc<Core>,
-    lease: Mutex<Option<Arc<Lease>>>,
-    written: AtomicU64,
-}
-
-impl Staging {
-    pub fn part_store(core: &Arc<Core>, lease: Option<Arc<Lease>>) -> PartStore {
-        let staging =
-            Self { core: Arc::clone(core), lease: Mutex::new(lease), written: AtomicU64::new(0) };
-        PartStore {
-            storage: Arc::clone(core.storage()),
-            next_key: Arc::new(move || staging.next_key()),
-        }
-    }
-
-    fn next_key(&self) -> Result<String> {
-        let lease = match &mut *self.lease.lock() {
-            Some(lease) => Arc::clone(lease),
-            none => Arc::clone(none.insert(Lease::take(&self.core, false, true, |_| Ok(None))?.0)),
+/// A place for one writer's uncommitted parts. The lease that guards them is taken when the first is
+/// written, and ends when all clones of the result are dropped.
+pub(crate) fn stage_parts(core: &Arc<Core>) -> PartStore {
+    let (storage, core) = (Arc::clone(core.storage()), Arc::clone(core));
+    let (lease, written) = (Mutex::new(None::<Arc<Lease>>), AtomicU64::new(0));
+    let next_key = move || {
+        let writer = match &mut *lease.lock() {
+            Some(lease) => lease.0.id,
+            none => none.insert(Lease::take(&core, Role::Writer, |_| Ok(None))?).0.id,
         };
-        Ok(lease.next_key(self.written.fetch_add(1, Relaxed)))
-    }
+        Ok(part_key(core.id, writer, written.fetch_add(1, Relaxed)))
+    };
+    PartStore { storage, next_key: Arc::new(next_key) }
 }
 
 #[derive(Default)]

@@ -95,7 +95,7 @@ impl Follower {
             );
         }
         let resolved = std::cell::Cell::new(None);
-        let (lease, _) = Lease::take(core, true, false, |state| {
+        let lease = Lease::read(core, |state| {
             let (from, advance, hold) = start.resolve(state)?;
             resolved.set(Some((from, advance)));
             Ok(hold)

@@ -34,7 +34,7 @@ pub use gc::Collected;
 pub use handle::Shard;
 pub(crate) use identity::IDENTITY;
 pub use info::{ColumnInfo, PartInfo, ShardInfo};
-pub(crate) use lease::{Lease, Pin, Staging};
+pub(crate) use lease::{Lease, Pin, stage_parts};
 pub use listen::{Event, Listener};
 pub(crate) use listen::{Follower, Start, Window};
 pub use read::{ReadOptions, Snapshot};

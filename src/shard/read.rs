@@ -151,8 +151,8 @@ impl Core {
         if state.all_runs().all(|run| run.is_inline()) {
             return Ok((state, None));
         }
-        match Lease::take(self, true, false, hold) {
-            Ok((lease, _)) => lease.pin().map(|pin| (Arc::clone(&pin.state), Some(pin))),
+        match Lease::read(self, hold) {
+            Ok(lease) => lease.pin().map(|pin| (Arc::clone(&pin.state), Some(pin))),
             // Data must come out of a full disk too. At worst a part goes missing, which is an error.
             Err(error) if matches!(error.kind(), ErrorKind::Io | ErrorKind::Indeterminate) => {
                 tracing::warn!("reading without a lease: {error}");

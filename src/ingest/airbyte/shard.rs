@@ -16,7 +16,7 @@ use crate::dataflow::commit::Target;
 use crate::dataflow::upsert::{self, Rules};
 use crate::error::{Error, ErrorKind, Result, err};
 use crate::ingest::IngestMode;
-use crate::shard::{Append, Arrow, Shard, Staging, State, Store, checkpoint_text};
+use crate::shard::{Append, Arrow, Shard, State, Store, checkpoint_text, stage_parts};
 use crate::time::frontier::typed;
 use crate::time::{Frontier, Time};
 
@@ -71,7 +71,7 @@ pub fn target(shard: &Shard<Arrow, u64>, state: &State, options: &BufferOptions)
     let core = Arc::clone(&shard.core);
     Target {
         layout: core.layout_of(state),
-        parts: Staging::part_store(&core, None),
+        parts: stage_parts(&core),
         options: core.buffer_options(options),
         upper: state.upper.clone(),
         seal: false,
