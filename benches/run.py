@@ -2,8 +2,10 @@
 
 import argparse
 import importlib
+import json
 import pkgutil
 import sys
+from dataclasses import asdict
 from pathlib import Path
 
 from harness import Bench, Result
@@ -42,21 +44,26 @@ def main() -> None:
     parser.add_argument("--binaries", type=Path, default=Path("target/release"), help="the release build")
     parser.add_argument("--work", type=Path, default=Path("target/bench"), help="for data and output")
     parser.add_argument("--rounds", type=int, default=3, help="how often each job runs")
-    parser.add_argument("--chart", type=Path, help="an SVG file to draw the ratios in")
+    parser.add_argument("--chart", type=Path, help="an SVG file for the latest ratios of every suite")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"no such suite: {', '.join(sorted(unknown))}")
 
     arguments.work.mkdir(parents=True, exist_ok=True)
     bench = Bench(arguments.binaries.resolve(), arguments.work.resolve(), arguments.rounds)
+    saved = {name: bench.work / f"{name}.json" for name in SUITES}
     print("| Job | Measured | Result | Target |\n|---|---|--:|---|")
     for name in arguments.suites or SUITES:
         print(name, file=sys.stderr)
         before = len(bench.results)
         importlib.import_module(f"suites.{name}").run(bench)
         print("\n".join(map(row, bench.results[before:])), flush=True)
+        saved[name].write_text(json.dumps([asdict(result) for result in bench.results[before:]]))
     if arguments.chart:
-        chart(bench.results, arguments.chart)
+        latest = [
+            Result(**result) for path in saved.values() if path.exists() for result in json.loads(path.read_text())
+        ]
+        chart(latest, arguments.chart)
     sys.exit(0 if all(result.is_met() for result in bench.results) else 1)
 
 

@@ -35,6 +35,8 @@ pub(super) struct SavedOverlap {
     /// How many columns, from the first, a fingerprint covers: those of the first run. A column that
     /// is added later may come with values for records that were stored without it.
     columns: usize,
+    /// The cursor's type, and the highest that was read. After a reset the shard may hold higher ones.
+    highest: (String, String),
     /// Each cursor with its fingerprints, 16 hex digits each. Absent if there were too many.
     records: Option<Vec<(String, String)>>,
 }
@@ -141,6 +143,10 @@ impl Overlap {
         })
     }
 
+    fn cursor_type(&self) -> String {
+        self.layout.arrow.field(self.column).data_type().to_string()
+    }
+
     fn made_with(&self) -> (u32, u32, String) {
         (FINGERPRINT, self.layout.schema.version(), self.lookback.to_string())
     }
@@ -179,7 +185,19 @@ impl Overlap {
                     advance: state.upper.clone(),
                     ..Scan::all(core.storage(), &self.layout)
                 };
-                let remember = |page: Result<Page>| self.remember(&page?);
+                let highest = saved
+                    .filter(|saved| saved.highest.0 == self.cursor_type())
+                    .and_then(|saved| unspell(&saved.highest.1));
+                let remember = |page: Result<Page>| {
+                    let page = page?;
+                    let cursors = Cursors::new(page.column(self.column))?;
+                    let was_read =
+                        |row| highest.as_ref().is_none_or(|highest| cursors.get(row) <= *highest);
+                    self.remember(&page::filter(
+                        &page,
+                        (0..page.num_rows()).map(was_read).collect(),
+                    )?)
+                };
                 let read = scan
                     .merged(state.runs.iter().map(|run| &**run), share)
                     .and_then(|mut all| all.try_for_each(remember));
@@ -200,6 +218,7 @@ impl Overlap {
         self.filters.then(|| SavedOverlap {
             made_with: self.made_with(),
             columns: self.columns,
+            highest: (self.cursor_type(), spell(&self.highest())),
             records,
         })
     }

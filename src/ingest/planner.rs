@@ -22,6 +22,7 @@ use super::task::{Answer, Portable, Task, Work};
 use crate::batch::{Schema, Share};
 use crate::dataflow::dispatch::Plan;
 use crate::error::{Error, Result, err};
+use crate::shard::State;
 
 /// How often the planner looks for answers, and whether it should stop, while the stream is silent.
 const BUSY_POLL: Duration = Duration::from_millis(2);
@@ -136,7 +137,7 @@ pub(super) fn plan<S: IncrementalStream>(
     planner.await_commits()?;
     match stop {
         Stop::Failed(error) => Err(error),
-        Stop::Widen(schema) => Err(setup.widen(&schema)),
+        Stop::Widen(schema) => Err(setup.widen(&schema, planner.frontier)),
     }
 }
 
@@ -274,9 +275,17 @@ impl<S: IncrementalStream> Planner<'_, '_, S> {
 }
 
 impl Setup {
-    /// Changes the shard to hold rows of `schema`. Gives the error that ends this run.
-    fn widen(&self, schema: &Schema) -> Error {
-        match self.shard.evolve(schema).and_then(|()| self.core.state()) {
+    /// Changes the shard, which this run has brought to `upper`, to hold rows of `schema`. Gives the
+    /// error that ends the run.
+    fn widen(&self, schema: &Schema, upper: u64) -> Error {
+        let expected = Antichain::from_elem(upper.into());
+        // A run that started again after another ingester would go on from that one's state.
+        let is_alone = |state: Arc<State>| match state.upper == expected {
+            true => Ok(state),
+            false => Err(self.core.overtaken(&expected, &state.upper)),
+        };
+        let evolved = self.core.state().and_then(is_alone).and_then(|_| self.shard.evolve(schema));
+        match evolved.and_then(|()| self.core.state()).and_then(is_alone) {
             Err(error) => error,
             // Starting again would meet the same rows with the same columns.
             Ok(state) if state.schema == self.layout.schema => {

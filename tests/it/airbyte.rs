@@ -246,3 +246,13 @@ fn hundreds_of_interleaved_streams_share_a_small_budget() {
         assert_eq!(store.open_shard::<u64>(name).unwrap().info().unwrap().updates, expected);
     }
 }
+
+#[test]
+fn a_shard_that_no_connector_made_is_left_alone() {
+    let script = Script::new(&[appended("users")]);
+    let store = timely_persist::Store::open(script.path("data")).unwrap();
+    let shard = store.shard::<String, u64>("users").unwrap();
+    shard.append(timely_persist::Description::between(0, 1), [("kept".to_owned(), 0, 1)]).unwrap();
+    script.says(SYNC, 1, &["no connector made", "--prefix"]);
+    assert_eq!(crate::support::contents(&shard, 0).len(), 1);
+}

@@ -227,3 +227,46 @@ fn a_slow_pipe_commits_what_it_has() {
         "{\"id\":1,\"tags\":null}\n{\"id\":2,\"tags\":[1]}\n"
     );
 }
+
+#[test]
+fn a_zero_of_any_type_marks_no_row_as_deleted_and_a_cursor_stays_a_number() {
+    let sandbox = Sandbox::new();
+    let upsert = |name| {
+        format!("ingest data s {name} --key id --mode upsert --cursor v --deleted-when gone")
+    };
+    sandbox.write("a.csv", "id,v,gone\n1,9,0.0\n2,9,1.0\n");
+    sandbox.write("b.csv", "id,v,gone\n1,pending,0.0\n");
+    sandbox.out(&upsert("a.csv"));
+    sandbox.says(&upsert("b.csv"), 1, &["b.csv, line 2", "pending"]);
+    assert_eq!(sandbox.out("export data s"), "id,v,gone\n1,9,0.0\n");
+}
+
+#[test]
+fn a_column_that_becomes_text_does_not_undo_later_upserts() {
+    for first_mode in ["append", "upsert"] {
+        let sandbox = Sandbox::new();
+        sandbox.write("a.csv", "id,n,name\n1,NA,old\n2,5,two\n");
+        sandbox.out(&format!("ingest data s a.csv --key id --mode {first_mode}"));
+        let mut piped = sandbox.spawn("ingest data s - --mode upsert");
+        piped.0.stdin.take().unwrap().write_all(b"id,n,name\n1,7,new\n").unwrap();
+        assert!(piped.0.wait().unwrap().success());
+        sandbox.write("b.csv", "id,n,name\n3,many,three\n");
+        sandbox.says(&format!("ingest data s b.csv --mode {first_mode}"), 0, &["became text"]);
+        assert_eq!(sandbox.out("export data s"), "id,n,name\n1,7,new\n2,5,two\n3,many,three\n");
+    }
+}
+
+#[test]
+fn a_pipe_that_must_widen_after_another_ingester_is_a_conflict() {
+    let sandbox = Sandbox::new();
+    let mut piped = sandbox.spawn("ingest data s -");
+    writeln!(piped.0.stdin.as_ref().unwrap(), "{{\"id\":1}}").unwrap();
+    eventually("the first row", || sandbox.try_out("export data s") == "id\n1\n");
+    sandbox.write("a.csv", "id\n2\n");
+    sandbox.out("ingest data s a.csv");
+    writeln!(piped.0.stdin.take().unwrap(), "{{\"id\":3,\"new\":1}}").unwrap();
+    assert_eq!(
+        (piped.0.wait().unwrap().code(), sandbox.out("export data s")),
+        (Some(1), "id\n1\n2\n".to_owned())
+    );
+}

@@ -194,6 +194,16 @@ fn a_late_row_within_the_lookback_arrives_once() {
     assert_eq!(stored(&shard), each_once(&rows));
 }
 
+#[test]
+fn rows_from_before_a_reset_do_not_hide_new_ones() {
+    let shard = new_shard();
+    run(&shard, table([item(1, 1000)])).unwrap();
+    shard.reset_checkpoint().unwrap();
+    run(&shard, table([item(2, 50)])).unwrap();
+    let options = IngestOptions::default().lookback(Lookback::Count(5));
+    assert_eq!(run_with(&shard, table([item(2, 50), item(3, 51)]), options, 1).unwrap().updates, 1);
+}
+
 /// Case I4.
 #[test]
 fn rows_with_a_null_cursor_arrive_once_and_are_counted() {

@@ -42,17 +42,19 @@ impl Row {
 
     fn is_marked(&self, column: usize) -> Result<bool> {
         let array = self.0.lanes.page.column(column);
+        let is_set = |number: f64| number != 0.0 && !number.is_nan();
         Ok(match array.data_type() {
             _ if array.is_null(self.1) => false,
             DataType::Utf8 => {
                 let text = array.as_string::<i32>().value(self.1).trim();
-                !["", "0", "f", "false", "n", "no"]
-                    .iter()
-                    .any(|unmarked| text.eq_ignore_ascii_case(unmarked))
+                let unmarked =
+                    ["", "f", "false", "n", "no"].iter().any(|no| text.eq_ignore_ascii_case(no));
+                !unmarked && text.parse::<f64>().ok().is_none_or(is_set)
             }
             DataType::Boolean => array.as_boolean().value(self.1),
-            number if number.is_integer() => {
-                Cursors::new(&array.slice(self.1, 1))?.get(0) != Cursor::Number(0.into())
+            number if number.is_numeric() => {
+                let value = arrow_cast::cast(&array.slice(self.1, 1), &DataType::Float64)?;
+                is_set(value.as_primitive::<arrow_array::types::Float64Type>().value(0))
             }
             _ => true,
         })

@@ -120,7 +120,13 @@ impl Outlet {
         if let Some(shard) = store.existing_shard(name)? {
             let state = shard.core.state()?;
             Saved::of(&state)?;
-            keep_types(name, &state.schema, &mut columns)?;
+            if state.schema.positions([META]).is_err() {
+                return Err(err!(
+                    TypeMismatch,
+                    "no connector made this shard: give the connector's shards a --prefix"
+                ));
+            }
+            keep_types(name, &state.schema, &mut columns, rules.cursor.as_deref())?;
             // Other modes only sort by the key, and any will do for that.
             key.retain(|_| upserts);
         }
@@ -192,12 +198,23 @@ fn columns(stream: &AirbyteStream) -> Vec<Planned> {
 }
 
 /// Gives a column its stored type where the catalog's would not hold the stored values as they are.
-fn keep_types(shard: &str, stored: &Schema, columns: &mut [Planned]) -> Result<()> {
+fn keep_types(
+    shard: &str,
+    stored: &Schema,
+    columns: &mut [Planned],
+    cursor: Option<&str>,
+) -> Result<()> {
     for field in stored.fields() {
         let old = Kind::of(&field).ok_or_else(|| foreign_column(&field))?;
         let changed = |column: &&mut Planned| column.name == *field.name() && column.kind != old;
         let Some(column) = columns.iter_mut().find(changed) else { continue };
         let widens = match (old, column.kind) {
+            // As text, 10 would come before 9.
+            (Kind::Integer | Kind::BigInteger | Kind::Number, Kind::Text)
+                if cursor == Some(&column.name) =>
+            {
+                false
+            }
             (Kind::Integer, Kind::BigInteger) | (Kind::Date, Kind::Timestamp) => true,
             (Kind::Integer | Kind::BigInteger | Kind::Boolean | Kind::Date, Kind::Text) => true,
             // A key must be spelled as it was, or its rows would no longer be found.

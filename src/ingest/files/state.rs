@@ -5,8 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use arrow_schema::DataType;
 use serde::{Deserialize, Serialize};
 
+use super::replay::PIPE;
 use crate::batch::Schema;
 use crate::ingest::formats::{Position, Spelling};
+use crate::ingest::{IngestMode, IngestOptions};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -19,6 +21,10 @@ pub(super) struct FileState {
     pub typed: BTreeMap<String, usize>,
     /// The columns whose type the user has given, in this run or an earlier one.
     pub fixed: BTreeSet<String>,
+    /// The cursor and the delete marker if the files were upserted, and `None` if they were added.
+    pub upserted: Option<(Option<String>, Option<String>)>,
+    /// Whether reading the files again, in their order, might not give the rows that are stored.
+    pub tangled: bool,
 }
 
 impl FileState {
@@ -27,10 +33,26 @@ impl FileState {
     }
 
     pub fn advance(&mut self, key: &str, position: &Position) {
+        let is_last = self.files.last().is_some_and(|(last, _)| last == key);
+        // Of two rows for one key the later wins, and this file's new ones come after the next file's.
+        self.tangled |= self.upserted.is_some()
+            && !is_last
+            && self.position(key).is_some_and(|known| known.rows() != position.rows());
         match self.files.iter_mut().rev().find(|(known, _)| known == key) {
             Some((_, known)) => known.clone_from(position),
             None => self.files.push((key.to_owned(), position.clone())),
         }
+    }
+
+    /// Starts a run under `options`, and forgets the pipes of earlier ones: all but `pipes`.
+    pub fn begin(&mut self, options: &IngestOptions, pipes: &[&str]) {
+        let upserted = (options.mode == Some(IngestMode::Upsert))
+            .then(|| (options.cursor.clone(), options.deleted.clone()));
+        let before = self.files.len();
+        self.files.retain(|(key, _)| !key.starts_with(PIPE) || pipes.contains(&key.as_str()));
+        self.tangled |= (before > 0 && upserted != self.upserted)
+            || (upserted.is_some() && self.files.len() < before);
+        self.upserted = upserted;
     }
 
     /// Notes the shard's present types. Gives the columns that have turned into text since the last

@@ -8,7 +8,6 @@ use arrow_schema::{DataType, Field};
 use serde::{Deserialize, Serialize};
 
 use super::Files;
-use super::replay::PIPE;
 use super::slices::FileSlices;
 use super::state::FileState;
 use crate::batch::Schema;
@@ -30,10 +29,14 @@ pub(super) enum FileSlice {
 }
 
 /// The shard's columns as a run found them.
+#[derive(Clone)]
 pub(super) struct Columns {
     pub fields: Vec<Field>,
     /// The columns that may not widen.
     fixed: Vec<bool>,
+    /// The columns that may not become text. An upsert's cursor would put 10 before 9, and a key of
+    /// 1.50 would no longer be that of 1.5.
+    numeric: Vec<String>,
     /// Whether the shard has a Rust row type, which no file may change.
     typed: bool,
 }
@@ -58,6 +61,7 @@ impl Columns {
                 None => new.clone(),
             };
             if self.typed
+                || (*field.data_type() == DataType::Utf8 && self.numeric.contains(field.name()))
                 || known.is_some_and(|at| {
                     self.fixed[at] || self.fields[at].data_type() == field.data_type()
                 })
@@ -99,7 +103,15 @@ impl FileStream {
     pub fn new(files: &Files, shard: &Shard<Arrow, u64>, options: &IngestOptions) -> Result<Self> {
         let state = shard.core.state()?;
         let (schema, fields) = (Arc::clone(&state.schema), state.schema.fields());
+        let must_stay = |field: &&Field| {
+            let (name, data_type) = (field.name(), field.data_type());
+            let is_key = schema.key().contains(&name.as_str()) && !data_type.is_integer();
+            options.mode == Some(IngestMode::Upsert)
+                && data_type.is_numeric()
+                && (is_key || options.cursor.as_ref() == Some(name))
+        };
         let columns = Arc::new(Columns {
+            numeric: fields.iter().filter(must_stay).map(|field| field.name().clone()).collect(),
             fixed: vec![false; fields.len()],
             fields,
             typed: state.row_type.is_some(),
@@ -145,13 +157,13 @@ impl IncrementalStream for FileStream {
     }
 
     fn set_state(&mut self, state: FileState) {
-        let Columns { fields, typed, .. } = &*self.columns;
+        let fields = &self.columns.fields;
         // A type that is given anew may widen one that was given before.
         let fixed = fields
             .iter()
             .map(|field| state.fixed.contains(field.name()) && !self.is_given(field.name()))
             .collect();
-        self.columns = Arc::new(Columns { fields: fields.clone(), fixed, typed: *typed });
+        self.columns = Arc::new(Columns { fixed, ..Columns::clone(&self.columns) });
         self.state = state;
     }
 
@@ -174,10 +186,20 @@ impl IncrementalStream for FileStream {
             .cloned()
             .collect();
         self.state.fixed.extend(given);
-        self.state.files.retain(|(key, _)| {
-            !key.starts_with(PIPE) || inputs.readers.iter().any(|pipe| pipe.key == *key)
-        });
-        let misspelled = self.state.retype(&self.schema);
+        self.state.begin(
+            &self.options,
+            &inputs.readers.iter().map(|pipe| pipe.key.as_str()).collect::<Vec<_>>(),
+        );
+        let mut misspelled = self.state.retype(&self.schema);
+        let key = self.schema.positions(self.schema.key())?;
+        let renames_keys = self.state.upserted.is_some()
+            && misspelled.iter().any(|(column, _)| key.contains(column));
+        if !misspelled.is_empty() && (self.state.tangled || renames_keys) {
+            tracing::warn!(
+                "a column became text, and earlier rows keep the values that they were read as"
+            );
+            misspelled.clear();
+        }
         let slices = FileSlices::new(
             &self.files,
             &self.options,

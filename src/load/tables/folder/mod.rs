@@ -223,7 +223,7 @@ impl Folder {
         }
         Ok(match files {
             _ if all.is_empty() || own < files => Presence::Missing,
-            1.. if own == files => Presence::Ours,
+            1.. if own == files && data == files => Presence::Ours,
             _ => Presence::Foreign,
         })
     }
