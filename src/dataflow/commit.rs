@@ -96,6 +96,18 @@ pub(super) struct Committer {
     /// For sorting small batches, which are few enough to need no share of their own.
     share: Share,
     correction: Option<Correction>,
+    /// The shares that a commit's merges take, held while none runs. Buffers that had grown into
+    /// them would shrink again, but the allocator would keep their memory.
+    reserved: Vec<Share>,
+}
+
+fn reserve(mode: &Mode, options: &BufferOptions) -> Vec<Share> {
+    let shares = match mode {
+        Mode::Upsert(_) => 2,
+        Mode::Correct { .. } => 1,
+        Mode::Exclusive | Mode::Replica => 0,
+    };
+    (0..shares).map(|_| Share::join(options.clone())).collect()
 }
 
 impl Committer {
@@ -116,6 +128,7 @@ impl Committer {
             mode: options.mode.clone(),
             share: Share::sixteenths(options.buffer.clone(), 2),
             correction: None,
+            reserved: reserve(&options.mode, &options.buffer),
         }
     }
 
@@ -130,7 +143,12 @@ impl Committer {
                 (complete.upper, complete.closed) = (more.upper, more.closed);
             }
             let closed = complete.closed;
+            self.reserved.clear();
             self.commit(complete)?;
+            // A correction keeps its share by itself.
+            if self.correction.is_none() {
+                self.reserved = reserve(&self.mode, &self.target.options);
+            }
             let (core, done) =
                 (Arc::clone(&self.target.core), closed || self.target.upper.is_empty());
             let report = Report {
