@@ -44,7 +44,11 @@ fn cluster(command: impl Fn() -> Command) -> String {
         };
         let [first, _] = ["0", "1"].map(start).map(|process| process.join().unwrap());
         // Timely prints its attempts to connect.
-        first.lines().filter(|line| !line.starts_with("worker ")).collect::<Vec<_>>().join("\n")
+        first
+            .lines()
+            .filter(|line| !line.starts_with("worker ") && !line.starts_with("awaiting "))
+            .collect::<Vec<_>>()
+            .join("\n")
     })
 }
 
