@@ -123,6 +123,7 @@ pub trait IncrementalStream: Clone + Send + 'static {
 
 /// Whether a checkpoint follows a slice.
 #[derive(Clone, Copy, PartialEq, Eq)]
+#[cfg_attr(not(feature = "files"), allow(dead_code))]
 pub(super) enum Checkpoint {
     Now,
     /// Only if the next slice is slow to come.
@@ -132,6 +133,7 @@ pub(super) enum Checkpoint {
 }
 
 /// What a sliced stream has next.
+#[cfg_attr(not(feature = "files"), allow(dead_code))]
 pub(super) enum Next<S> {
     Slice(S, Checkpoint),
     /// Nothing for now. Lets a stream that never ends notice that it should stop.

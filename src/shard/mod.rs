@@ -32,6 +32,7 @@ pub use format::{Arrow, Format};
 pub(crate) use format::{LazyEncoder, RowEncoder};
 pub use gc::Collected;
 pub use handle::Shard;
+#[cfg(feature = "files")]
 pub(crate) use identity::IDENTITY;
 pub use info::{ColumnInfo, PartInfo, ShardInfo};
 pub(crate) use lease::{Lease, Pin, stage_parts};

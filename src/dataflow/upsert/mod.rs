@@ -73,7 +73,7 @@ pub(crate) enum NullKey {
     Shared,
     /// Each replaces only its equal. They must be staged with zeros for their arrival, which leaves
     /// them in the shard's own order.
-    #[cfg_attr(not(feature = "airbyte"), expect(dead_code))]
+    #[cfg_attr(not(feature = "airbyte"), allow(dead_code))]
     WholeRow,
 }
 
