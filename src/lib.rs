@@ -35,8 +35,8 @@ pub use dataflow::{
 };
 pub use error::{Error, ErrorKind, Result};
 pub use shard::{
-    Appended, Arrow, Batch, BatchBuilder, Collected, ColumnInfo, Event, Format, Listener, PartInfo,
-    ReadOptions, Shard, ShardInfo, Snapshot, Store, StoreBuilder, Verified,
+    Appended, Arrow, Batch, BatchBuilder, Collected, ColumnInfo, Event, Listener, PartInfo,
+    ReadOptions, RowFormat, Shard, ShardInfo, Snapshot, Store, StoreBuilder, Verified,
 };
 pub use time::{Description, ShardTime, Time};
 pub use {arrow_array, arrow_schema, differential_dataflow, timely};

@@ -94,8 +94,8 @@ impl BufferOptions {
         Self { inline: Some(bytes.min(MIB)), ..self }
     }
 
-    /// Where to spill. By default in the store's folder if it has one, else the system's temporary
-    /// folder. Spill files have no name, so they are gone when the process is.
+    /// Where to spill. By default in the store's folder if the log is there too, else in the system's
+    /// temporary folder. Spill files have no name, so they are gone when the process is.
     #[must_use]
     pub fn spill_folder(self, folder: impl Into<PathBuf>) -> Self {
         Self { spill_folder: Some(folder.into()), ..self }

@@ -79,6 +79,30 @@ impl<T: ShardTime> Appender<T> {
 /// description without batches moves the upper all the same. Few rows commit inside the log record.
 ///
 /// It gives the [`durable_stream`](Sink::durable_stream).
+///
+/// This is what [`persist`](crate::Persist::persist) wires:
+///
+/// ```
+/// use timely_persist::timely::dataflow::operators::vec::ToStream;
+/// use timely_persist::{PersistOptions, Sink, Store, timely};
+/// use timely_persist::{append_batches, mint_batch_descriptions, split_frontier, write_batches};
+///
+/// let shard = Store::in_memory()?.shard::<u32, u64>("numbers")?;
+/// let stats = timely::execute_directly(move |worker| {
+///     let sink = worker.dataflow(|scope| {
+///         let updates = [(7_u32, 0_u64, 1_i64)].to_stream(scope);
+///         let sink = Sink::new(scope, &shard, PersistOptions::default());
+///         let (updates, frontier) = split_frontier(updates);
+///         let descriptions = mint_batch_descriptions(&sink, frontier);
+///         let batches = write_batches(&sink, updates, descriptions.clone());
+///         append_batches(&sink, descriptions, batches);
+///         sink
+///     });
+///     sink.finish(worker)
+/// })?;
+/// assert_eq!((stats.updates, stats.commits), (1, 1));
+/// # Ok::<(), timely_persist::Error>(())
+/// ```
 pub fn append_batches<'scope, T: ShardTime>(
     sink: &Sink<T>,
     descriptions: Stream<'scope, T, Vec<Description<T>>>,

@@ -24,6 +24,7 @@ pub(crate) mod input;
 mod mint;
 mod options;
 mod persist;
+pub(crate) mod sealed;
 mod sink;
 mod source;
 mod teardown;

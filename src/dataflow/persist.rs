@@ -8,11 +8,13 @@ use timely::dataflow::operators::generic::builder_rc::OperatorBuilder;
 use timely::progress::Timestamp;
 use timely::progress::operate::FrontierInterest;
 
+use super::sealed::Dataflow;
 use super::{PersistOptions, Sink, SinkInput, append, mint_batch_descriptions, write_batches};
 use crate::shard::Shard;
 use crate::time::ShardTime;
 
 /// Makes a collection, or a stream of [`SinkInput`], durable in a shard, exactly once.
+/// The trait is sealed.
 ///
 /// ```
 /// use timely_persist::differential_dataflow::input::Input;
@@ -33,7 +35,7 @@ use crate::time::ShardTime;
 /// assert_eq!(shard.snapshot(&0)?.collect::<Result<Vec<_>, _>>()?, [("hello".to_owned(), 1)]);
 /// # Ok::<(), timely_persist::Error>(())
 /// ```
-pub trait Persist<D, T: ShardTime>: Sized {
+pub trait Persist<D, T: ShardTime>: Dataflow {
     /// Writes the updates at or beyond the shard's upper, and commits each time once the frontier
     /// has passed it. Every worker calls this, and keeps the handle.
     fn persist(self, shard: &Shard<D, T>) -> Sink<T> {

@@ -18,7 +18,7 @@ use super::fate::Handle;
 use crate::batch::{Run, UpdateBatch};
 use crate::codec::Row;
 use crate::error::{Error, Result, err};
-use crate::shard::{Core, Follower, Format, ReadOptions, Shard, Start, Window};
+use crate::shard::{Core, Follower, ReadOptions, RowFormat, Shard, Start, Window};
 use crate::time::{Frontier, ShardTime, frontier};
 
 /// How long the planner waits for a commit before it looks whether it should stop.
@@ -133,7 +133,7 @@ pub fn persist_source_batches<'scope, D, T: ShardTime>(
     build::<crate::Arrow, T, _>(scope, &shard.core, as_of, options, Ok)
 }
 
-fn build<'scope, D: Format, T: ShardTime, Out: Send + 'static>(
+fn build<'scope, D: RowFormat, T: ShardTime, Out: Send + 'static>(
     scope: Scope<'scope, T>,
     core: &Arc<Core>,
     as_of: T,
@@ -230,7 +230,7 @@ fn fetches(window: &Window) -> impl Iterator<Item = Fetch> {
     })
 }
 
-fn read<D: Format, T: ShardTime>(
+fn read<D: RowFormat, T: ShardTime>(
     core: &Core,
     options: &ReadOptions<T>,
     fetch: Fetch,

@@ -278,7 +278,8 @@ impl<T: ShardTime> Writer<T> {
 /// Updates before the shard's upper are dropped, counted, and warned of once.
 ///
 /// `descriptions` must reach every worker, in order. The output's frontier passes a description's
-/// upper when all workers have emitted their batches for it.
+/// upper when all workers have emitted their batches for it. [`append_batches`](crate::append_batches)
+/// has an example.
 pub fn write_batches<'scope, T: ShardTime, C: SinkInput<T>>(
     sink: &Sink<T>,
     updates: Stream<'scope, T, C>,

@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use super::Records;
 use crate::batch::Schema;
 use crate::error::Result;
-use crate::shard::Format;
+use crate::shard::RowFormat;
 
 /// A source that can be read from where an earlier run left off.
 ///
@@ -65,7 +65,7 @@ use crate::shard::Format;
 /// ```
 pub trait IncrementalStream: Clone + Send + 'static {
     /// The shard's row type, or [`Arrow`](crate::Arrow) for a stream of record batches.
-    type Record: Format;
+    type Record: RowFormat;
 
     /// What a run must know of the earlier ones. It is stored as JSON.
     type State: Serialize + DeserializeOwned + Send + 'static;

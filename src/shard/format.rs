@@ -23,7 +23,7 @@ mod sealed {
 }
 
 /// The form of a shard's rows: any [`Row`] type, or [`Arrow`]. The trait is sealed.
-pub trait Format: sealed::Sealed + 'static {
+pub trait RowFormat: sealed::Sealed + 'static {
     /// What a snapshot yields: `(row, count)`, or an [`UpdateBatch`].
     type Entry<T: ShardTime>;
 
@@ -37,7 +37,7 @@ pub trait Format: sealed::Sealed + 'static {
     fn entry<T: ShardTime>(update: Self::Update<T>) -> Self::Entry<T>;
 }
 
-impl Format for Arrow {
+impl RowFormat for Arrow {
     type Entry<T: ShardTime> = UpdateBatch<T>;
     type Update<T: ShardTime> = UpdateBatch<T>;
 
@@ -51,7 +51,7 @@ impl Format for Arrow {
     }
 }
 
-impl<D: Row> Format for D {
+impl<D: Row> RowFormat for D {
     type Entry<T: ShardTime> = (D, i64);
     type Update<T: ShardTime> = (D, T, i64);
 

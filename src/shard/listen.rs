@@ -12,7 +12,7 @@ use timely::progress::Antichain;
 
 use super::core::Core;
 use super::read::Reading;
-use super::{Format, Lease, Pin, ReadOptions, Shard, State};
+use super::{Lease, Pin, ReadOptions, RowFormat, Shard, State};
 use crate::batch::{Scan, Share};
 use crate::error::{Result, err};
 use crate::time::frontier::{self, join, reaches};
@@ -175,7 +175,7 @@ pub enum Event<U, T> {
 /// assert_eq!(listener.next().transpose()?, Some(Event::Progress(Antichain::from_elem(2))));
 /// # Ok::<(), timely_persist::Error>(())
 /// ```
-pub struct Listener<D: Format, T: ShardTime> {
+pub struct Listener<D: RowFormat, T: ShardTime> {
     follower: Option<Follower>,
     options: ReadOptions<T>,
     /// Where the next window must end: a subscription's snapshot is a window of its own.
@@ -183,7 +183,7 @@ pub struct Listener<D: Format, T: ShardTime> {
     reading: Option<Reading<D::Update<T>>>,
 }
 
-impl<D: Format, T: ShardTime> Listener<D, T> {
+impl<D: RowFormat, T: ShardTime> Listener<D, T> {
     /// The next event, or `None` if there is none within `timeout` or the listener has ended.
     pub fn next_timeout(&mut self, timeout: Duration) -> Result<Option<Event<D::Update<T>, T>>> {
         let event = self.step(timeout);
@@ -229,7 +229,7 @@ impl<D: Format, T: ShardTime> Listener<D, T> {
     }
 }
 
-impl<D: Format, T: ShardTime> Iterator for Listener<D, T> {
+impl<D: RowFormat, T: ShardTime> Iterator for Listener<D, T> {
     type Item = Result<Event<D::Update<T>, T>>;
 
     fn next(&mut self) -> Option<Self::Item> {
@@ -237,7 +237,7 @@ impl<D: Format, T: ShardTime> Iterator for Listener<D, T> {
     }
 }
 
-impl<D: Format, T: ShardTime> fmt::Debug for Listener<D, T> {
+impl<D: RowFormat, T: ShardTime> fmt::Debug for Listener<D, T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Listener")
             .field("frontier", &self.follower.as_ref().map(Follower::frontier))
@@ -245,7 +245,7 @@ impl<D: Format, T: ShardTime> fmt::Debug for Listener<D, T> {
     }
 }
 
-impl<D: Format, T: ShardTime> Shard<D, T> {
+impl<D: RowFormat, T: ShardTime> Shard<D, T> {
     /// The changes after `as_of`: what follows on [`snapshot`](Self::snapshot) of the same time.
     pub fn listen(&self, as_of: &T) -> Result<Listener<D, T>> {
         self.listen_with(as_of, &ReadOptions::default())

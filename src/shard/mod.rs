@@ -28,7 +28,7 @@ mod verify;
 pub(crate) use self::core::{Core, blame};
 pub use append::{Appended, Batch};
 pub use builder::BatchBuilder;
-pub use format::{Arrow, Format};
+pub use format::{Arrow, RowFormat};
 pub(crate) use format::{LazyEncoder, RowEncoder};
 pub use gc::Collected;
 pub use handle::Shard;

@@ -8,7 +8,7 @@ use super::core::Core;
 use super::gc::delete_shard_parts;
 use super::log::Log;
 use super::state::{Change, State};
-use super::{Arrow, Format, Shard, Store};
+use super::{Arrow, RowFormat, Shard, Store};
 use crate::batch::Schema;
 use crate::codec::{Fit, Row, RowCodec, RowType};
 use crate::error::{Result, err};

@@ -9,7 +9,7 @@ use timely::progress::Antichain;
 
 use super::core::Core;
 use super::format::Decoder;
-use super::{Format, Lease, Pin, Shard, State};
+use super::{Lease, Pin, RowFormat, Shard, State};
 use crate::batch::{BufferOptions, Key, KeyRange, Pages, Scan, Share};
 use crate::error::{Error, ErrorKind, Result, err};
 use crate::time::{Frontier, ShardTime, Time};
@@ -94,20 +94,20 @@ impl<U> Reading<U> {
 ///
 /// It yields `(row, count)` for a typed shard, and an [`UpdateBatch`](crate::UpdateBatch) at a time
 /// for an Arrow one. It ends after an error.
-pub struct Snapshot<D: Format, T: ShardTime> {
+pub struct Snapshot<D: RowFormat, T: ShardTime> {
     reading: Option<Reading<D::Update<T>>>,
     decoded: std::vec::IntoIter<D::Update<T>>,
     schema: SchemaRef,
 }
 
-impl<D: Format, T: ShardTime> Snapshot<D, T> {
+impl<D: RowFormat, T: ShardTime> Snapshot<D, T> {
     /// The columns of the rows.
     pub fn schema(&self) -> SchemaRef {
         Arc::clone(&self.schema)
     }
 }
 
-impl<D: Format, T: ShardTime> Iterator for Snapshot<D, T> {
+impl<D: RowFormat, T: ShardTime> Iterator for Snapshot<D, T> {
     type Item = Result<D::Entry<T>>;
 
     fn next(&mut self) -> Option<Self::Item> {
@@ -126,7 +126,7 @@ impl<D: Format, T: ShardTime> Iterator for Snapshot<D, T> {
     }
 }
 
-impl<D: Format, T: ShardTime> fmt::Debug for Snapshot<D, T> {
+impl<D: RowFormat, T: ShardTime> fmt::Debug for Snapshot<D, T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Snapshot").finish_non_exhaustive()
     }
@@ -163,7 +163,7 @@ impl Core {
     }
 }
 
-impl<D: Format, T: ShardTime> Shard<D, T> {
+impl<D: RowFormat, T: ShardTime> Shard<D, T> {
     /// The contents as of `as_of`, which must be complete and at or after since.
     pub fn snapshot(&self, as_of: &T) -> Result<Snapshot<D, T>> {
         self.snapshot_with(as_of, &ReadOptions::default())

@@ -15,7 +15,7 @@ use timely_persist::timely::dataflow::operators::{Input, Probe};
 use timely_persist::timely::worker::Worker;
 use timely_persist::{Error, ErrorKind, Result};
 
-use crate::support::{assert_error, at, idle, seeded, workers};
+use crate::support::{assert_error, at, idle, load_all, seeded, workers};
 
 /// A stream and a number.
 type Record = (u32, u32);
@@ -138,26 +138,12 @@ fn sink<F: DirectLoaderFactory<Record = Record>>(
     })
 }
 
-/// Has each worker send all `records`, a few at a time, and gives the outcome that all agree on.
 fn run<F: DirectLoaderFactory<Record = Record>>(
     count: usize,
     load: DirectLoad<F>,
     records: Vec<Record>,
 ) -> Result<()> {
-    let outcomes = workers(count, move |worker| {
-        let (mut input, sink) = sink(worker, &load);
-        for few in records.chunks(50) {
-            input.send_batch(&mut few.to_vec());
-            worker.step();
-        }
-        drop(input);
-        sink.finish(worker)
-    });
-    assert!(
-        outcomes.iter().all(|own| format!("{own:?}") == format!("{:?}", outcomes[0])),
-        "{outcomes:?}"
-    );
-    outcomes[0].clone()
+    load_all(count, records, move |worker| sink(worker, &load))
 }
 
 fn one_stream(count: u32) -> Vec<Record> {

@@ -14,7 +14,7 @@ use timely_persist::load::{
 use timely_persist::timely::dataflow::operators::Input;
 use timely_persist::{Description, Error, ErrorKind, ReadOptions, Result, Store, persist_source};
 
-use crate::support::{assert_error, eventually, seeded, workers};
+use crate::support::{assert_error, eventually, load_all, seeded, workers};
 
 /// A stream, a key and a number.
 type Record = (u32, Option<u32>, u32);
@@ -114,23 +114,12 @@ impl InsertRequest for Batch {
 }
 
 fn run(count: usize, load: InsertLoad<Spy>, records: Vec<Record>) -> Result<()> {
-    let outcomes = workers(count, move |worker| {
-        let (mut input, sink) = worker.dataflow::<u64, _, _>(|scope| {
+    load_all(count, records, move |worker| {
+        worker.dataflow(|scope| {
             let (input, records) = scope.new_input::<Vec<Record>>();
             (input, records.load_insert(&load).1)
-        });
-        for few in records.chunks(40) {
-            input.send_batch(&mut few.to_vec());
-            worker.step();
-        }
-        drop(input);
-        sink.finish(worker)
-    });
-    assert!(
-        outcomes.iter().all(|own| format!("{own:?}") == format!("{:?}", outcomes[0])),
-        "{outcomes:?}"
-    );
-    outcomes[0].clone()
+        })
+    })
 }
 
 fn keyless(streams: u32, count: u32) -> Vec<Record> {

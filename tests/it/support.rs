@@ -6,7 +6,9 @@ use std::time::{Duration, Instant};
 
 use proptest::test_runner::{Config, RngSeed};
 use timely_persist::differential_dataflow::input::{Input, InputSession};
+use timely_persist::load::LoadSink;
 use timely_persist::storage::{Blob, Faults, ManualClock, MemoryBlob, MemoryConsensus};
+use timely_persist::timely::dataflow::InputHandleVec;
 use timely_persist::timely::progress::Antichain;
 use timely_persist::timely::worker::Worker;
 use timely_persist::{
@@ -119,6 +121,29 @@ pub fn workers<R: Send + 'static>(
     logic: impl Fn(&mut Worker) -> R + Send + Sync + 'static,
 ) -> Vec<R> {
     try_workers(count, logic).into_iter().map(Result::unwrap).collect()
+}
+
+/// Has each worker send all `records` to a loader, a few at a time, and gives the outcome that all
+/// agree on.
+pub fn load_all<R: Clone + Send + Sync + 'static>(
+    count: usize,
+    records: Vec<R>,
+    build: impl Fn(&mut Worker) -> (InputHandleVec<u64, R>, LoadSink<u64>) + Send + Sync + 'static,
+) -> timely_persist::Result<()> {
+    let outcomes = workers(count, move |worker| {
+        let (mut input, sink) = build(worker);
+        for few in records.chunks(40) {
+            input.send_batch(&mut few.to_vec());
+            worker.step();
+        }
+        drop(input);
+        sink.finish(worker)
+    });
+    assert!(
+        outcomes.iter().all(|own| format!("{own:?}") == format!("{:?}", outcomes[0])),
+        "{outcomes:?}"
+    );
+    outcomes[0].clone()
 }
 
 /// A dataflow from an input straight into a shard.

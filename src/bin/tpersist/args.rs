@@ -185,7 +185,8 @@ pub struct WriteArgs {
     #[arg(long, value_name = "COL,COL", value_delimiter = ',')]
     key: Vec<String>,
 
-    /// Add the rows, replace those with the same key, or replace them all [default: append]
+    /// Add the rows, replace those with the same key, or replace them all [default: append, but
+    /// overwrite for a table that is read without --cursor]
     #[arg(long, value_name = "append|upsert|overwrite")]
     mode: Option<IngestMode>,
 

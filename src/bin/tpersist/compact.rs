@@ -42,7 +42,7 @@ impl Compact {
             let since = shard.downgrade_since(wanted)?;
             if since.less_than(wanted) {
                 note(format_args!(
-                    "since stays at {} until a hold or reader lets go; `tpersist inspect` shows them",
+                    "since stays at {} until a hold or reader lets go; `tpersist inspect` names the holds",
                     since[0]
                 ));
             }

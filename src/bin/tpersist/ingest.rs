@@ -53,7 +53,7 @@ pub struct Ingest {
 #[derive(Args)]
 #[command(next_help_heading = "Files (all are detected unless given)")]
 struct Dialect {
-    /// A column's type: text, int, decimal(P,S), float, bool, date, timestamp or timestamptz
+    /// A column's type: text, int, decimal(P,S), float, bool, date, time, timestamp or timestamptz
     #[arg(long = "type", value_name = "COL=TYPE", value_parser = parse_column_type)]
     types: Vec<(String, DataType)>,
 

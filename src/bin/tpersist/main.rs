@@ -22,7 +22,8 @@ use timely_persist::Result;
 /// Durable, exactly-once storage for timely and differential dataflow.
 ///
 /// Data goes to standard output; progress, summaries and errors go to standard error. The exit
-/// status is 0 when done, 1 on failure and 2 on wrong usage. TPERSIST_LOG=debug shows more.
+/// status is 0 when done, 1 on failure, 2 on wrong usage and 130 when interrupted.
+/// TPERSIST_LOG=debug shows more.
 #[derive(Parser)]
 #[command(name = "tpersist", version, after_help = EXAMPLE)]
 struct Cli {

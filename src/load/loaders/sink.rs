@@ -12,9 +12,10 @@ use timely::worker::Worker;
 
 use super::{DirectLoad, DirectLoaderFactory, InsertLoad, InsertLoader};
 use crate::dataflow::fate::Handle;
+use crate::dataflow::sealed::Dataflow;
 use crate::error::{Error, Result, err};
 
-/// Sends the records of a collection or stream to a loader, at least once.
+/// Sends the records of a collection or stream to a loader, at least once. The trait is sealed.
 ///
 /// Every worker makes the same call, and gets a stream without data and a handle. The stream's
 /// frontier is the acknowledgement: it passes a time only when all records of that time, from all
@@ -24,7 +25,7 @@ use crate::error::{Error, Result, err};
 /// [`persist_source_batches`](crate::persist_source_batches) are whole Arrow batches. Concatenate
 /// several inputs to load many streams at once. Each worker's records keep the order in which they
 /// reach the sink, which need not be the order of their times.
-pub trait LoadInto<'scope, T: Timestamp, R>: Sized {
+pub trait LoadInto<'scope, T: Timestamp, R>: Dataflow {
     /// Gives the records to [`DirectLoader`](super::DirectLoader)s.
     fn load_direct<F: DirectLoaderFactory<Record = R>>(
         self,

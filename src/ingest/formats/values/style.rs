@@ -9,6 +9,7 @@ use crate::error::{Error, Result, err};
 
 /// The mark before the fraction of a number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum DecimalSeparator {
     /// `1,234.5`
     Point,
@@ -30,6 +31,7 @@ impl FromStr for DecimalSeparator {
 
 /// The order of day and month in a date that ends with its year.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum DateOrder {
     /// `01/02/2024` is in February.
     DayFirst,

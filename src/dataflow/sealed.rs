@@ -1,0 +1,12 @@
+//! Closes the extension traits to other types, so that they can gain methods.
+
+use differential_dataflow::Collection;
+use timely::dataflow::Stream;
+use timely::progress::Timestamp;
+
+/// A stream or a collection.
+pub trait Dataflow: Sized {}
+
+impl<T: Timestamp, C> Dataflow for Stream<'_, T, C> {}
+
+impl<T: Timestamp, C: 'static> Dataflow for Collection<'_, T, C> {}
