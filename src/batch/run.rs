@@ -1,11 +1,14 @@
 //! Stored runs, and the hollow contents of a batch.
 
 use std::cell::RefCell;
+use std::io::Read;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use zstd::Decoder;
 use zstd::bulk::Compressor;
+use zstd::zstd_safe::{DCtx, ResetDirective};
 
 use super::budget::Sizes;
 use super::part::PartsWriter;
@@ -57,8 +60,17 @@ fn pack(page: &Page) -> Result<Bytes> {
 
 /// An inline run's updates, from bytes whose checksum has been verified.
 pub(super) fn unpack(inline: &[u8]) -> Result<Page> {
-    let plain = zstd::decode_all(inline)
-        .map_err(|cause| err!(Corrupt, "an inline run is damaged: {cause}"))?;
+    thread_local! {
+        /// Making one costs as much as using it.
+        static CONTEXT: RefCell<DCtx<'static>> = RefCell::new(DCtx::create());
+    }
+    let mut plain = Vec::new();
+    let read = CONTEXT.with_borrow_mut(|context| {
+        // A damaged frame leaves the context in the middle of it.
+        let _ = context.reset(ResetDirective::SessionOnly);
+        Decoder::with_context(inline, context).read_to_end(&mut plain)
+    });
+    read.map_err(|cause| err!(Corrupt, "an inline run is damaged: {cause}"))?;
     page::decode(plain.into())
 }
 
