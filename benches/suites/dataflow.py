@@ -21,12 +21,19 @@ def run(bench: Bench) -> None:
     bench.ratio("10 million updates / differential's consolidate", took["persist"], took["consolidate"], 1)
 
     ours = {"awaited": job("awaited", "5000"), "fused": job("fused", "50000")}
-    took = bench.compare({**ours, "SQLite": peer("commits-sqlite", 5000), "delta-rs": peer("commits-delta", 100)})
-    rates = {name: statistics.median(map(float, took[name].output.split())) for name in ["SQLite", "delta-rs"]}
-    for name, other, target in [("awaited", "SQLite", 0.4), ("awaited", "delta-rs", 30), ("fused", "SQLite", 2)]:
-        rate = median(took[name], "rate")
-        measured = f"{rate:,.0f} against {rates[other]:,.0f} a second"
-        bench.record(f"Rate of 100-row epochs, {name} / {other}", measured, rate / rates[other], target, at_least=True)
+    # delta-rs slows down as its log grows, so it is timed at its best and over a longer run.
+    short, long = "delta-rs, 100 commits", "delta-rs, 1000 commits"
+    took = bench.compare({**ours, "SQLite": peer("commits-sqlite", 5000), short: peer("commits-delta", 100)})
+    took |= bench.compare({long: peer("commits-delta", 1000)}, rounds=1)
+    for name, other, target in [
+        ("awaited", "SQLite", 0.4),
+        ("awaited", short, 30),
+        ("awaited", long, 30),
+        ("fused", "SQLite", 2),
+    ]:
+        rate, theirs = median(took[name], "rate"), statistics.median(map(float, took[other].output.split()))
+        measured = f"{rate:,.0f} against {theirs:,.0f} a second"
+        bench.record(f"Rate of 100-row epochs, {name} / {other}", measured, rate / theirs, target, at_least=True)
     for percentile in ["p50", "p99"]:
         bench.record(f"Awaited commit, {percentile} in ms", "", median(took["awaited"], f"{percentile}_ms"))
 
