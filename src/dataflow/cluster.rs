@@ -5,23 +5,34 @@ use timely::{Bincode, ExchangeData};
 
 use crate::error::{ErrorKind, Result, catch_panic, err};
 
+pub(crate) fn is_cluster(config: &timely::Config) -> bool {
+    matches!(config.communication, timely::CommunicationConfig::Cluster { .. })
+}
+
 /// Runs `job` on each of this process's workers. Gives the first's result, or the most telling error.
 pub(crate) fn execute<R: Send + 'static>(
     config: timely::Config,
     job: impl Fn(&mut Worker) -> Result<R> + Send + Sync + 'static,
 ) -> Result<R> {
-    let clustered = matches!(config.communication, timely::CommunicationConfig::Cluster { .. });
+    let clustered = is_cluster(&config);
+    let address = match &config.communication {
+        timely::CommunicationConfig::Cluster { addresses, process, .. } => {
+            addresses.get(*process).map(|address| format!(" at {address}"))
+        }
+        _ => None,
+    };
     let lost = move |cause: &dyn std::fmt::Display| match clustered {
         true => err!(
             Aborted,
-            "another process of the cluster has stopped: run all of them again to resume"
+            "another process of the cluster has stopped: run all of them again to resume, each with the same arguments and number of workers"
         ),
         false => err!(Internal, "{cause}"),
     };
     // Timely reports a lost connection by panicking, in its workers and as they are joined.
     let joined = catch_panic("timely", || {
-        let workers = timely::execute(config, job)
-            .map_err(|cause| err!(Io, "cannot start the workers: {cause}"))?;
+        let workers = timely::execute(config, job).map_err(|cause| {
+            err!(Io, "cannot start the workers{}: {cause}", address.unwrap_or_default())
+        })?;
         Ok(workers.join())
     });
     let joined = joined

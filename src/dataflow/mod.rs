@@ -52,6 +52,6 @@ pub(crate) fn leader(name: &str, peers: usize) -> usize {
 pub(crate) fn different_stores() -> crate::Error {
     crate::error::err!(
         WrongStore,
-        "the workers have different shards of this name: give every process the same store"
+        "the workers have different shards: give every process the same store and shard"
     )
 }

@@ -65,6 +65,13 @@ pub(super) struct Report {
     pub done: bool,
 }
 
+#[derive(Clone, Serialize, Deserialize)]
+enum Word {
+    /// The first worker's shard. Workers whose shards have different names may all lack a leader.
+    Shard(uuid::Uuid),
+    Report(Report),
+}
+
 /// Whether a closed input is known to have ended, rather than been abandoned.
 #[derive(Clone)]
 pub(super) enum Consent<T> {
@@ -95,7 +102,7 @@ pub(super) struct Shared<T: ShardTime> {
     /// The operators to schedule whenever `durable` moves.
     pub followers: RefCell<Vec<Activator>>,
     stats: Cell<SinkStats>,
-    reports: RefCell<Box<dyn Push<Bincode<Report>>>>,
+    reports: RefCell<Box<dyn Push<Bincode<Word>>>>,
 }
 
 impl<T: ShardTime> Shared<T> {
@@ -113,15 +120,21 @@ impl<T: ShardTime> Shared<T> {
     }
 
     pub fn publish(&self, report: Report) {
+        self.tell(Word::Report(report));
+    }
+
+    fn tell(&self, word: Word) {
         let mut reports = self.reports.borrow_mut();
-        reports.send(report.into());
+        reports.send(word.into());
         reports.done();
     }
 
-    fn receive(&self, report: Report) -> Result<()> {
-        if report.shard != self.core.id {
+    fn receive(&self, word: Word) -> Result<()> {
+        let (Word::Shard(shard) | Word::Report(Report { shard, .. })) = word;
+        if shard != self.core.id {
             return Err(super::different_stores());
         }
+        let Word::Report(report) = word else { return Ok(()) };
         if report.schema < self.layout.schema.version() {
             return Err(err!(
                 SchemaChanged,
@@ -226,6 +239,9 @@ impl<T: ShardTime> Sink<T> {
             options,
         });
         shared.fate.open();
+        if scope.index() == 0 {
+            shared.tell(Word::Shard(shared.core.id));
+        }
         if shared.is_leader {
             shared.guard(|| shared.greet());
         }
@@ -312,7 +328,7 @@ impl<T: ShardTime> Drop for Sink<T> {
     fn drop(&mut self) {
         if !self.shared.done.get() && self.shared.fate.check().is_ok() {
             let how = if std::thread::panicking() {
-                "panicked"
+                "panicked, or lost another process of its cluster"
             } else {
                 "dropped the sink without calling finish"
             };

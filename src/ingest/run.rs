@@ -1,13 +1,53 @@
 //! Runs an ingest on its own workers, and starts it again whenever it has widened its shard.
 
 use super::{IncrementalStream, IngestOptions, ingest};
+use crate::batch::Schema;
 use crate::dataflow::SinkStats;
-use crate::dataflow::cluster::{agree, execute};
+use crate::dataflow::cluster::{agree, execute, is_cluster};
 use crate::error::{ErrorKind, Result};
-use crate::shard::{Arrow, Shard};
+use crate::shard::{Arrow, Shard, Store};
+
+/// Opens a shard, or creates it with `schema`. Says whether it is new.
+pub(super) fn open(
+    store: &Store,
+    name: &str,
+    schema: impl FnOnce() -> Result<Schema>,
+) -> Result<(Shard<Arrow, u64>, bool)> {
+    match store.open_shard(name) {
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            Ok((store.arrow_shard(name, &schema()?)?, true))
+        }
+        opened => Ok((opened?, false)),
+    }
+}
 
 /// Ingests the streams that `stream` makes, one for each worker and attempt.
+///
+/// A new shard is removed again if bad input lets nothing commit, or its key and columns would bind
+/// the corrected run. Not in a cluster, whose other processes are still using it.
 pub(super) fn run<S: IncrementalStream<Record = Arrow>>(
+    config: timely::Config,
+    shard: Shard<Arrow, u64>,
+    is_new: bool,
+    options: &IngestOptions,
+    stream: impl Fn(&Shard<Arrow, u64>) -> Result<S> + Send + Sync + 'static,
+) -> Result<SinkStats> {
+    let removable = is_new && !is_cluster(&config);
+    attempt(config, &shard, options, stream).inspect_err(|error| {
+        let bad_input = matches!(
+            error.kind(),
+            ErrorKind::BadData | ErrorKind::InvalidInput | ErrorKind::TypeMismatch
+        );
+        if removable
+            && bad_input
+            && let Err(error) = shard.core.delete_if_unused()
+        {
+            tracing::debug!(%error, "left an empty shard");
+        }
+    })
+}
+
+fn attempt<S: IncrementalStream<Record = Arrow>>(
     config: timely::Config,
     shard: &Shard<Arrow, u64>,
     options: &IngestOptions,

@@ -61,7 +61,7 @@ impl Setup {
             let (stored, wanted) = (state.schema.key().join(", "), options.key.join(", "));
             return Err(err!(
                 TypeMismatch,
-                "it has the key ({stored}), not ({wanted}): a key cannot change"
+                "it has the key ({stored}), not ({wanted}): a key cannot change, so use another shard or delete this one"
             ));
         }
         if options.deleted.is_some() && mode != IngestMode::Upsert {

@@ -49,7 +49,7 @@ pub(super) fn establish(storage: &Storage, create: bool) -> Result<Uuid> {
     let mismatch = |how: &str| {
         err!(
             WrongStore,
-            "the blobs and the consensus are not of one store: {how}; open the pair that was created together"
+            "the blobs and the consensus are not of one store: {how}; check the location and the consensus, which must be the pair that was created together"
         )
     };
     let read_blob = || storage.get(IDENTITY, 0..4096)?.map(|bytes| decode(&bytes)).transpose();

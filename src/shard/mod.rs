@@ -32,7 +32,6 @@ pub use format::{Arrow, RowFormat};
 pub(crate) use format::{LazyEncoder, RowEncoder};
 pub use gc::Collected;
 pub use handle::Shard;
-#[cfg(feature = "files")]
 pub(crate) use identity::IDENTITY;
 pub use info::{ColumnInfo, PartInfo, ShardInfo};
 pub(crate) use lease::{Lease, Pin, stage_parts};
@@ -40,6 +39,7 @@ pub use listen::{Event, Listener};
 pub(crate) use listen::{Follower, Start, Window};
 pub use read::{ReadOptions, Snapshot};
 pub(crate) use state::{Append, State};
+pub(crate) use store::LOG_FILE;
 pub use store::{Store, StoreBuilder};
 pub use verify::Verified;
 

@@ -34,6 +34,20 @@ pub(super) enum Found {
     Nothing,
 }
 
+impl Core {
+    /// Deletes the shard if nothing was ever committed to it, and nobody holds or reads it.
+    pub(crate) fn delete_if_unused(&self) -> Result<()> {
+        self.maintenance.settle();
+        self.change(|state| {
+            let unused = state.upper == state.time.start()
+                && state.holds.is_empty()
+                && state.leases.is_empty();
+            Ok(unused.then_some(Change::Delete))
+        })
+        .map(drop)
+    }
+}
+
 impl Store {
     /// Opens the shard of `D` rows and `T` times with this name, and creates it on first use.
     ///

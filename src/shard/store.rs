@@ -18,7 +18,7 @@ use crate::storage::{
 };
 
 /// The embedded consensus, within a store's folder.
-const LOG_FILE: &str = "log.sqlite";
+pub(crate) const LOG_FILE: &str = "log.sqlite";
 
 const FIRST_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -191,7 +191,8 @@ impl StoreBuilder {
         let url = location
             .to_str()
             .filter(|text| text.split_once("://").is_some_and(|(scheme, _)| !scheme.contains('/')));
-        if url.is_some_and(|url| !url.starts_with("s3://")) {
+        let mistyped = location.starts_with("s3:") && url.is_none();
+        if mistyped || url.is_some_and(|url| !url.starts_with("s3://")) {
             return Err(err!(InvalidInput, "a store is a folder, or s3://BUCKET/PREFIX"));
         }
         let blame = |error: Error| error.context(format_args!("store {}", location.display()));

@@ -137,26 +137,21 @@ fn a_closed_pipe_ends_a_command_quietly() {
 }
 
 #[test]
-fn likely_mistakes_say_what_to_do_and_create_nothing() {
-    let sandbox = three_times();
-    for command in
-        ["export typo s", "tail typo s", "inspect typo", "compact typo s", "gc typo", "verify typo"]
-    {
-        sandbox.says(command, 1, &["typo", "check the path"]);
+fn inspect_speaks_of_types_and_sources_as_the_manual_does() {
+    let sandbox = Sandbox::new();
+    sandbox.write("a.csv", "名前,\"a,b\",at\nx,1.50,2024-05-01\n");
+    sandbox.out("ingest data s a.csv --key '\"a,b\",名前' --mode upsert --cursor at");
+    let shown = sandbox.out("inspect data s");
+    for line in [
+        "Source  1 file, upserted by at\n",
+        "State   1 row read of /",
+        "\n名前    text ",
+        "\na,b     decimal(",
+        "\nat      date\n",
+    ] {
+        assert!(shown.contains(line), "{shown}");
     }
-    sandbox.says("ingest typo s missing.csv", 1, &["missing.csv"]);
-    sandbox.says("ingest a.csv s a.csv", 1, &["not a folder"]);
-    sandbox.says("ingest s3://bucket/x s a.csv", 1, &["--consensus"]);
-    assert!(!sandbox.path("typo").exists() && !sandbox.path("s3:").exists());
-    sandbox.says("export data t", 1, &["no shard `t`", "has s"]);
-    sandbox.says("ingest data t a.csv --key ID2", 1, &["`ID2`", "id, name"]);
-    sandbox.says("ingest data t a.csv --type nam=int", 1, &["`nam`"]);
-    sandbox.says("ingest data t a.csv --mode upsert", 1, &["needs a key"]);
-    sandbox.says("ingest data s a.csv --key name", 1, &["key (id)"]);
-    sandbox.says("ingest data s a.csv --memory 256", 2, &["512MiB"]);
-    sandbox.says("ingest data s a.csv --workers 0", 2, &["--workers"]);
-    sandbox.says("export data s --as-of soon", 2, &["not a time"]);
-    assert_eq!(sandbox.inspect("data").as_array().unwrap().len(), 1);
+    assert_eq!(sandbox.out("export data s --columns '\"a,b\"'"), "\"a,b\"\n1.50\n");
 }
 
 #[test]

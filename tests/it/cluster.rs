@@ -154,3 +154,24 @@ fn processes_that_see_different_stores_are_refused() {
     );
     assert_eq!((upper(&sandbox, "store-0"), upper(&sandbox, "store-1")), (0, 0));
 }
+
+#[test]
+fn processes_that_name_different_shards_are_refused() {
+    let sandbox = Sandbox::new();
+    sandbox.write("a.csv", HEADER.to_owned() + &rows(0..20_000));
+    // The names put a leader in neither process, in one, and in both.
+    for name in ["s{}", "a{}a", "x{}"] {
+        let mut cluster = start(&sandbox, &format!("ingest store {name} a.csv --workers 2"), 2);
+        assert_eq!(cluster.iter_mut().map(status).collect::<Vec<_>>(), [Some(1); 2]);
+        assert!(
+            errors(&sandbox, 0).contains("the same store and shard"),
+            "{}",
+            errors(&sandbox, 0)
+        );
+    }
+    let shards = sandbox.inspect("store");
+    assert_eq!(
+        Vec::from_iter(shards.as_array().unwrap().iter().map(|shard| &shard["upper"][0])),
+        [0; 6]
+    );
+}

@@ -34,6 +34,8 @@ mod load_insert;
 #[cfg(feature = "postgres")]
 mod load_postgres;
 mod load_tables;
+#[cfg(feature = "cli")]
+mod mistakes;
 mod model;
 mod operators;
 mod reading;

@@ -209,6 +209,8 @@ fn another_table_is_refused(source: &Source<'_>) {
     source.refuses("DELETE FROM one WHERE false", "one", "--cursor id", &["without a cursor"]);
     source.sandbox.out(&source.line("one", "--cursor id --mode overwrite"));
     source.sync("INSERT INTO one VALUES (4)", "one", "--cursor id");
+    source.refuses("DELETE FROM one WHERE false", "one", "", &["cursor `id`", "--mode overwrite"]);
+    assert!(source.sandbox.out("inspect data one").contains("read up to id = 4"));
     let other = format!("sql data one --from {} --table two", source.url);
     for flags in ["", "--cursor id"] {
         source.sandbox.says(&format!("{other} {flags}"), 1, &["one`", "two`", "another shard"]);

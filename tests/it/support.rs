@@ -132,7 +132,7 @@ pub fn load_all<R: Clone + Send + Sync + 'static>(
 ) -> timely_persist::Result<()> {
     let outcomes = workers(count, move |worker| {
         let (mut input, sink) = build(worker);
-        for few in records.chunks(40) {
+        for few in records.chunks(50) {
             input.send_batch(&mut few.to_vec());
             worker.step();
         }

@@ -12,6 +12,8 @@ use timely_persist::{
 
 use crate::output::io_error;
 
+const CONSENSUS: &str = "TPERSIST_CONSENSUS";
+
 /// Ends the process as clap does for arguments that do not go together.
 pub fn wrong_usage(message: &str) -> ! {
     clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, format!("{message}\n")).exit()
@@ -43,7 +45,7 @@ pub struct StoreArgs {
     #[arg(
         long,
         value_name = "URL",
-        env = "TPERSIST_CONSENSUS",
+        env = CONSENSUS,
         hide_env_values = true,
         display_order = 900
     )]
@@ -52,9 +54,27 @@ pub struct StoreArgs {
 
 impl StoreArgs {
     fn connect(&self, create: bool) -> Result<Store> {
-        Store::builder()
-            .create(create)
-            .open_location(&self.store, self.consensus.as_deref().filter(|url| !url.is_empty()))
+        let consensus = self.consensus.as_deref().filter(|url| !url.is_empty());
+        let inherited =
+            consensus.is_some() && std::env::var(CONSENSUS).ok().as_deref() == consensus;
+        Store::builder().create(create).open_location(&self.store, consensus).map_err(|error| {
+            match error.kind() {
+                ErrorKind::WrongStore if inherited => {
+                    Error::new(error.kind(), format_args!("{error} ({CONSENSUS} is set)"))
+                }
+                _ => error,
+            }
+        })
+    }
+
+    /// Creates a missing store only once `check` has passed, so that a mistake leaves nothing behind.
+    pub fn open_or_create_after<R>(&self, check: impl FnOnce() -> Result<R>) -> Result<Store> {
+        match self.open() {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                check().and_then(|_| self.open_or_create())
+            }
+            opened => opened,
+        }
     }
 
     /// For commands that bring data in.
@@ -73,12 +93,41 @@ pub struct ShardArgs {
     pub store: StoreArgs,
 
     /// The shard's name
+    #[arg(value_parser = clap::builder::NonEmptyStringValueParser::new())]
     pub shard: String,
 }
 
 impl ShardArgs {
     pub fn open(&self) -> Result<Shard<Arrow, Time>> {
         self.store.open()?.open_shard(&self.shard)
+    }
+}
+
+/// Column names between commas. One that has a comma itself is quoted, as in CSV.
+#[derive(Clone)]
+pub struct Names(Vec<String>);
+
+impl Names {
+    pub fn all(lists: &[Self]) -> impl Iterator<Item = &String> {
+        lists.iter().flat_map(|names| &names.0)
+    }
+}
+
+impl From<&str> for Names {
+    fn from(list: &str) -> Self {
+        let (mut names, mut pieces) = (Vec::new(), list.split(','));
+        while let Some(first) = pieces.next() {
+            let mut name = first.to_owned();
+            let is_open = |name: &str| name.starts_with('"') && name.matches('"').count() % 2 == 1;
+            while is_open(&name)
+                && let Some(more) = pieces.next()
+            {
+                name = format!("{name},{more}");
+            }
+            let quoted = name.strip_prefix('"').and_then(|name| name.strip_suffix('"'));
+            names.push(quoted.map(|name| name.replace("\"\"", "\"")).unwrap_or(name));
+        }
+        Self(names)
     }
 }
 
@@ -182,13 +231,13 @@ fn parse_buffer(name: &str) -> Result<BufferKind, &'static str> {
 #[derive(Args)]
 pub struct WriteArgs {
     /// The columns that a new shard is sorted by, and that an upsert goes by
-    #[arg(long, value_name = "COL,COL", value_delimiter = ',')]
-    key: Vec<String>,
+    #[arg(long, value_name = "COL,COL")]
+    key: Vec<Names>,
 
     /// Add the rows, replace those with the same key, or replace them all [default: append, but
     /// overwrite for a table that is read without --cursor]
     #[arg(long, value_name = "append|upsert|overwrite")]
-    mode: Option<IngestMode>,
+    pub mode: Option<IngestMode>,
 
     /// In an upsert, delete the key of a row in which this column is set
     #[arg(long, value_name = "COL")]
@@ -212,7 +261,7 @@ impl WriteArgs {
             wrong_usage("--deleted-when needs --mode upsert");
         }
         let mut options = IngestOptions::default()
-            .key(&self.key)
+            .key(Names::all(&self.key))
             .buffer_options(self.memory.buffer().kind(self.buffer));
         options = self.mode.into_iter().fold(options, IngestOptions::mode);
         options = self.retain.into_iter().fold(options, IngestOptions::retain);

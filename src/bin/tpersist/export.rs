@@ -1,14 +1,14 @@
 //! `tpersist export`.
 
 use std::fs::File;
-use std::io::Write;
+use std::io::{IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
 use clap::Args;
 use timely_persist::load::{ExportFormat, ExportOptions, Exporter};
 use timely_persist::{Arrow, Error, ErrorKind, ReadOptions, Result, Shard, Time};
 
-use crate::args::{MemoryArgs, ShardArgs, wrong_usage};
+use crate::args::{MemoryArgs, Names, ShardArgs, wrong_usage};
 use crate::output::{Stdout, io_error, on_interrupt};
 
 /// Write a shard's contents as CSV, JSON Lines or Parquet
@@ -37,8 +37,8 @@ pub struct Export {
     diffs: bool,
 
     /// Write only these columns
-    #[arg(long, value_name = "COL,COL", value_delimiter = ',')]
-    columns: Vec<String>,
+    #[arg(long, value_name = "COL,COL")]
+    columns: Vec<Names>,
 
     /// What CSV has for a null [default: nothing]
     #[arg(long, value_name = "TEXT")]
@@ -52,10 +52,26 @@ pub struct Export {
     memory: MemoryArgs,
 }
 
+/// The format that a file's ending names. One that names a format we do not write is wrong usage.
+fn format_of(path: &Path) -> Option<ExportFormat> {
+    match path.extension()?.to_str()?.to_ascii_lowercase().as_str() {
+        "json" => Some(ExportFormat::JsonLines),
+        "pq" => Some(ExportFormat::Parquet),
+        other @ ("gz" | "zst" | "bz2" | "xz" | "zip" | "tsv" | "xls" | "xlsx" | "ods" | "arrow"
+        | "avro" | "orc" | "db" | "sqlite") => wrong_usage(&format!(
+            "cannot write a .{other} file: end the name in .csv, .jsonl or .parquet, or give --format"
+        )),
+        other => other.parse().ok(),
+    }
+}
+
 impl Export {
     pub fn run(self) -> Result<()> {
-        let named = self.output.as_ref().and_then(|path| path.extension()?.to_str()?.parse().ok());
-        let format = self.format.or(named).unwrap_or_default();
+        let output = self.output.as_deref().filter(|path| path.as_os_str() != "-");
+        let format = self.format.or_else(|| format_of(output?)).unwrap_or_default();
+        if format == ExportFormat::Parquet && output.is_none() && std::io::stdout().is_terminal() {
+            wrong_usage("Parquet is not for a terminal: name a file with --output");
+        }
         if format != ExportFormat::Csv && (self.spreadsheet || self.null.is_some()) {
             wrong_usage("--spreadsheet and --null are for CSV");
         }
@@ -63,7 +79,7 @@ impl Export {
         options = if self.diffs { options.diffs() } else { options };
         options = if self.spreadsheet { options.for_spreadsheet() } else { options };
         let shard = self.source.open()?;
-        match self.output.as_deref().filter(|path| path.as_os_str() != "-") {
+        match output {
             None => self.write(&shard, options, Stdout),
             Some(path) => publish(path, |file| self.write(&shard, options, file)),
         }
@@ -77,7 +93,7 @@ impl Export {
     ) -> Result<()> {
         let mut read = ReadOptions::default().memory(self.memory.memory);
         if !self.columns.is_empty() {
-            read = read.columns(&self.columns);
+            read = read.columns(Names::all(&self.columns));
         }
         // A writer with a short retention may move since past the newest time as it is picked.
         let mut tries = 0..if self.as_of.is_some() { 0 } else { 100 };

@@ -1,15 +1,15 @@
 //! `tpersist ingest`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::Args;
 use timely_persist::arrow_schema::DataType;
 use timely_persist::ingest::{
-    DateOrder, DecimalSeparator, FileFormat, FileOptions, Files, parse_type,
+    DateOrder, DecimalSeparator, FileFormat, FileOptions, Files, IngestMode, parse_type,
 };
 use timely_persist::{Error, ErrorKind, Result};
 
-use crate::args::{ShardArgs, WorkerArgs, WriteArgs};
+use crate::args::{ShardArgs, WorkerArgs, WriteArgs, wrong_usage};
 use crate::output::report_ingest;
 
 /// Read files into a shard, exactly once
@@ -117,18 +117,31 @@ impl Dialect {
     }
 }
 
+/// Whether a shard's name is rather the first of some files, as after `tpersist ingest data *.csv`.
+fn is_one_of_a_list(name: &Path, files: &[PathBuf]) -> bool {
+    let is_sibling = |file: &PathBuf| file != name && file.extension() == name.extension();
+    name.extension().is_some() && name.is_file() && files.iter().all(is_sibling)
+}
+
 impl Ingest {
     pub fn run(self) -> Result<()> {
         let (config, options) = (self.workers.config()?, self.write.options(self.cursor.as_ref()));
+        if self.follow && self.write.mode == Some(IngestMode::Overwrite) {
+            wrong_usage(
+                "an overwrite commits at the end of its files, and with --follow there is none",
+            );
+        }
+        if self.cursor.is_some() && self.write.mode != Some(IngestMode::Upsert) {
+            tracing::warn!("--cursor has no effect on files without --mode upsert");
+        }
+        let shard = &self.target.shard;
+        if is_one_of_a_list(Path::new(shard), &self.files)
+            && self.target.open().is_err_and(|error| error.kind() == ErrorKind::NotFound)
+        {
+            wrong_usage(&format!("{shard} is a file: put the shard's name before the files"));
+        }
         let (stdin, paths): (Vec<PathBuf>, Vec<PathBuf>) =
             self.files.into_iter().partition(|path| path.as_os_str() == "-");
-        // Before the store is created, so that a mistyped command leaves nothing behind.
-        if let Some(missing) = paths.iter().find(|path| matches!(path.try_exists(), Ok(false))) {
-            return Err(Error::new(
-                ErrorKind::NotFound,
-                format_args!("there is no file {}: check the path", missing.display()),
-            ));
-        }
         let mut files = Files::new(paths).options(self.dialect.options());
         if !stdin.is_empty() {
             files = files.reader("standard input", std::io::stdin());
@@ -137,7 +150,7 @@ impl Ingest {
             files = files.follow();
         }
         files = self.checkpoint_rows.into_iter().fold(files, Files::checkpoint_rows);
-        let (store, shard) = (self.target.store.open_or_create()?, &self.target.shard);
+        let store = self.target.store.open_or_create_after(|| files.schema(&options))?;
         report_ingest(shard, |progress| {
             files.ingest(config, &store, shard, &options.progress(progress))
         })?;

@@ -5,11 +5,11 @@ use indicatif::{HumanBytes, HumanCount};
 use timely_persist::{Error, ErrorKind, Result, ShardInfo, Store, Time};
 
 use crate::args::StoreArgs;
+use crate::describe;
 use crate::output::{count, print, printable, table};
 
-/// How many parts, and how much of the source's state, are shown to a person.
+/// How many parts are shown to a person.
 const PARTS_SHOWN: usize = 10;
-const STATE_SHOWN: usize = 300;
 
 /// Show a store's shards, or all about one
 #[derive(Args)]
@@ -88,14 +88,7 @@ fn details(shard: &ShardInfo) -> String {
         shard.holds.iter().map(|(name, time)| ("Hold", format!("{} at {time}", printable(name)))),
     );
     facts.extend((shard.leases > 0).then(|| ("In use", count(shard.leases as u64, "lease"))));
-    facts.extend(shard.checkpoint.as_ref().map(|state| {
-        match state.get().char_indices().nth(STATE_SHOWN) {
-            Some((cut, _)) => {
-                ("State", format!("{}… (--json has it all)", printable(&state.get()[..cut])))
-            }
-            None => ("State", printable(state.get())),
-        }
-    }));
+    facts.extend(shard.checkpoint.iter().flat_map(|state| describe::source(state.get())));
     let mut sections = vec![table(
         &facts.into_iter().map(|(name, fact)| vec![name.to_owned(), fact]).collect::<Vec<_>>(),
         &[],
@@ -110,7 +103,11 @@ fn details(shard: &ShardInfo) -> String {
             .map(|place| format!("key {}", place + 1));
         let notes: Vec<String> =
             key.into_iter().chain((!column.nullable).then(|| "not null".to_owned())).collect();
-        columns.push(vec![printable(&column.name), printable(&column.data_type), notes.join(", ")]);
+        columns.push(vec![
+            printable(&column.name),
+            describe::column_type(&column.data_type),
+            notes.join(", "),
+        ]);
     }
     sections.push(table(&columns, &[]));
 

@@ -3,6 +3,7 @@
 mod airbyte;
 mod args;
 mod compact;
+mod describe;
 mod export;
 mod gc;
 mod ingest;

@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use timely_persist::ingest::IngestProgress;
 use timely_persist::{Error, ErrorKind, Result, SinkStats};
 use tracing_subscriber::EnvFilter;
+use unicode_width::UnicodeWidthStr;
 
 static PIPE_CLOSED: AtomicBool = AtomicBool::new(false);
 
@@ -31,7 +32,7 @@ pub fn set_up() {
     // Any moment is a safe one to stop at, so there is nothing to wait for.
     let interrupt = || {
         std::mem::take(&mut *ON_INTERRUPT.lock()).into_iter().for_each(|hook| hook());
-        note("\ninterrupted: what was committed stays; run the command again to go on");
+        note("\ninterrupted: nothing stored is lost, and it is safe to run the command again");
         std::process::exit(130);
     };
     if let Err(error) = ctrlc::set_handler(interrupt) {
@@ -157,15 +158,12 @@ pub fn report_ingest(
 
 /// Lines of cells in aligned columns. Those in `numeric` are aligned to the right.
 pub fn table(rows: &[Vec<String>], numeric: &[usize]) -> String {
-    let width =
-        |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let width = |column: usize| rows.iter().map(|row| row[column].width()).max().unwrap_or(0);
     let widths: Vec<usize> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
     let line = |row: &Vec<String>| {
-        let cell = |(column, (text, &width)): (usize, (&String, &usize))| match numeric
-            .contains(&column)
-        {
-            true => format!("{text:>width$}"),
-            false => format!("{text:<width$}"),
+        let cell = |(column, (text, &width)): (usize, (&String, &usize))| {
+            let padding = " ".repeat(width - text.width());
+            if numeric.contains(&column) { padding + text } else { format!("{text}{padding}") }
         };
         row.iter()
             .zip(&widths)

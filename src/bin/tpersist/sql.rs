@@ -1,8 +1,8 @@
 //! `tpersist sql`.
 
 use clap::Args;
+use timely_persist::Result;
 use timely_persist::ingest::{IngestOptions, Lookback, Table};
-use timely_persist::{ErrorKind, Result};
 
 use crate::args::{ShardArgs, WorkerArgs, WriteArgs, wrong_usage};
 use crate::output::report_ingest;
@@ -64,13 +64,7 @@ impl Sql {
         }
         let table = Table::new(&self.from, &self.table)?;
         let table = self.checkpoint_rows.into_iter().fold(table, Table::checkpoint_rows);
-        let store = match self.target.store.open() {
-            // Checked before the store is created, so that a mistyped command leaves nothing behind.
-            Err(error) if error.kind() == ErrorKind::NotFound => {
-                table.schema(&options).and_then(|_| self.target.store.open_or_create())?
-            }
-            opened => opened?,
-        };
+        let store = self.target.store.open_or_create_after(|| table.schema(&options))?;
         report_ingest(shard, |progress| {
             table.ingest(config, &store, shard, &options.progress(progress))
         })?;

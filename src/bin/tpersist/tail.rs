@@ -2,10 +2,11 @@
 
 use clap::Args;
 use timely_persist::load::{ExportOptions, Exporter};
+use timely_persist::timely::PartialOrder;
 use timely_persist::timely::progress::Antichain;
 use timely_persist::{ErrorKind, Event, ReadOptions, Result, Time};
 
-use crate::args::{MemoryArgs, ShardArgs};
+use crate::args::{MemoryArgs, ShardArgs, wrong_usage};
 use crate::output::Stdout;
 
 /// Print a shard's changes as they commit
@@ -31,6 +32,11 @@ pub struct Tail {
 
 impl Tail {
     pub fn run(self) -> Result<()> {
+        if let (Some(from), Some(until)) = (&self.from, &self.until)
+            && until.less_than(from)
+        {
+            wrong_usage("--until is before --from");
+        }
         let shard = self.source.open()?;
         let options = self
             .until

@@ -18,8 +18,9 @@ use super::formats::{FileOptions, Splitter};
 use super::{IngestMode, IngestOptions};
 use crate::batch::Schema;
 use crate::dataflow::SinkStats;
-use crate::error::{ErrorKind, Result, err};
-use crate::shard::{Arrow, Shard, Store};
+use crate::dataflow::cluster::is_cluster;
+use crate::error::{Result, err};
+use crate::shard::Store;
 
 /// How often files are looked at while they are followed.
 const FOLLOW_POLL: std::time::Duration = std::time::Duration::from_millis(200);
@@ -101,30 +102,25 @@ impl Files {
             ));
         }
         self.inputs.adopt_pipes()?;
-        if !self.inputs.readers.is_empty()
-            && matches!(config.communication, timely::CommunicationConfig::Cluster { .. })
-        {
+        if !self.inputs.readers.is_empty() && is_cluster(&config) {
             return Err(err!(
                 InvalidInput,
                 "a pipe cannot be read by several processes: save it to a file first"
             ));
         }
-        let shard = match store.open_shard(shard) {
-            Err(error) if error.kind() == ErrorKind::NotFound => {
-                self.create(store, shard, options)?
-            }
-            opened => opened?,
-        };
+        let (shard, is_new) = super::run::open(store, shard, || self.schema(options))?;
         let own = options.clone();
-        super::run::run(config, &shard, options, move |shard| FileStream::new(&self, shard, &own))
+        super::run::run(config, shard, is_new, options, move |shard| {
+            FileStream::new(&self, shard, &own)
+        })
     }
 
-    fn create(
-        &self,
-        store: &Store,
-        shard: &str,
-        options: &IngestOptions,
-    ) -> Result<Shard<Arrow, u64>> {
+    /// The schema that a new shard of these files would start with. Followed files are waited for.
+    ///
+    /// It fails if they cannot be read or `options` do not suit them. Call it before creating a
+    /// store, so that a mistake leaves nothing behind. What it reads of a pipe is kept for the ingest.
+    pub fn schema(&mut self, options: &IngestOptions) -> Result<Schema> {
+        self.inputs.adopt_pipes()?;
         if options.mode == Some(IngestMode::Upsert) && options.key.is_empty() {
             return Err(err!(InvalidInput, "an upsert into a new shard needs a key"));
         }
@@ -138,13 +134,13 @@ impl Files {
                     let mut named = [&options.cursor, &options.deleted].into_iter();
                     named.try_for_each(|name| schema.positions(name).map(drop))?;
                     stream::check_given_types(&self.options, &schema)?;
-                    return store.arrow_shard(shard, &schema.with_key(&options.key)?);
+                    return schema.with_key(&options.key);
                 }
             }
             if !self.follow {
                 return Err(err!(
                     BadData,
-                    "the input is empty, so there are no columns to create shard `{shard}` with"
+                    "the input is empty, so there are no columns to create a shard with"
                 ));
             }
             std::thread::sleep(FOLLOW_POLL);

@@ -45,6 +45,8 @@ pub(super) struct FileSlices {
     rows: u64,
     checkpoint: u64,
     bytes_before: u64,
+    /// Whether any file had so much as a header.
+    has_columns: bool,
 }
 
 impl FileSlices {
@@ -71,6 +73,7 @@ impl FileSlices {
             rows: 0,
             checkpoint: 0,
             bytes_before: 0,
+            has_columns: false,
         };
         slices.schedule_checkpoint();
         slices.repair = (!misspelled.is_empty()).then(|| slices.plan_repair(misspelled));
@@ -158,7 +161,9 @@ impl FileSlices {
                 "{name}: column `{column}` cannot become {data_type} in this shard: use another shard"
             )
         };
-        let widened = self.columns.widened(&splitter.columns(&self.columns.fields)?, refusal)?;
+        let fields = splitter.columns(&self.columns.fields)?;
+        self.has_columns |= !fields.is_empty();
+        let widened = self.columns.widened(&fields, refusal)?;
         self.current = Some((file, splitter));
         Ok(widened.map(Next::Widen))
     }
@@ -182,6 +187,15 @@ impl FileSlices {
                         std::thread::sleep(FOLLOW_POLL);
                         self.pending = self.files.inputs.list(true)?.into();
                         return Ok(Some(Next::Idle));
+                    }
+                    // It is what a failed command leaves in a pipe or a file.
+                    None if !self.has_columns
+                        && self.options.mode == Some(IngestMode::Overwrite) =>
+                    {
+                        return Err(err!(
+                            BadData,
+                            "the input is empty, so nothing was replaced; to remove all rows, give a CSV file with only its header"
+                        ));
                     }
                     None => return Ok(None),
                 }

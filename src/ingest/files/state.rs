@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::replay::PIPE;
 use crate::batch::Schema;
+use crate::error::{Result, err};
 use crate::ingest::formats::{Position, Spelling};
 use crate::ingest::{IngestMode, IngestOptions};
 
@@ -41,6 +42,23 @@ impl FileState {
         match self.files.iter_mut().rev().find(|(known, _)| known == key) {
             Some((_, known)) => known.clone_from(position),
             None => self.files.push((key.to_owned(), position.clone())),
+        }
+    }
+
+    /// Catches a run that leaves out what the last one was told.
+    pub fn check(&self, options: &IngestOptions) -> Result<()> {
+        match (&self.upserted, options.mode) {
+            (Some(_), None) => Err(err!(
+                InvalidInput,
+                "its files were upserted so far: say --mode upsert, or --mode append to add rows whatever their keys"
+            )),
+            (Some((Some(cursor), _)), Some(IngestMode::Upsert)) if options.cursor.is_none() => {
+                tracing::warn!(
+                    "earlier upserts went by the cursor `{cursor}`; without it the last row wins"
+                );
+                Ok(())
+            }
+            _ => Ok(()),
         }
     }
 

@@ -176,6 +176,7 @@ impl IncrementalStream for FileStream {
 
     fn checkpoints(&mut self) -> Result<Checkpoints<FileSlice>> {
         self.leads = true;
+        self.state.check(&self.options)?;
         let inputs = &self.files.inputs;
         let given: Vec<String> = self
             .columns

@@ -19,7 +19,7 @@ use super::overlap::lookback_units;
 use super::{IngestMode, IngestOptions, Lookback};
 use crate::batch::Schema;
 use crate::dataflow::SinkStats;
-use crate::error::{ErrorKind, Result, err};
+use crate::error::{Result, err};
 use crate::shard::Store;
 
 /// A table or view of SQLite or, with the `postgres` feature, PostgreSQL, to be ingested into a shard.
@@ -115,17 +115,12 @@ impl Table {
         shard: &str,
         options: &IngestOptions,
     ) -> Result<SinkStats> {
-        let shard = match store.open_shard(shard) {
-            Err(error) if error.kind() == ErrorKind::NotFound => {
-                store.arrow_shard(shard, &self.schema(options)?)?
-            }
-            opened => opened?,
-        };
+        let (shard, is_new) = super::run::open(store, shard, || self.schema(options))?;
         let (table, given, mut options) = (self.clone(), options.clone(), options.clone());
         if options.cursor.is_none() {
             options.mode.get_or_insert(IngestMode::Overwrite);
         }
-        super::run::run(config, &shard, &options, move |shard| {
+        super::run::run(config, shard, is_new, &options, move |shard| {
             TableStream::new(&table, shard, &given)
         })
     }

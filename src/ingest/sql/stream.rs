@@ -37,6 +37,8 @@ pub(super) struct TableStream {
     typed: bool,
     /// The table that the shard belongs to, unless any may replace its contents.
     owner: Option<Origin>,
+    /// The cursor that earlier runs went by.
+    saved_cursor: Option<String>,
     state: TableState,
 }
 
@@ -60,6 +62,7 @@ impl TableStream {
             options: options.clone(),
             schema: Arc::clone(&state.schema),
             typed: state.row_type.is_some(),
+            saved_cursor: saved.as_ref().and_then(|saved| saved.cursor.clone()),
             owner: saved.map(|saved| saved.state.origin),
             state: TableState::default(),
         })
@@ -79,6 +82,14 @@ impl TableStream {
                 TypeMismatch,
                 "it holds {owner}, not {}: use another shard, or replace its rows in overwrite mode",
                 table.origin
+            ));
+        }
+        if let (Some(cursor), None, None) =
+            (&self.saved_cursor, &self.options.cursor, self.options.mode)
+        {
+            return Err(err!(
+                InvalidInput,
+                "it was read by the cursor `{cursor}` so far: name that again, or say --mode overwrite to replace its rows"
             ));
         }
         table.check(&self.options)?;

@@ -23,6 +23,7 @@ mod target;
 mod workers;
 
 use std::fmt;
+use std::path::Path;
 use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -32,6 +33,7 @@ use serde::{Deserialize, Serialize};
 use super::ExportFormat;
 use super::loaders::{DEFAULT_MEMORY, DEFAULT_PATIENCE};
 use crate::error::{Error, Result, err};
+use crate::shard::{IDENTITY, LOG_FILE};
 use crate::{Store, Time};
 use target::Target;
 
@@ -239,11 +241,15 @@ impl Load {
             {
                 Err(unknown())
             }
-            None => Ok(Box::new(folder::Folder::new(self)?)),
+            None => {
+                check_folder(&self.url)?;
+                Ok(Box::new(folder::Folder::new(self)?))
+            }
             Some(_) if self.format.is_some() => {
                 Err(err!(InvalidInput, "only a folder has a file format: leave out --format"))
             }
             Some(("sqlite", path)) if !path.is_empty() => {
+                check_database(Path::new(path))?;
                 Ok(Box::new(sqlite::Sqlite::new(path, self)?))
             }
             #[cfg(feature = "postgres")]
@@ -256,6 +262,30 @@ impl Load {
             }
             Some(_) => Err(unknown()),
         }
+    }
+}
+
+fn check_folder(name: &str) -> Result<()> {
+    let path = Path::new(name);
+    if path.join(IDENTITY).exists() {
+        return Err(err!(InvalidInput, "{name} is a store: load into another folder"));
+    }
+    match [".db", ".sqlite", ".sqlite3"].iter().any(|end| name.ends_with(end)) && !path.is_dir() {
+        true => {
+            Err(err!(InvalidInput, "write sqlite://{name} for a database, or {name}/ for a folder"))
+        }
+        false => Ok(()),
+    }
+}
+
+fn check_database(path: &Path) -> Result<()> {
+    match path.ends_with(LOG_FILE) && path.with_file_name(IDENTITY).exists() {
+        true => Err(err!(
+            InvalidInput,
+            "{} is the log of a store: load into another database",
+            path.display()
+        )),
+        false => Ok(()),
     }
 }
 
