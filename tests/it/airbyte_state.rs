@@ -205,3 +205,43 @@ fn spilled_rows_agree_with_a_model() {
         assert_eq!(expected.next(), None);
     }
 }
+
+#[test]
+fn no_state_commits_whose_rows_a_failed_spill_lost() {
+    let script = Script::new(&[keyed("k")]);
+    let lines = |ids: std::ops::Range<i64>, odd: i64| -> Vec<String> {
+        // Scattered keys make a round read the whole shard, so the next checkpoints pile up.
+        let row = |at: i64| json!({"id": at * 7919 % 20_000 * 2 + odd, "text": "x".repeat(100)});
+        let checkpoint = |at: i64| (at % 10 == 9).then(|| state("k", at + 1));
+        ids.flat_map(|at| [Some(record("k", row(at))), checkpoint(at)]).flatten().collect()
+    };
+    let small = BufferOptions::default().memory(8 << 20);
+    for full_disk in [true, false] {
+        let (world, faults) = (World::default(), Faults::default());
+        script.prints(&lines(0..20_000, 0), "");
+        script.airbyte().connect().unwrap().sync(&world.healthy()).unwrap();
+
+        let options = match full_disk {
+            true => small.clone().spill_folder(script.path("config.json")),
+            false => small.clone().local_store_bytes(1),
+        };
+        // Only the thread that takes in rows is refused, so a commit would still succeed.
+        let reader = std::thread::current().id();
+        faults.script(move |operation, _| {
+            let staging = operation == Operation::Put && std::thread::current().id() == reader;
+            staging.then_some(Fault::Refuse)
+        });
+        let store = world.manual(&faults);
+        script.prints(&lines(0..20_000, 1), "");
+        let connection = script.airbyte().buffer_options(options).connect().unwrap();
+        assert_error(connection.sync(&store), ErrorKind::Io, &[]);
+
+        let store = world.healthy();
+        script.prints(&[], "");
+        script.airbyte().connect().unwrap().sync(&store).unwrap();
+        let saved: Value = serde_json::from_str(&script.read("got-state")).unwrap();
+        let covered = saved[0]["stream"]["stream_state"]["at"].as_u64().unwrap() as usize;
+        let new = stored_ids(&store, "k").iter().filter(|id| *id % 2 == 1).count();
+        assert_eq!(new, covered, "full disk: {full_disk}");
+    }
+}

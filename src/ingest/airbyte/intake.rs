@@ -49,6 +49,8 @@ pub struct Intake {
     lanes: Vec<Lane>,
     shared: NewState,
     is_due: bool,
+    /// Whether a failure may have cost due rows. Their states must then never commit.
+    torn: bool,
     /// Counts the rows, for the order of their arrival.
     sequence: u64,
     /// The rows that came since the last round.
@@ -80,6 +82,7 @@ impl Intake {
             lanes: outlets.iter().map(lane).collect::<Result<_>>()?,
             shared: None,
             is_due: false,
+            torn: false,
             sequence: 0,
             fresh: 0,
             limit: share.sizes().batch + share.sizes().working,
@@ -113,7 +116,7 @@ impl Intake {
 
     pub fn checkpoint(&mut self, stream: usize, state: Option<String>) -> Result<()> {
         self.is_due = true;
-        self.lanes[stream].checkpoint(Some(state), &self.share)
+        self.lanes[stream].checkpoint(Some(state), &self.share).inspect_err(|_| self.torn = true)
     }
 
     pub fn checkpoint_all(&mut self, state: Option<String>) -> Result<()> {
@@ -121,17 +124,22 @@ impl Intake {
         if lanes.peek().is_some() {
             (self.is_due, self.shared) = (true, Some(state));
         }
-        lanes.try_for_each(|lane| lane.checkpoint(None, &self.share))
+        lanes
+            .try_for_each(|lane| lane.checkpoint(None, &self.share))
+            .inspect_err(|_| self.torn = true)
     }
 
     /// Makes all rows due, after the connector has succeeded.
     pub fn finish(&mut self) -> Result<()> {
         self.is_due = true;
-        self.lanes.iter_mut().try_for_each(|lane| lane.checkpoint(None, &self.share))
+        self.lanes
+            .iter_mut()
+            .try_for_each(|lane| lane.checkpoint(None, &self.share))
+            .inspect_err(|_| self.torn = true)
     }
 
     pub fn take_round(&mut self) -> Option<Round> {
-        std::mem::take(&mut self.is_due).then_some(())?;
+        (std::mem::take(&mut self.is_due) && !self.torn).then_some(())?;
         self.fresh = 0;
         Some(Round {
             due: self.lanes.iter_mut().map(|lane| lane.due.take()).collect(),
@@ -148,6 +156,10 @@ impl Intake {
 
     /// Spills the largest piles until there is room, and likewise relieves local disk.
     pub fn make_room(&mut self) -> Result<()> {
+        self.move_piles().inspect_err(|_| self.torn = true)
+    }
+
+    fn move_piles(&mut self) -> Result<()> {
         let mut piles: Vec<_> = self.lanes.iter_mut().flat_map(Lane::piles).collect();
         let mut held: usize = piles.iter().map(|(pile, _)| pile.bytes()).sum();
         piles.sort_by_key(|(pile, _)| std::cmp::Reverse(pile.bytes()));

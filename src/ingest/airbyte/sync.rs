@@ -112,7 +112,7 @@ impl Reader {
         let read = self.read(output).and_then(|()| self.intake.finish());
         let unsaved = self.process.unsaved.take();
         drop(self.process);
-        // Whatever went wrong, the checkpoints before it are sound.
+        // Whatever went wrong, the checkpoints that the intake still gives are sound.
         let committed = self.commits.finish(self.intake);
         if let (Err(first), Err(second)) = (&read, &committed)
             && first.to_string() != second.to_string()
