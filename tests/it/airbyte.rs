@@ -146,6 +146,14 @@ fn logs_and_unknown_messages_do_not_stop_a_sync() {
 }
 
 #[test]
+fn a_filter_that_outlives_the_connector_is_heard_out() {
+    let script = Script::new(&[full("a")]);
+    script.prints(&[id("a", 1)], &format!("(sleep 0.3; echo '{}') &", id("a", 2)));
+    script.says(SYNC, 0, &[]);
+    assert_eq!(script.ids("a"), [1, 2]);
+}
+
+#[test]
 fn interrupt_ends_the_connector_and_its_children() {
     let script = Script::new(&[appended("a")]);
     let then = r#"trap '' TERM; ls -ld "$(dirname "$5")" >mode; echo "$5" >file; sleep 600 & echo $! >pid; wait"#;

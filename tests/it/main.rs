@@ -1,6 +1,8 @@
 //! All integration tests, in one binary so that they are linked once.
 
 #[cfg(all(feature = "cli", unix))]
+mod after_errors;
+#[cfg(all(feature = "cli", unix))]
 mod airbyte;
 #[cfg(all(feature = "cli", unix))]
 mod airbyte_real;

@@ -19,6 +19,10 @@ use crate::error::{Error, ErrorKind, Result, err};
 /// How often a silent connector is looked at.
 pub const TICK: Duration = Duration::from_millis(25);
 
+/// What a connector leaves running may be a filter of its output, so it is ended only after this much
+/// silence.
+const LINGER: Duration = Duration::from_secs(5);
+
 /// The longest line, which is also the largest row of a shard.
 const MAX_LINE_BYTES: usize = 64 << 20;
 const READ_BYTES: usize = 64 << 10;
@@ -197,7 +201,10 @@ impl Process {
 
     /// Looks at a connector that has said nothing since `heard`.
     pub fn watch(&mut self, heard: Instant) -> Result<()> {
-        self.poll()?;
+        if heard.elapsed() >= LINGER.min(self.timeout / 2) {
+            self.poll()?;
+        }
+        self.handle.0.running.lock().check()?;
         if heard.elapsed() < self.timeout {
             return Ok(());
         }
@@ -218,7 +225,7 @@ impl Process {
         self.poll()?;
         while self.status.is_none() {
             std::thread::sleep(Duration::from_millis(2));
-            self.watch(heard)?;
+            self.poll().and_then(|()| self.watch(heard))?;
         }
         if self.status.is_some_and(|status| !status.success()) {
             return Err(self.failure("failed"));

@@ -67,16 +67,18 @@ fn unreadable(path: &Path, cause: &std::io::Error) -> Error {
 }
 
 impl Inputs {
-    /// Checks that the paths exist, and opens those that can be read only once.
+    /// Checks that the paths exist, and opens those that can be read only once. A failure loses none.
     pub fn adopt_pipes(&mut self) -> Result<()> {
-        for path in std::mem::take(&mut self.paths) {
-            let metadata = fs::metadata(&path).map_err(|cause| unreadable(&path, &cause))?;
+        let mut index = 0;
+        while let Some(path) = self.paths.get(index) {
+            let metadata = fs::metadata(path).map_err(|cause| unreadable(path, &cause))?;
             if metadata.is_file() || metadata.is_dir() {
-                self.paths.push(path);
+                index += 1;
             } else {
-                let pipe = fs::File::open(&path).map_err(|cause| unreadable(&path, &cause))?;
+                let pipe = fs::File::open(path).map_err(|cause| unreadable(path, &cause))?;
                 self.readers
                     .push(Arc::new(Replay::new(&path.display().to_string(), Box::new(pipe))));
+                self.paths.remove(index);
             }
         }
         Ok(())

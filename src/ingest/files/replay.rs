@@ -38,17 +38,40 @@ impl Copy {
     }
 }
 
+struct Pipe {
+    reader: Box<dyn Read + Send>,
+    /// Many readers fail once and then seem to have ended, and the first to hear may be abandoned.
+    failure: Option<Arc<io::Error>>,
+}
+
+impl Read for Pipe {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let failure = match &self.failure {
+            Some(failure) => failure,
+            None => match self.reader.read(buffer) {
+                Err(cause) if cause.kind() != io::ErrorKind::Interrupted => {
+                    self.failure.insert(Arc::new(cause))
+                }
+                other => return other,
+            },
+        };
+        let own = || io::Error::new(failure.kind(), Arc::clone(failure));
+        Err(failure.raw_os_error().map_or_else(own, io::Error::from_raw_os_error))
+    }
+}
+
 pub(super) struct Replay {
     pub name: String,
     pub key: String,
-    pipe: Mutex<Box<dyn Read + Send>>,
+    pipe: Mutex<Pipe>,
     copy: Mutex<Copy>,
 }
 
 impl Replay {
-    pub fn new(name: &str, pipe: Box<dyn Read + Send>) -> Self {
+    pub fn new(name: &str, reader: Box<dyn Read + Send>) -> Self {
         let key = format!("{PIPE}{}", uuid::Uuid::new_v4());
-        Self { name: name.to_owned(), key, pipe: Mutex::new(pipe), copy: Mutex::default() }
+        let pipe = Mutex::new(Pipe { reader, failure: None });
+        Self { name: name.to_owned(), key, pipe, copy: Mutex::default() }
     }
 
     /// A reader of all that the pipe gave, and will give.

@@ -11,7 +11,7 @@ use super::inputs::File;
 use super::state::FileState;
 use super::stream::{Columns, FileSlice};
 use super::{FOLLOW_POLL, Files};
-use crate::error::{Result, err};
+use crate::error::{ErrorKind, Result, err};
 use crate::ingest::formats::Splitter;
 use crate::ingest::stream::{Checkpoint, Next};
 use crate::ingest::{IngestMode, IngestOptions};
@@ -76,7 +76,8 @@ impl FileSlices {
             has_columns: false,
         };
         slices.schedule_checkpoint();
-        slices.repair = (!misspelled.is_empty()).then(|| slices.plan_repair(misspelled));
+        slices.repair =
+            (!misspelled.is_empty()).then(|| slices.plan_repair(misspelled)).transpose()?;
         Ok(slices)
     }
 
@@ -87,7 +88,7 @@ impl FileSlices {
             .saturating_add(self.files.checkpoint_rows.unwrap_or(CHECKPOINT_ROWS.max(growth)));
     }
 
-    fn plan_repair(&self, former: Vec<(usize, DataType)>) -> Repair {
+    fn plan_repair(&self, former: Vec<(usize, DataType)>) -> Result<Repair> {
         let mut files = VecDeque::new();
         for (key, position) in &self.state.files {
             let file = self
@@ -101,6 +102,8 @@ impl FileSlices {
                 .and_then(|input| Splitter::open(input, &self.files.options, Some(position), false))
             {
                 Ok(_) => files.push_back((file, position.rows())),
+                // It may pass, and a repair that is given up is never tried again.
+                Err(error) if error.kind() == ErrorKind::Io => return Err(error),
                 Err(error) => tracing::warn!(
                     "a column became text, and earlier rows keep the values that they were read as: {error}"
                 ),
@@ -110,7 +113,7 @@ impl FileSlices {
         if self.options.mode == Some(IngestMode::Upsert) && files.len() < self.state.files.len() {
             files.clear();
         }
-        Repair { former, files, open: None }
+        Ok(Repair { former, files, open: None })
     }
 
     fn next_repair(&mut self) -> Result<Option<FileSlice>> {

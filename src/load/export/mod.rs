@@ -113,6 +113,7 @@ pub struct Exporter<W: Write + Send> {
     options: ExportOptions,
     schema: SchemaRef,
     text: String,
+    failure: Option<Error>,
 }
 
 fn unwritable(cause: impl fmt::Display) -> Error {
@@ -146,11 +147,24 @@ impl<W: Write + Send> Exporter<W> {
                 Output::Parquet(Box::new(writer.map_err(unwritable)?))
             }
         };
-        Ok(Self { output, options, schema, text: String::new() })
+        Ok(Self { output, options, schema, text: String::new(), failure: None })
     }
 
     /// Adds some updates. Unless diffs are written, a negative count is an error.
+    ///
+    /// An error may leave the file torn, so every later call gives it again: start a new file.
     pub fn write<T: ShardTime>(&mut self, updates: &UpdateBatch<T>) -> Result<()> {
+        self.guarded(|exporter| exporter.write_updates(updates))
+    }
+
+    fn guarded(&mut self, work: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+        if self.failure.is_none() {
+            self.failure = work(self).err();
+        }
+        self.failure.clone().map_or(Ok(()), Err)
+    }
+
+    fn write_updates<T: ShardTime>(&mut self, updates: &UpdateBatch<T>) -> Result<()> {
         let (rows, diffs) = (updates.rows(), updates.diffs());
         if self.options.changes {
             let objects = json::Objects::new(rows)?;
@@ -192,14 +206,15 @@ impl<W: Write + Send> Exporter<W> {
 
     /// Passes what has been written of a text format on to the reader.
     pub fn flush(&mut self) -> Result<()> {
-        match &mut self.output {
+        self.guarded(|exporter| match &mut exporter.output {
             Output::Text(writer) => writer.flush().map_err(unwritable),
             Output::Parquet(_) => Ok(()),
-        }
+        })
     }
 
     /// Ends the file, and gives the writer back.
     pub fn finish(self) -> Result<W> {
+        self.failure.map_or(Ok(()), Err)?;
         let mut writer = match self.output {
             Output::Text(writer) => writer,
             Output::Parquet(writer) => writer.into_inner().map_err(unwritable)?,
