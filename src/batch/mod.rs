@@ -26,6 +26,7 @@ mod sort;
 mod sorter;
 mod spill;
 mod update_batch;
+mod write_behind;
 mod writer;
 
 pub(crate) use budget::{Budget, Share};
@@ -49,6 +50,7 @@ pub(crate) use spill::Spool;
 #[cfg(feature = "airbyte")]
 pub(crate) use spill::{SpillStore, SpilledRun};
 pub use update_batch::UpdateBatch;
+pub(crate) use write_behind::WriteBehind;
 pub(crate) use writer::BatchWriter;
 
 /// Starts a named thread, or says why not.

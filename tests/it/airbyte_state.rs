@@ -245,3 +245,28 @@ fn no_state_commits_whose_rows_a_failed_spill_lost() {
         assert_eq!(new, covered, "full disk: {full_disk}");
     }
 }
+
+#[test]
+fn a_large_upsert_whose_late_part_fails_commits_nothing() {
+    let script = Script::new(&[keyed("k")]);
+    let row = |id: i64| record("k", json!({"id": id, "text": format!("{id:01000}")}));
+    script.prints(&(0..12_000).map(row).collect::<Vec<_>>(), "");
+    let sync = |allowed: usize| {
+        let (world, faults, puts) = (World::default(), Faults::default(), AtomicUsize::new(0));
+        let store = world.manual(&faults);
+        faults.script(move |operation, _| {
+            let late = operation == Operation::Put && puts.fetch_add(1, SeqCst) >= allowed;
+            late.then_some(Fault::DiskFull)
+        });
+        let airbyte = script.airbyte().buffer_options(BufferOptions::default().part_bytes(1));
+        let synced = airbyte.connect().unwrap().sync(&store);
+        (synced, stored_ids(&world.healthy(), "k"), world.parts().len())
+    };
+    let (synced, ids, parts) = sync(usize::MAX);
+    assert!(synced.is_ok() && ids.into_iter().eq(0..12_000) && parts >= 8, "{parts} parts");
+    for allowed in [parts * 2 / 3, parts - 1] {
+        let (synced, ids, _) = sync(allowed);
+        assert_error(synced, ErrorKind::Io, &["no space left"]);
+        assert_eq!(ids, [0; 0]);
+    }
+}

@@ -10,7 +10,9 @@ use arrow_schema::DataType;
 use arrow_select::interleave::interleave;
 use serde_json::Value;
 
-use crate::batch::{ContentsBuilder, Cursor, Cursors, Lanes, Layout, Pages, Sorted, page};
+use crate::batch::{
+    ContentsBuilder, Cursor, Cursors, Lanes, Layout, Pages, Sorted, WriteBehind, page,
+};
 use crate::error::Result;
 
 /// The difference is written out when it has this many updates, or draws on this many pages.
@@ -141,12 +143,13 @@ pub struct Difference {
     diffs: Vec<i64>,
     /// No key has more than one of the updates, so they are sorted and consolidated as they are.
     ordered: bool,
-    pub builder: ContentsBuilder,
+    pub builder: WriteBehind,
 }
 
 impl Difference {
     pub fn new(layout: &Arc<Layout>, builder: ContentsBuilder) -> Self {
         let (pages, places, times, diffs) = Default::default();
+        let builder = WriteBehind::new(builder);
         Self { layout: Arc::clone(layout), pages, places, times, diffs, ordered: true, builder }
     }
 

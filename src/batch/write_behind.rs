@@ -1,0 +1,71 @@
+//! Encodes a large run on a thread of its own, while its caller makes the next pages.
+
+use std::thread::JoinHandle;
+
+use crossbeam_channel::{Sender, bounded};
+
+use super::{ContentsBuilder, Page, Run, page, spawn};
+use crate::error::{Error, Result};
+
+/// A run is worth a thread from this many bytes on.
+const THREAD_BYTES: usize = 4 << 20;
+
+const QUEUED_PAGES: usize = 4;
+
+struct Encoder {
+    pages: Sender<Page>,
+    thread: JoinHandle<Result<ContentsBuilder>>,
+}
+
+/// A [`ContentsBuilder`] that moves to another thread once it has had many bytes.
+pub(crate) struct WriteBehind {
+    /// At most one of `builder` and `encoder` is there, and after a failure neither.
+    builder: Option<ContentsBuilder>,
+    encoder: Option<Encoder>,
+    bytes: usize,
+}
+
+impl WriteBehind {
+    pub fn new(builder: ContentsBuilder) -> Self {
+        Self { builder: Some(builder), encoder: None, bytes: 0 }
+    }
+
+    pub fn push(&mut self, page: Page) -> Result<()> {
+        self.bytes = self.bytes.saturating_add(page::bytes(&page));
+        if let Some(mut builder) = self.builder.take_if(|_| self.bytes >= THREAD_BYTES) {
+            let (pages, queue) = bounded(QUEUED_PAGES);
+            let encode =
+                move || queue.into_iter().try_for_each(|page| builder.push(page)).map(|()| builder);
+            self.encoder = Some(Encoder { pages, thread: spawn("persist-encode", encode)? });
+        }
+        match (&mut self.builder, &self.encoder) {
+            (Some(builder), _) => builder.push(page),
+            (_, Some(encoder)) if encoder.pages.send(page).is_ok() => Ok(()),
+            // The thread stops early only on a failure.
+            _ => self.take_builder().and(Err(Error::internal("a run's encoder stopped"))),
+        }
+    }
+
+    /// As [`ContentsBuilder::finish_run`].
+    pub fn finish_run(mut self) -> Result<Option<Run>> {
+        self.take_builder()?.finish_run()
+    }
+
+    /// The builder, once it has had every page.
+    fn take_builder(&mut self) -> Result<ContentsBuilder> {
+        let Some(Encoder { pages, thread }) = self.encoder.take() else {
+            return self.builder.take().ok_or_else(|| Error::internal("a failed run was used"));
+        };
+        drop(pages);
+        thread.join().map_err(|_| Error::internal("a run's encoder panicked"))?
+    }
+}
+
+impl Drop for WriteBehind {
+    /// The thread writes parts, so it must not outlive its writer's lease.
+    fn drop(&mut self) {
+        if self.encoder.is_some() {
+            let _ = self.take_builder();
+        }
+    }
+}
