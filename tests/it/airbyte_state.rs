@@ -251,21 +251,23 @@ fn a_large_upsert_whose_late_part_fails_commits_nothing() {
     let script = Script::new(&[keyed("k")]);
     let row = |id: i64| record("k", json!({"id": id, "text": format!("{id:01000}")}));
     script.prints(&(0..12_000).map(row).collect::<Vec<_>>(), "");
-    let sync = |allowed: usize| {
+    // How many parts there are depends on how the connector's output arrives.
+    for allowed in (0..).step_by(4) {
         let (world, faults, puts) = (World::default(), Faults::default(), AtomicUsize::new(0));
         let store = world.manual(&faults);
+        let before = faults.calls(Operation::Put);
         faults.script(move |operation, _| {
             let late = operation == Operation::Put && puts.fetch_add(1, SeqCst) >= allowed;
             late.then_some(Fault::DiskFull)
         });
         let airbyte = script.airbyte().buffer_options(BufferOptions::default().part_bytes(1));
         let synced = airbyte.connect().unwrap().sync(&store);
-        (synced, stored_ids(&world.healthy(), "k"), world.parts().len())
-    };
-    let (synced, ids, parts) = sync(usize::MAX);
-    assert!(synced.is_ok() && ids.into_iter().eq(0..12_000) && parts >= 8, "{parts} parts");
-    for allowed in [parts * 2 / 3, parts - 1] {
-        let (synced, ids, _) = sync(allowed);
+        let ids = stored_ids(&world.healthy(), "k");
+        if faults.calls(Operation::Put) - before <= allowed {
+            synced.unwrap();
+            assert!(ids.into_iter().eq(0..12_000) && allowed >= 8, "{allowed} parts");
+            break;
+        }
         assert_error(synced, ErrorKind::Io, &["no space left"]);
         assert_eq!(ids, [0; 0]);
     }

@@ -7,6 +7,7 @@
 use std::sync::Arc;
 
 use arrow_array::{ArrayRef, Int64Array, UInt64Array};
+use parking_lot::Mutex;
 
 use super::commit::{Due, NewState, Round};
 use super::pile::Pile;
@@ -60,7 +61,7 @@ pub struct Intake {
     pub limit: usize,
     /// Stands for the piles among the budget's members, which get less for it.
     _members: [Share; 3],
-    spill: SpillStore,
+    spill: Arc<Mutex<SpillStore>>,
 }
 
 impl Intake {
@@ -87,7 +88,7 @@ impl Intake {
             fresh: 0,
             limit: share.sizes().batch + share.sizes().working,
             _members: [(); 3].map(|()| Share::join(options.clone())),
-            spill: SpillStore::new(&share),
+            spill: Arc::new(Mutex::new(SpillStore::new(&share))),
             share,
         })
     }
@@ -155,20 +156,27 @@ impl Intake {
     }
 
     /// Spills the largest piles until there is room, and likewise relieves local disk.
-    pub fn make_room(&mut self) -> Result<()> {
-        self.move_piles().inspect_err(|_| self.torn = true)
+    ///
+    /// While no round is being committed its memory is `spare`, and the last spill goes on in it.
+    pub fn make_room(&mut self, spare: bool) -> Result<()> {
+        self.move_piles(spare).inspect_err(|_| self.torn = true)
     }
 
-    fn move_piles(&mut self) -> Result<()> {
+    fn move_piles(&mut self, spare: bool) -> Result<()> {
         let mut piles: Vec<_> = self.lanes.iter_mut().flat_map(Lane::piles).collect();
+        piles.iter_mut().try_for_each(|(pile, _)| pile.settle())?;
         let mut held: usize = piles.iter().map(|(pile, _)| pile.bytes()).sum();
         piles.sort_by_key(|(pile, _)| std::cmp::Reverse(pile.bytes()));
         for (pile, target) in &mut piles {
-            if held <= self.limit / 4 * 3 {
+            held -= pile.bytes();
+            pile.spill(target, &self.spill, &self.share)?;
+            let enough = held <= self.limit / 4 * 3;
+            if !(enough && spare) {
+                pile.settle()?;
+            }
+            if enough {
                 break;
             }
-            held -= pile.bytes();
-            pile.spill(target, &mut self.spill, &self.share)?;
         }
         let (mut held, limit) = (0, self.share.sizes().local);
         piles.sort_by_key(|(pile, _)| pile.spilled_bytes());

@@ -87,7 +87,11 @@ impl Commits {
             self.offer(intake, Duration::ZERO)?;
         }
         let (open, due) = intake.bytes();
-        if open + due > intake.limit { intake.make_room() } else { Ok(()) }
+        if open + due > intake.limit {
+            intake.make_room(self.is_idle(Duration::ZERO)?)
+        } else {
+            Ok(())
+        }
     }
 
     /// Commits what is still due.

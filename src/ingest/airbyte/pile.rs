@@ -3,17 +3,23 @@
 //! Unlike a sorter, a pile can be added to another at no cost and handed to another thread. That
 //! is all that a checkpoint takes, so parsing goes on while the last one is sorted and written.
 
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use parking_lot::Mutex;
+
 use crate::batch::{
     Chunks, ContentsBuilder, Page, Pages, Run, Scan, Share, Sorted, Sorter, Source, SpillStore,
-    SpilledRun,
+    SpilledRun, spawn,
 };
 use crate::dataflow::commit::Target;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::time::Frontier;
 
 #[derive(Default)]
 pub struct Pile {
     memory: Chunks,
+    spilling: Vec<JoinHandle<Result<Option<SpilledRun>>>>,
     spilled: Vec<SpilledRun>,
     /// Runs that went to parts, so that local disk need not hold a whole stream.
     pub staged: Vec<Run>,
@@ -21,7 +27,10 @@ pub struct Pile {
 
 impl Pile {
     pub fn is_empty(&self) -> bool {
-        self.memory.rows() == 0 && self.spilled.is_empty() && self.staged.is_empty()
+        self.memory.rows() == 0
+            && self.spilling.is_empty()
+            && self.spilled.is_empty()
+            && self.staged.is_empty()
     }
 
     /// The memory that it takes, and that sorting it will.
@@ -43,15 +52,35 @@ impl Pile {
 
     pub fn absorb(&mut self, mut other: Self, share: &Share) -> Result<()> {
         other.take_memory(share)?.into_iter().try_for_each(|page| self.push(page, share))?;
+        self.spilling.append(&mut other.spilling);
         self.spilled.append(&mut other.spilled);
         self.staged.append(&mut other.staged);
         Ok(())
     }
 
-    /// Moves what is in memory to local disk. All piles share `store`, so that few files are open.
-    pub fn spill(&mut self, target: &Target, store: &mut SpillStore, share: &Share) -> Result<()> {
-        let sorted = Sorted::new(&target.layout, self.take_memory(share)?, share.sizes().page)?;
-        self.spilled.extend(store.write(Box::new(sorted))?);
+    /// Starts to move what is in memory to local disk. All piles share `store`, so that few files
+    /// are open.
+    pub fn spill(
+        &mut self,
+        target: &Target,
+        store: &Arc<Mutex<SpillStore>>,
+        share: &Share,
+    ) -> Result<()> {
+        let (layout, store) = (Arc::clone(&target.layout), Arc::clone(store));
+        let (pages, sizes) = (self.take_memory(share)?, share.sizes());
+        let spill = move || {
+            let sorted = Sorted::new(&layout, pages, sizes.page)?;
+            store.lock().write(Box::new(sorted))
+        };
+        self.spilling.push(spawn("airbyte-spill", spill)?);
+        Ok(())
+    }
+
+    /// Waits for its spills to end.
+    pub fn settle(&mut self) -> Result<()> {
+        for spill in std::mem::take(&mut self.spilling) {
+            self.spilled.extend(spill.join().map_err(|_| Error::internal("a spill panicked"))??);
+        }
         Ok(())
     }
 
@@ -77,6 +106,7 @@ impl Pile {
 
     /// The rows, sorted and consolidated.
     pub fn sorted(mut self, target: &Target, share: Share) -> Result<Pages> {
+        self.settle()?;
         let (layout, sizes) = (&target.layout, share.sizes());
         let (pages, large) = (self.take_memory(&share)?, !self.spilled.is_empty());
         let mut sorter = Sorter::new(layout, share)?;
