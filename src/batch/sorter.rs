@@ -10,6 +10,9 @@ use super::{Layout, Page, Pages, Share, Source, page};
 use crate::error::Result;
 use crate::time::{Frontier, Span};
 
+/// A merge holds a page of every run, so those after this many get pages of half the size.
+const MANY_RUNS: usize = 16;
+
 /// Takes any number of updates in any order, and gives them back sorted and consolidated.
 pub(crate) struct Sorter {
     pub layout: Arc<Layout>,
@@ -40,7 +43,11 @@ impl Sorter {
 
     /// Moves all that is in memory to local disk.
     pub fn spill(&mut self) -> Result<()> {
-        if let Some(sorted) = self.buffer.take(&Frontier::new(), &self.share.sizes())? {
+        let mut sizes = self.share.sizes();
+        if self.runs.len() >= MANY_RUNS {
+            sizes.page = sizes.page.div_ceil(2);
+        }
+        if let Some(sorted) = self.buffer.take(&Frontier::new(), &sizes)? {
             self.runs.extend(self.store.write(sorted.pages)?);
             self.spills += 1;
         }
