@@ -79,14 +79,15 @@ def run(bench: Bench) -> None:
         "Vec, 256": ours(*whole, *vec),
         "Vec, 128": ours(*whole, *vec, *small),
     }
-    once = bench.compare({**variants, "compact": compact, "0 ms": delayed(0), "50 ms": delayed(50)}, rounds=1)
+    once = bench.compare({**variants, "compact": compact}, rounds=1)
     for name, sample in [("Arrow, 256", took["ours"]), *((name, once[name]) for name in variants)]:
         bench.memory(f"lineitem, buffer {name}", sample, int(name[-3:]))
     bench.ratio("Vec buffer / Arrow buffer", once["Vec, 256"], took["ours"])
     both = took["ours"].seconds + once["compact"].seconds
     bench.record("Ingest and full compaction / duckdb-sort-256m", f"{both:.2f} s", both / took[peers[0]].seconds)
-    measured = f"{once['50 ms'].seconds:.2f} s against {once['0 ms'].seconds:.2f} s"
-    bench.record("Speed kept with 50 ms a blob call", measured, once["0 ms"].seconds / once["50 ms"].seconds, 0.7, True)
+    prompt, slow = bench.compare({"0 ms": delayed(0), "50 ms": delayed(50)}).values()
+    measured = f"{slow.seconds:.2f} s against {prompt.seconds:.2f} s"
+    bench.record("Speed kept with 50 ms a blob call", measured, prompt.seconds / slow.seconds, 0.7, True)
 
     store = bench.work / "snapshot"
     with bench.scratch(store):
