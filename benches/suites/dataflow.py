@@ -37,7 +37,7 @@ def run(bench: Bench) -> None:
     for percentile in ["p50", "p99"]:
         bench.record(f"Awaited commit, {percentile} in ms", "", median(took["awaited"], f"{percentile}_ms"))
 
-    took = bench.compare({"fixed": job("exchange", "fixed"), "default": job("exchange")}, rounds=1)
+    took = bench.compare({"fixed": job("exchange", "fixed"), "default": job("exchange")})
     bench.ratio("abomonation exchange / timely's own", took["fixed"], took["default"])
 
     idle = bench.compare({"idle": job("idle")}, rounds=1)["idle"]

@@ -13,6 +13,6 @@ def run(bench: Bench) -> None:
         ("one timestamp", ("--checkpoint-rows", "0"), 12),
         ("first upsert", ("--mode", "upsert"), 13),
     ]:
-        took = bench.compare({"1": job(1, flags), "10": job(10, flags)}, rounds=1)
+        took = bench.compare({"1": job(1, flags), "10": job(10, flags)})
         bench.ratio(f"Ten times the rows, {name}", took["10"], took["1"], target)
         bench.memory(f"Ten times the rows, {name}", took["10"])
