@@ -22,17 +22,19 @@ pub(crate) struct WriteBehind {
     /// At most one of `builder` and `encoder` is there, and after a failure neither.
     builder: Option<ContentsBuilder>,
     encoder: Option<Encoder>,
-    bytes: usize,
+    /// The bytes still to come before the thread starts, if it may.
+    left: Option<usize>,
 }
 
 impl WriteBehind {
-    pub fn new(builder: ContentsBuilder) -> Self {
-        Self { builder: Some(builder), encoder: None, bytes: 0 }
+    /// Unless `threaded`, it never moves. The allocator keeps memory for each thread that has encoded.
+    pub fn new(builder: ContentsBuilder, threaded: bool) -> Self {
+        Self { builder: Some(builder), encoder: None, left: threaded.then_some(THREAD_BYTES) }
     }
 
     pub fn push(&mut self, page: Page) -> Result<()> {
-        self.bytes = self.bytes.saturating_add(page::bytes(&page));
-        if let Some(mut builder) = self.builder.take_if(|_| self.bytes >= THREAD_BYTES) {
+        self.left = self.left.map(|left| left.saturating_sub(page::bytes(&page)));
+        if let Some(mut builder) = self.builder.take_if(|_| self.left == Some(0)) {
             let (pages, queue) = bounded(QUEUED_PAGES);
             let encode =
                 move || queue.into_iter().try_for_each(|page| builder.push(page)).map(|()| builder);

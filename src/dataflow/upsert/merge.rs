@@ -10,9 +10,7 @@ use arrow_schema::DataType;
 use arrow_select::interleave::interleave;
 use serde_json::Value;
 
-use crate::batch::{
-    ContentsBuilder, Cursor, Cursors, Lanes, Layout, Pages, Sorted, WriteBehind, page,
-};
+use crate::batch::{Cursor, Cursors, Lanes, Layout, Pages, Sorted, WriteBehind, page};
 use crate::error::Result;
 
 /// The difference is written out when it has this many updates, or draws on this many pages.
@@ -147,9 +145,8 @@ pub struct Difference {
 }
 
 impl Difference {
-    pub fn new(layout: &Arc<Layout>, builder: ContentsBuilder) -> Self {
+    pub fn new(layout: &Arc<Layout>, builder: WriteBehind) -> Self {
         let (pages, places, times, diffs) = Default::default();
-        let builder = WriteBehind::new(builder);
         Self { layout: Arc::clone(layout), pages, places, times, diffs, ordered: true, builder }
     }
 

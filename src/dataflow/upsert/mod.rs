@@ -19,7 +19,8 @@ use arrow_schema::{DataType, Field};
 use self::merge::{Difference, Merge, Side};
 use super::commit::Target;
 use crate::batch::{
-    ContentsBuilder, Key, KeyRange, Layout, Page, Pages, Run, Scan, Schema, Share, page,
+    ContentsBuilder, Key, KeyRange, Layout, Page, Pages, Run, Scan, Schema, Share, WriteBehind,
+    page,
 };
 use crate::error::{Result, err};
 use crate::shard::Append;
@@ -121,15 +122,18 @@ pub(super) fn resolve(target: &Target, rules: &Rules, incoming: &[Run]) -> Resul
     }
     let scan = Scan { threads: 2, ..Scan::all(target.core.storage(), &target.layout) };
     let sorted = |share| scan.merged(incoming, share);
-    resolve_sorted(target, rules, NullKey::Shared, sorted).map(|(append, _)| append)
+    // The workers keep the other cores busy, and fill the budget.
+    let threaded = false;
+    resolve_sorted(target, rules, NullKey::Shared, threaded, sorted).map(|(append, _)| append)
 }
 
 /// [`resolve`] for rows that `incoming` gives in the order of the target's layout. Also says how many
-/// stored rows it had to read.
+/// stored rows it had to read. If `threaded`, a large difference is encoded on a thread of its own.
 pub(crate) fn resolve_sorted(
     target: &Target,
     rules: &Rules,
     null_key: NullKey,
+    threaded: bool,
     incoming: impl FnOnce(Share) -> Result<Pages>,
 ) -> Result<(Append, u64)> {
     let _span = tracing::info_span!("upsert", shard = target.core.name).entered();
@@ -151,10 +155,8 @@ pub(crate) fn resolve_sorted(
             Side::new(old.merged(runs.iter().map(|run| &**run), shares[1].clone())?)
         };
         let difference = || {
-            Difference::new(
-                &layout,
-                ContentsBuilder::new(&layout, &target.parts, shares[0].sizes()),
-            )
+            let builder = ContentsBuilder::new(&layout, &target.parts, shares[0].sizes());
+            Difference::new(&layout, WriteBehind::new(builder, threaded))
         };
         let mut merge = Merge {
             key: layout.schema.positions(layout.schema.key())?,

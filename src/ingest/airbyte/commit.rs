@@ -139,7 +139,8 @@ fn commit_stream(outlet: &mut Outlet, due: Due, group: Option<(&Group, Uuid)>) -
         }
         IngestMode::Upsert => {
             let (staged, sorted) = (rows.staged.clone(), |share| rows.sorted(target, share));
-            let (append, read) = resolve_sorted(target, &outlet.rules, NullKey::WholeRow, sorted)?;
+            let (append, read) =
+                resolve_sorted(target, &outlet.rules, NullKey::WholeRow, true, sorted)?;
             target.parts.discard(&staged);
             outlet.reread += read;
             append
