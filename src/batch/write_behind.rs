@@ -19,7 +19,7 @@ struct Encoder {
 
 /// A [`ContentsBuilder`] that moves to another thread once it has had many bytes.
 pub(crate) struct WriteBehind {
-    /// At most one of `builder` and `encoder` is there, and after a failure neither.
+    /// At most one of `builder` and `encoder` is there, and neither once the thread has failed.
     builder: Option<ContentsBuilder>,
     encoder: Option<Encoder>,
     /// The bytes still to come before the thread starts, if it may.
@@ -66,8 +66,6 @@ impl WriteBehind {
 impl Drop for WriteBehind {
     /// The thread writes parts, so it must not outlive its writer's lease.
     fn drop(&mut self) {
-        if self.encoder.is_some() {
-            let _ = self.take_builder();
-        }
+        let _ = self.take_builder();
     }
 }

@@ -116,27 +116,29 @@ impl Intake {
     }
 
     pub fn checkpoint(&mut self, stream: usize, state: Option<String>) -> Result<()> {
-        self.is_due = true;
-        self.lanes[stream].checkpoint(Some(state), &self.share).inspect_err(|_| self.torn = true)
+        self.make_due(stream, Some(state))
     }
 
     pub fn checkpoint_all(&mut self, state: Option<String>) -> Result<()> {
-        let mut lanes = self.lanes.iter_mut().filter(|lane| lane.incremental).peekable();
-        if lanes.peek().is_some() {
-            (self.is_due, self.shared) = (true, Some(state));
+        if self.lanes.iter().any(|lane| lane.incremental) {
+            self.shared = Some(state);
         }
-        lanes
-            .try_for_each(|lane| lane.checkpoint(None, &self.share))
-            .inspect_err(|_| self.torn = true)
+        for stream in 0..self.lanes.len() {
+            if self.is_incremental(stream) {
+                self.make_due(stream, None)?;
+            }
+        }
+        Ok(())
     }
 
     /// Makes all rows due, after the connector has succeeded.
     pub fn finish(&mut self) -> Result<()> {
+        (0..self.lanes.len()).try_for_each(|stream| self.make_due(stream, None))
+    }
+
+    fn make_due(&mut self, stream: usize, state: NewState) -> Result<()> {
         self.is_due = true;
-        self.lanes
-            .iter_mut()
-            .try_for_each(|lane| lane.checkpoint(None, &self.share))
-            .inspect_err(|_| self.torn = true)
+        self.lanes[stream].checkpoint(state, &self.share).inspect_err(|_| self.torn = true)
     }
 
     pub fn take_round(&mut self) -> Option<Round> {
@@ -169,11 +171,8 @@ impl Intake {
         piles.sort_by_key(|(pile, _)| std::cmp::Reverse(pile.bytes()));
         for (pile, target) in &mut piles {
             held -= pile.bytes();
-            pile.spill(target, &self.spill, &self.share)?;
             let enough = held <= self.limit / 4 * 3;
-            if !(enough && spare) {
-                pile.settle()?;
-            }
+            pile.spill(target, &self.spill, &self.share, enough && spare)?;
             if enough {
                 break;
             }

@@ -58,13 +58,14 @@ impl Pile {
         Ok(())
     }
 
-    /// Starts to move what is in memory to local disk. All piles share `store`, so that few files
-    /// are open.
+    /// Moves what is in memory to local disk, on a thread of its own if `in_background`. All piles
+    /// share `store`, so that few files are open.
     pub fn spill(
         &mut self,
         target: &Target,
         store: &Arc<Mutex<SpillStore>>,
         share: &Share,
+        in_background: bool,
     ) -> Result<()> {
         let (layout, store) = (Arc::clone(&target.layout), Arc::clone(store));
         let (pages, sizes) = (self.take_memory(share)?, share.sizes());
@@ -72,7 +73,11 @@ impl Pile {
             let sorted = Sorted::new(&layout, pages, sizes.page)?;
             store.lock().write(Box::new(sorted))
         };
-        self.spilling.push(spawn("airbyte-spill", spill)?);
+        if in_background {
+            self.spilling.push(spawn("airbyte-spill", spill)?);
+        } else {
+            self.spilled.extend(spill()?);
+        }
         Ok(())
     }
 
