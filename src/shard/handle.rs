@@ -113,22 +113,6 @@ impl<D, T: ShardTime> Shard<D, T> {
     }
 }
 
-impl<T: ShardTime> Shard<Arrow, T> {
-    /// Adds the columns, and widens the types, that it takes to hold rows of `schema`. Old rows read
-    /// as null in a new column, and a column that `schema` lacks may be null from now on.
-    ///
-    /// An integer widens to a larger one or to a decimal, a decimal to more digits, a date to a
-    /// timestamp, and any of them to text. Any other change is an error, and changes nothing.
-    pub fn evolve(&self, schema: &Schema) -> Result<()> {
-        let changed = self.core.change(|state| {
-            let schema = Arc::new(state.schema.evolve(schema)?);
-            Ok((schema != state.schema)
-                .then(|| Change::Evolve { schema, row_type: state.row_type.clone() }))
-        });
-        changed.map(drop)
-    }
-}
-
 impl<D, T> Clone for Shard<D, T> {
     fn clone(&self) -> Self {
         Self { core: Arc::clone(&self.core), settle: Arc::clone(&self.settle), types: PhantomData }

@@ -7,6 +7,7 @@ mod append;
 mod builder;
 mod compact;
 mod core;
+mod evolve;
 mod format;
 mod gc;
 mod handle;

@@ -10,7 +10,7 @@ use super::log::Log;
 use super::state::{Change, State};
 use super::{Arrow, RowFormat, Shard, Store};
 use crate::batch::Schema;
-use crate::codec::{Fit, Row, RowCodec, RowType};
+use crate::codec::{Row, RowCodec, RowType};
 use crate::error::{Result, err};
 use crate::time::{ShardTime, TimeType};
 
@@ -70,20 +70,7 @@ impl Store {
             Schema::new(codec.fields()).and_then(|schema| schema.with_key(key)).map_err(blame)?;
         let wanted = codec.row_type();
         let shard = self.create::<D, T>(name, &schema, Some(wanted))?;
-        shard.core.change(|state| match &state.row_type {
-            Some(stored) => match stored.fit(wanted) {
-                Fit::Same => Ok(None),
-                Fit::Extends => {
-                    let schema = Arc::new(state.schema.evolve(&schema)?);
-                    Ok(Some(Change::Evolve { schema, row_type: Some(Arc::new(wanted.clone())) }))
-                }
-                Fit::Different => Err(err!(
-                    TypeMismatch,
-                    "it holds {stored}, not {wanted}: use that type, or another shard"
-                )),
-            },
-            None => Ok(None),
-        })?;
+        shard.core.evolve_row_type(&schema, wanted)?;
         D::decoder::<T>(&shard.core.layout()).map(drop).map_err(blame)?;
         Ok(shard)
     }
