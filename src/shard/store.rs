@@ -97,6 +97,7 @@ impl fmt::Debug for Store {
 #[must_use]
 pub struct StoreBuilder {
     create: bool,
+    read_only: bool,
     memory: Option<usize>,
     lease: Duration,
     grace: Duration,
@@ -109,6 +110,7 @@ impl Default for StoreBuilder {
     fn default() -> Self {
         Self {
             create: true,
+            read_only: false,
             memory: None,
             lease: Duration::from_secs(5 * 60),
             grace: Duration::from_secs(60 * 60),
@@ -123,6 +125,28 @@ impl StoreBuilder {
     /// Whether a store that does not exist is created, as it is by default.
     pub fn create(self, create: bool) -> Self {
         Self { create, ..self }
+    }
+
+    /// Whether the store is opened only to take snapshots of it, and to inspect and verify it.
+    ///
+    /// That needs no free space, so it gets data out of a full disk, where an ordinary open fails.
+    /// Whatever would write or delete fails with [`Io`](crate::ErrorKind::Io). A snapshot takes no
+    /// lease, so another process's clean-up can end it with [`LeaseLost`](crate::ErrorKind::LeaseLost).
+    ///
+    /// ```
+    /// use timely_persist::{Description, ErrorKind, Store};
+    ///
+    /// let folder = tempfile::tempdir()?;
+    /// let shard = Store::open(&folder)?.shard::<char, u64>("letters")?;
+    /// shard.append(Description::between(0, 1), [('a', 0, 1)])?;
+    ///
+    /// let shard = Store::builder().read_only(true).open(&folder)?.shard::<char, u64>("letters")?;
+    /// assert_eq!(shard.snapshot(&0)?.count(), 1);
+    /// assert_eq!(shard.append(Description::between(1, 2), []).unwrap_err().kind(), ErrorKind::Io);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn read_only(self, read_only: bool) -> Self {
+        Self { read_only, ..self }
     }
 
     /// The memory budget of the sinks, readers and compactions that name none: 256 MiB by default.
@@ -172,8 +196,11 @@ impl StoreBuilder {
             }
             let root = crate::storage::create_folder(folder)
                 .map_err(|cause| Error::io("cannot create it", cause))?;
-            let (blob, log) =
-                (FolderBlob::open(&root)?, SqliteConsensus::open(root.join(LOG_FILE))?);
+            let blob = FolderBlob::open(&root)?;
+            let log = match self.read_only {
+                true => SqliteConsensus::open_read_only(&root.join(LOG_FILE))?,
+                false => SqliteConsensus::open(root.join(LOG_FILE))?,
+            };
             let presence = Presence::new(root.join("processes"));
             self.assemble(Arc::new(blob), Arc::new(log), Some(root), Some(presence))
         };
@@ -220,6 +247,10 @@ impl StoreBuilder {
         self.assemble(Arc::new(blob), Arc::new(consensus), None, None)
     }
 
+    fn creates(&self) -> bool {
+        self.create && !self.read_only
+    }
+
     /// Whether the folder has a store. Touches nothing, so that a wrong path is left as it was.
     fn inspect_folder(&self, folder: &Path) -> Result<bool> {
         use std::io::ErrorKind::{NotADirectory, NotFound};
@@ -229,7 +260,7 @@ impl StoreBuilder {
                 Err(err!(InvalidInput, "this is a file, not a folder"))
             }
             Err(cause) if cause.kind() != NotFound => Err(Error::io("cannot read it", cause)),
-            Err(_) if self.create || folder.join(LOG_FILE).exists() => Ok(false),
+            Err(_) if self.creates() || folder.join(LOG_FILE).exists() => Ok(false),
             Err(_) => Err(err!(NotFound, "there is no store here: check the path")),
         }
     }
@@ -248,8 +279,9 @@ impl StoreBuilder {
             consensus,
             clock: Arc::clone(&self.clock),
             patience: patience.min(FIRST_PATIENCE),
+            read_only: self.read_only,
         };
-        let id = identity::establish(&first, self.create)?;
+        let id = identity::establish(&first, self.creates())?;
         let storage = Arc::new(Storage { patience, ..first });
         Ok(Store(Arc::new(Context {
             id,

@@ -9,6 +9,9 @@ use bytes::Bytes;
 use super::{Blob, Clock, Consensus};
 use crate::error::{Error, ErrorKind, Result};
 
+/// How long a call is tried again before the user is told what is being waited for.
+const QUIET_RETRIES: Duration = Duration::from_secs(2);
+
 /// Pauses that double, until they add up to a limit.
 #[derive(Clone, Debug)]
 pub(crate) struct Backoff {
@@ -43,6 +46,8 @@ pub(crate) struct Storage {
     pub clock: Arc<dyn Clock>,
     /// How long a failing operation is tried again.
     pub patience: Duration,
+    /// Whether commits are refused. Parts are written and deleted only after a commit, so not at all.
+    pub read_only: bool,
 }
 
 impl Storage {
@@ -77,21 +82,24 @@ impl Storage {
     ) -> Result<R> {
         let (retried, started) = (&[ErrorKind::Io, ErrorKind::Indeterminate], self.now());
         let mut backoff = Backoff { retried, ..Backoff::transient(self.patience) };
-        let mut attempt = 0;
+        let (mut attempt, mut warned) = (0, false);
         loop {
             attempt += 1;
-            match self.once(operation, &mut call) {
+            let error = match self.once(operation, &mut call) {
                 Ok(result) => return Ok(result),
-                // Calls that time out use up the patience too, not only the pauses between them.
-                Err(error)
-                    if attempt >= 3
-                        && u128::from(self.now().saturating_sub(started))
-                            > self.patience.as_millis() =>
-                {
-                    return Err(error);
-                }
-                Err(error) => self.clock.sleep(backoff.after(error)?),
+                Err(error) => error,
+            };
+            // Calls that time out use up the patience too, not only the pauses between them.
+            let spent = Duration::from_millis(self.now().saturating_sub(started));
+            if attempt >= 3 && spent > self.patience {
+                return Err(error);
             }
+            let pause = backoff.after(error.clone())?;
+            if !warned && (QUIET_RETRIES..self.patience).contains(&spent) {
+                tracing::warn!("trying again for up to {:?}: {error}", self.patience);
+                warned = true;
+            }
+            self.clock.sleep(pause);
         }
     }
 
@@ -143,6 +151,9 @@ impl Storage {
         value: &Bytes,
         doubt: &mut bool,
     ) -> Result<bool> {
+        if self.read_only {
+            return Err(Error::new(ErrorKind::Io, "the store was opened read-only"));
+        }
         self.retry("compare_and_set", || {
             count_bytes("compare_and_set", value);
             let answer = self.consensus.compare_and_set(log, seqno, value.clone());

@@ -7,7 +7,7 @@ use clap::Args;
 use timely_persist::ingest::{IngestMode, IngestOptions};
 use timely_persist::timely::{CommunicationConfig, Config, WorkerConfig};
 use timely_persist::{
-    Arrow, BufferKind, BufferOptions, Error, ErrorKind, Result, Shard, Store, Time,
+    Arrow, BufferKind, BufferOptions, Error, ErrorKind, Result, Shard, Store, StoreBuilder, Time,
 };
 
 use crate::output::io_error;
@@ -53,17 +53,15 @@ pub struct StoreArgs {
 }
 
 impl StoreArgs {
-    fn connect(&self, create: bool) -> Result<Store> {
+    fn connect(&self, builder: StoreBuilder) -> Result<Store> {
         let consensus = self.consensus.as_deref().filter(|url| !url.is_empty());
         let inherited =
             consensus.is_some() && std::env::var(CONSENSUS).ok().as_deref() == consensus;
-        Store::builder().create(create).open_location(&self.store, consensus).map_err(|error| {
-            match error.kind() {
-                ErrorKind::WrongStore if inherited => {
-                    Error::new(error.kind(), format_args!("{error} ({CONSENSUS} is set)"))
-                }
-                _ => error,
+        builder.open_location(&self.store, consensus).map_err(|error| match error.kind() {
+            ErrorKind::WrongStore if inherited => {
+                Error::new(error.kind(), format_args!("{error} ({CONSENSUS} is set)"))
             }
+            _ => error,
         })
     }
 
@@ -79,11 +77,24 @@ impl StoreArgs {
 
     /// For commands that bring data in.
     pub fn open_or_create(&self) -> Result<Store> {
-        self.connect(true)
+        self.connect(Store::builder())
     }
 
     pub fn open(&self) -> Result<Store> {
-        self.connect(false)
+        self.connect(Store::builder().create(false))
+    }
+
+    /// For commands that only read, which must get data out of a full disk too.
+    pub fn open_to_read(&self) -> Result<Store> {
+        match self.open() {
+            Err(error) if error.kind() == ErrorKind::Io && self.consensus.is_none() => {
+                let store =
+                    self.connect(Store::builder().read_only(true)).or(Err(error.clone()))?;
+                tracing::warn!("going on without writing to it: {error}");
+                Ok(store)
+            }
+            opened => opened,
+        }
     }
 }
 

@@ -78,7 +78,7 @@ impl Export {
         let mut options = self.null.iter().fold(ExportOptions::new(format), ExportOptions::null);
         options = if self.diffs { options.diffs() } else { options };
         options = if self.spreadsheet { options.for_spreadsheet() } else { options };
-        let shard = self.source.open()?;
+        let shard = self.source.store.open_to_read()?.open_shard::<Time>(&self.source.shard)?;
         match output {
             None => self.write(&shard, options, Stdout),
             Some(path) => publish(path, |file| self.write(&shard, options, file)),

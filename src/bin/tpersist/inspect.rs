@@ -132,7 +132,7 @@ fn details(shard: &ShardInfo) -> String {
 
 impl Inspect {
     pub fn run(self) -> Result<()> {
-        let store = self.store.open()?;
+        let store = self.store.open_to_read()?;
         if let Some(name) = &self.shard {
             let shard = info(&store, name)?;
             return if self.json { print_json(&shard) } else { print(details(&shard)) };

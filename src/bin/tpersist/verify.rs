@@ -19,7 +19,7 @@ pub struct Verify {
 
 impl Verify {
     pub fn run(self) -> Result<()> {
-        let (store, mut damaged) = (self.store.open()?, 0);
+        let (store, mut damaged) = (self.store.open_to_read()?, 0);
         for name in self.shard.map_or_else(|| store.shard_names(), |name| Ok(vec![name]))? {
             let verify = || store.open_shard::<Time>(&name)?.verify();
             let damage = match with_bar(|bar| bar.set_message(printable(&name)), verify) {

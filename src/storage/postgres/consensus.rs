@@ -73,12 +73,12 @@ pub struct PostgresConsensus {
 impl PostgresConsensus {
     /// Uses the database at `postgres://USER:PASSWORD@HOST:PORT/DATABASE`. As with libpq, `sslmode`,
     /// `sslrootcert`, `sslcert` and `sslkey` may follow, and `PGPASSWORD` stands in for the password.
-    /// It connects when it is first used.
+    /// Of several hosts it uses the one that takes writes. It connects when it is first used.
     pub fn new(url: &str) -> Result<Self> {
         let pool = crossbeam_channel::bounded(POOL);
         (0..POOL).try_for_each(|_| pool.0.send(None)).map_err(Error::internal)?;
         Ok(Self {
-            server: Server::parse(url)?,
+            server: Server::parse(url)?.primary(),
             pool,
             listener: Mutex::new(None),
             watch: Arc::default(),

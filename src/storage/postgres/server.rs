@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
-use tokio_postgres::config::Host;
+use tokio_postgres::config::{Host, TargetSessionAttrs};
 use tokio_postgres::{AsyncMessage, Client, Config, Notification};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
@@ -81,6 +81,15 @@ impl Server {
         let (mode, tls) = tls.connector()?;
         config.ssl_mode(mode);
         Ok(Self { config, tls })
+    }
+
+    /// Of several hosts, uses only one that takes writes. A standby would answer from the past.
+    /// A single host is the user's own choice, and a standby there can still be read.
+    pub fn primary(mut self) -> Self {
+        if self.config.get_hosts().len().max(self.config.get_hostaddrs().len()) > 1 {
+            self.config.target_session_attrs(TargetSessionAttrs::ReadWrite);
+        }
+        self
     }
 
     /// The first host, with its port.

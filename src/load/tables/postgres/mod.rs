@@ -51,7 +51,7 @@ pub(super) struct Postgres {
 
 impl Postgres {
     pub fn new(load: &Load, clustered: bool) -> Result<Self> {
-        let sessions = Arc::new(Sessions::new(Server::parse(&load.url)?));
+        let sessions = Arc::new(Sessions::new(Server::parse(&load.url)?.primary()));
         let (one, other) = (Arc::clone(&sessions), Arc::clone(&sessions));
         Ok(Self {
             sessions,
