@@ -9,8 +9,9 @@ use timely::progress::Antichain;
 use super::Shard;
 use super::core::Core;
 use super::log::Attempt;
-use super::state::{Append, Change};
-use crate::batch::{BufferOptions, PartStore, Run, Share};
+use super::repeat::{AppendTimes, Fingerprint, UpdatesHash};
+use super::state::{Append, Change, State};
+use crate::batch::{BufferOptions, PartStore, Run, Scan, Share};
 use crate::codec::Row;
 use crate::error::{Error, Result, err};
 use crate::time::frontier::{self, reaches, show};
@@ -34,6 +35,8 @@ pub struct Batch<T> {
     pub(super) core: Arc<Core>,
     pub(super) description: Description<T>,
     pub(super) runs: Vec<Run>,
+    /// Of the updates, under the schema of this version.
+    pub(super) hash: (UpdatesHash, u32),
     pub(super) checkpoint: Option<Arc<str>>,
     pub(super) store: PartStore,
     pub(super) options: BufferOptions,
@@ -67,10 +70,14 @@ impl<T: ShardTime> Batch<T> {
         let runs =
             self.store.trim(&layout, &self.runs, &layout.time.erase_frontier(lower)?, &share);
         let runs = runs.map_err(|error| self.core.blame(error))?;
+        let (scan, mut hash) = (Scan::all(self.core.storage(), &layout), UpdatesHash::default());
+        let mut pages = runs.iter().flat_map(|run| scan.source(run, share.sizes().page).pages);
+        pages.try_for_each(|page| hash.add_page(&page?)).map_err(|error| self.core.blame(error))?;
+        drop(pages);
         let beyond = |frontier: &Antichain<T>| frontier::join(frontier, lower);
         let description =
             Description::new(beyond(self.description.lower()), beyond(self.description.upper()));
-        Ok(Self { runs, description, ..self })
+        Ok(Self { runs, hash: (hash, layout.schema.version()), description, ..self })
     }
 }
 
@@ -89,32 +96,31 @@ impl Core {
         append: &Append,
         options: &BufferOptions,
     ) -> Result<Option<Frontier>> {
+        let mismatch = self.attempt_append(&mut Attempt::new(), lower, append, options)?;
+        Ok(mismatch.map(|state| state.upper.clone()))
+    }
+
+    /// [`append`](Self::append) as `attempt`. Gives the state if its upper is not `lower`.
+    fn attempt_append(
+        self: &Arc<Self>,
+        attempt: &mut Attempt,
+        lower: &Frontier,
+        append: &Append,
+        options: &BufferOptions,
+    ) -> Result<Option<Arc<State>>> {
         let _span = tracing::debug_span!("compare_and_append", shard = self.name, ?lower, upper = ?append.upper).entered();
         if lower.len() == 1 && append.runs.iter().any(|run| !run.span.all_beyond(lower)) {
             return Err(self.blame(Error::internal("an append has updates at complete times")));
         }
         let started = std::time::Instant::now();
         self.relieve(options)?;
-        let in_doubt = !self.doubts.lock().is_empty();
-        let earlier =
-            in_doubt.then(|| self.doubts.lock().remove(&fingerprint(lower, append))).flatten();
-        // An upper that is still where it was, past the record in doubt, shows that it did not land.
-        let missed = |attempt: &Attempt| {
-            self.state()
-                .is_ok_and(|state| state.upper == *lower && attempt.doubt <= Some(state.seqno))
-        };
-        let mut attempt = earlier.filter(|attempt| !missed(attempt)).unwrap_or_else(Attempt::new);
-        let outcome = self.attempt(&mut attempt, |state| {
+        let (state, committed) = self.attempt(attempt, |state| {
             if state.upper != *lower {
                 return Ok(None);
             }
             state.check_staged(append.runs.iter().chain(&append.tombstones))?;
             Ok(Some(Change::Append(append.clone())))
-        });
-        if attempt.doubt.is_some() {
-            self.doubts.lock().insert(fingerprint(lower, append), attempt);
-        }
-        let (state, committed) = outcome?;
+        })?;
         let shard = [("shard", self.name.clone())];
         if !committed {
             metrics::counter!("timely_persist_mismatches_total", &shard).increment(1);
@@ -126,7 +132,7 @@ impl Core {
             metrics::gauge!("timely_persist_runs", &shard).set(state.runs.len() as f64);
             self.maintain(options);
         }
-        Ok((!committed).then(|| state.upper.clone()))
+        Ok((!committed).then_some(state))
     }
 
     /// The error for a writer that expected to be the only one.
@@ -143,18 +149,6 @@ impl Core {
     }
 }
 
-/// What tells a repeated call from a different one.
-fn fingerprint(lower: &Frontier, append: &Append) -> String {
-    let run = |run: &Arc<Run>| {
-        let checksums: Vec<u32> = run.parts.iter().map(|part| part.checksum).collect();
-        (run.bytes, crc32fast::hash(&run.inline), checksums)
-    };
-    format!(
-        "{:?}",
-        (lower, &append.upper, &append.checkpoint, append.runs.iter().map(run).collect::<Vec<_>>())
-    )
-}
-
 impl<D, T: ShardTime> Shard<D, T> {
     /// Adds `batches` and moves the upper to the end of `description`, in one step, if the upper is
     /// at its start. Calls from all threads and processes take effect in one order.
@@ -163,8 +157,11 @@ impl<D, T: ShardTime> Shard<D, T> {
     /// seals the shard.
     ///
     /// A lost reply is resolved by reading the log. If the store stays out of reach, the error is
-    /// [`Indeterminate`](crate::ErrorKind::Indeterminate): repeat the call through the same
-    /// [`Store`](crate::Store), and it commits once and reports what happened.
+    /// [`Indeterminate`](crate::ErrorKind::Indeterminate). Then repeat the call in the same process,
+    /// with the same updates and checkpoint: it commits once, and reports what happened. The batches
+    /// may be written anew, and the store opened anew. After 512 later appends to the shard it can
+    /// no longer tell, and stays `Indeterminate`. A new process resumes from the shard's
+    /// [`checkpoint`](Self::checkpoint) instead.
     pub fn compare_and_append(
         &self,
         batches: &[&Batch<T>],
@@ -179,6 +176,7 @@ impl<D, T: ShardTime> Shard<D, T> {
             )));
         }
         let mut append = Append { upper, ..Append::default() };
+        let mut fingerprint = Fingerprint::default();
         for (index, batch) in batches.iter().enumerate() {
             let (first, last) = self.erase(&batch.description)?;
             let wrong = match () {
@@ -191,6 +189,8 @@ impl<D, T: ShardTime> Shard<D, T> {
                 () => {
                     append.runs.extend(batch.runs.iter().cloned().map(Arc::new));
                     append.checkpoint = batch.checkpoint.clone().or(append.checkpoint);
+                    fingerprint.updates.add(batch.hash.0);
+                    fingerprint.schemas.insert(batch.hash.1);
                     continue;
                 }
             };
@@ -203,9 +203,30 @@ impl<D, T: ShardTime> Shard<D, T> {
         }
         let options =
             batches.first().map_or_else(BufferOptions::default, |batch| batch.options.clone());
-        let mismatch = self.core.append(&lower, &append, &self.core.buffer_options(&options))?;
-        Ok(mismatch
-            .map_or(Appended::Committed, |upper| Appended::Mismatch(frontier::typed(&upper))))
+        let options = self.core.buffer_options(&options);
+        fingerprint.checkpoint = append.checkpoint.clone();
+
+        let (times, mut attempt) = (self.append_times(description)?, Attempt::new());
+        match self.core.attempt_append(&mut attempt, &lower, &append, &options) {
+            Ok(None) => {
+                times.forget();
+                Ok(Appended::Committed)
+            }
+            Ok(Some(state)) => match times.committed_earlier(&fingerprint, &state) {
+                Ok(true) => Ok(Appended::Committed),
+                Ok(false) => Ok(Appended::Mismatch(frontier::typed(&state.upper))),
+                Err(error) => Err(self.core.blame(error)),
+            },
+            Err(error) => {
+                attempt.doubt.inspect(|record| times.remember(fingerprint, *record));
+                Err(times.keep_in_doubt(error))
+            }
+        }
+    }
+
+    fn append_times(&self, description: &Description<T>) -> Result<AppendTimes> {
+        let (lower, upper) = self.erase(description)?;
+        Ok(AppendTimes { shard: self.core.id, lower, upper })
     }
 
     pub(super) fn erase(&self, description: &Description<T>) -> Result<(Frontier, Frontier)> {
@@ -232,13 +253,17 @@ impl<D: Row, T: ShardTime> Shard<D, T> {
         description: Description<T>,
         updates: impl IntoIterator<Item = (D, T, i64)>,
     ) -> Result<()> {
-        let mut builder = self.batch(description.clone())?;
-        updates.into_iter().try_for_each(|(row, time, diff)| builder.add(&row, time, diff))?;
-        match self.compare_and_append(&[&builder.finish()?], &description)? {
+        let (times, mut builder) =
+            (self.append_times(&description)?, self.batch(description.clone())?);
+        let added =
+            updates.into_iter().try_for_each(|(row, time, diff)| builder.add(&row, time, diff));
+        let batch =
+            added.and_then(|()| builder.finish()).map_err(|error| times.keep_in_doubt(error))?;
+        match self.compare_and_append(&[&batch], &description)? {
             Appended::Committed => Ok(()),
             Appended::Mismatch(upper) => {
                 let actual = self.core.layout().time.erase_frontier(&upper)?;
-                Err(self.core.overtaken(&self.erase(&description)?.0, &actual))
+                Err(self.core.overtaken(&times.lower, &actual))
             }
         }
     }

@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::core::Core;
+use super::repeat::UpdatesHash;
 use super::{Batch, LazyEncoder, Shard, stage_parts};
 use crate::batch::{BatchWriter, BufferOptions, Page, PartStore, Share, UpdateBatch, page};
 use crate::codec::Row;
@@ -32,6 +33,8 @@ pub struct BatchBuilder<D, T> {
     store: PartStore,
     writer: BatchWriter,
     page_bytes: usize,
+    /// Of the updates that the writer has been given.
+    hash: UpdatesHash,
     /// Typed updates that have not filled a page yet.
     typed: LazyEncoder<D, T>,
     /// After an error updates may be missing, so the batch must not be finished.
@@ -61,6 +64,7 @@ impl<D, T: ShardTime> Shard<D, T> {
             store,
             writer,
             page_bytes,
+            hash: UpdatesHash::default(),
             typed: LazyEncoder::new(),
             failure: None,
         })
@@ -97,11 +101,12 @@ impl<D, T: ShardTime> BatchBuilder<D, T> {
             )?;
             Ok(())
         })?;
-        let Self { core, description, store, writer, .. } = self;
+        let Self { core, description, store, writer, hash, .. } = self;
         Ok(Batch {
             core,
             description,
             runs,
+            hash: (hash, writer.sorter.layout.schema.version()),
             checkpoint: None,
             store,
             options: writer.sorter.share.options,
@@ -126,7 +131,10 @@ impl<D, T: ShardTime> BatchBuilder<D, T> {
                 ));
             }
         }
-        self.writer.push(page::admit(page)?)
+        let page = page::admit(page)?;
+        // In slices, since hashing makes a copy.
+        page::slices(page.clone(), self.page_bytes).try_for_each(|few| self.hash.add_page(&few))?;
+        self.writer.push(page)
     }
 }
 

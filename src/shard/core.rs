@@ -1,6 +1,5 @@
 //! What all of a process's handles on one shard share, whatever their types.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -20,8 +19,6 @@ pub(crate) struct Core {
     pub(super) context: Arc<Context>,
     pub(super) log: Log,
     pub(super) maintenance: Maintenance,
-    /// Appends whose outcome is unknown, by their contents, for the caller's retry.
-    pub(super) doubts: Mutex<HashMap<String, Attempt>>,
     layout: Mutex<Arc<Layout>>,
 }
 
@@ -34,7 +31,6 @@ impl Core {
             context: Arc::clone(context),
             log,
             maintenance: Maintenance::default(),
-            doubts: Mutex::default(),
             layout: Mutex::new(Layout::new(Arc::clone(&state.schema), state.time.clone())),
         })
     }

@@ -1,9 +1,13 @@
 //! Clean-up: deletes what no reader and no live writer can need.
 //!
+//! No deletion rests on a read alone. Each step first commits a record, which only a process that
+//! knows the true state can do, and then deletes what that [`Confirmed`] state allows. A step with
+//! nothing to delete commits nothing.
+//!
 //! Every step can be repeated, and a blob is deleted before the log forgets it. So a clean-up that
 //! dies anywhere is completed by the next.
 //!
-//! Orphans are found by listing the blobs first and reading the state afterwards. A listed part's
+//! Orphans are found by listing the blobs first and confirming the state afterwards. A listed part's
 //! writer took its lease before writing it. If that lease is not in the state, it has ended for
 //! good, and no later commit can name the part.
 
@@ -11,10 +15,11 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use super::core::Core;
+use super::log::{Confirmed, Log};
 use super::open::Found;
-use super::state::{Change, Claim, parts_folder, writer_of};
+use super::state::{Change, Claim, State, parts_folder, writer_of};
 use super::{Shard, Store};
-use crate::error::Result;
+use crate::error::{Result, err};
 use crate::storage::Storage;
 use crate::time::ShardTime;
 
@@ -30,15 +35,33 @@ pub struct Collected {
     pub leases: u64,
 }
 
-fn delete_all<'a>(storage: &Storage, keys: impl IntoIterator<Item = &'a String>) -> Result<u64> {
-    keys.into_iter().try_fold(0, |count, key| storage.delete(key).map(|()| count + 1))
+/// The only place where clean-up deletes blobs: those that `keys` finds in a confirmed state.
+fn delete_all<'a, Keys: IntoIterator<Item = &'a String>>(
+    storage: &Storage,
+    confirmed: &'a Confirmed,
+    keys: impl FnOnce(&'a State) -> Keys,
+) -> Result<u64> {
+    let mut keys = keys(confirmed.state()).into_iter();
+    keys.try_fold(0, |count, key| storage.delete(key).map(|()| count + 1))
 }
 
 /// Deletes the parts of a shard that its log says was deleted. Parts that no log knows of stay:
 /// they may be all that is left of a shard whose log was lost.
-pub(super) fn delete_shard_parts(storage: &Storage, shard: uuid::Uuid) -> Result<u64> {
-    let listed = storage.list(&parts_folder(shard))?;
-    delete_all(storage, listed.iter().map(|(key, _)| key).filter(|key| writer_of(key).is_some()))
+pub(super) fn delete_shard_parts(storage: &Storage, log: &Log, shard: uuid::Uuid) -> Result<u64> {
+    let mut listed = storage.list(&parts_folder(shard))?;
+    listed.retain(|(key, _)| writer_of(key).is_some());
+    match log.confirm(|state| state.deleted && state.id == shard && !listed.is_empty())? {
+        Some(confirmed) => delete_all(storage, &confirmed, |_| listed.iter().map(|(key, _)| key)),
+        None => Ok(0),
+    }
+}
+
+/// The listed blobs that `state` does not name, and whose writers' leases have ended. A file that
+/// is not named as our parts are is somebody else's.
+fn orphans<'a>(listed: &'a [String], state: &State) -> Vec<&'a String> {
+    let named: HashSet<&String> = state.part_keys().collect();
+    let abandoned = |key: &str| writer_of(key).is_some_and(|id| !state.leases.contains_key(&id));
+    listed.iter().filter(|key| !named.contains(key) && abandoned(key)).collect()
 }
 
 impl Core {
@@ -69,14 +92,23 @@ impl Core {
         Ok(count)
     }
 
+    /// [`Log::confirm`] for a shard that has not been deleted.
+    fn confirm(&self, has_work: impl Fn(&State) -> bool) -> Result<Option<Confirmed>> {
+        let confirmed =
+            self.log.confirm(|state| self.check_alive(state).is_ok() && has_work(state));
+        let confirmed = confirmed.map_err(|error| self.blame(error))?;
+        self.check_alive(&self.last_seen()).map(|()| confirmed)
+    }
+
     /// Deletes the replaced parts that no lease pins.
     pub(super) fn delete_garbage(&self) -> Result<u64> {
-        let state = self.state()?;
-        let Some(through) = state.collectable().last().map(|garbage| garbage.seqno) else {
+        let Some(confirmed) = self.confirm(|state| state.collectable().next().is_some())? else {
             return Ok(0);
         };
-        let count =
-            delete_all(self.storage(), state.collectable().flat_map(|garbage| &garbage.keys))?;
+        let through = confirmed.state().collectable().last().map_or(0, |garbage| garbage.seqno);
+        let count = delete_all(self.storage(), &confirmed, |state| {
+            state.collectable().flat_map(|garbage| &garbage.keys)
+        })?;
         self.change(|state| {
             Ok(state.garbage.iter().any(|g| g.seqno <= through).then_some(Change::Forget(through)))
         })?;
@@ -85,14 +117,34 @@ impl Core {
 
     fn delete_orphans(&self) -> Result<u64> {
         let listed = self.storage().list(&parts_folder(self.id))?;
-        let state = self.state()?;
-        let named: HashSet<&String> = state.part_keys().collect();
-        // A file that is not named as our parts are is somebody else's.
-        let abandoned =
-            |key: &str| writer_of(key).is_some_and(|writer| !state.leases.contains_key(&writer));
-        let orphans =
-            listed.iter().map(|(key, _)| key).filter(|key| !named.contains(key) && abandoned(key));
-        delete_all(self.storage(), orphans)
+        let listed: Vec<String> = listed.into_iter().map(|(key, _)| key).collect();
+        let Some(confirmed) = self.confirm(|state| !orphans(&listed, state).is_empty())? else {
+            return Ok(0);
+        };
+        self.check_parts_exist(confirmed.state(), &listed)?;
+        delete_all(self.storage(), &confirmed, |state| orphans(&listed, state))
+    }
+
+    /// Checks that the parts of the state's runs are there. If one is not, the log may be older than
+    /// the parts, and what looks like an orphan may be the merge that has the missing part's rows.
+    fn check_parts_exist(&self, state: &State, listed: &[String]) -> Result<()> {
+        let listed: HashSet<&String> = listed.iter().collect();
+        for run in state.all_runs() {
+            // A part may have been written after the listing, and replaced after the state.
+            for part in run.parts.iter().filter(|part| !listed.contains(&part.key)) {
+                if self.storage().get(&part.key, 0..1)?.is_none()
+                    && self.state()?.all_runs().any(|current| current.id == run.id)
+                {
+                    return Err(err!(
+                        Corrupt,
+                        "clean-up keeps the parts that the log does not name, since they may have \
+                         the rows of {}, which is gone; restore that from a backup",
+                        part.key
+                    ));
+                }
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn collect(&self, grace: Duration) -> Result<Collected> {
@@ -125,8 +177,8 @@ impl Store {
                     total.orphans += collected.orphans;
                     total.leases += collected.leases;
                 }
-                Found::Deleted(state) => {
-                    total.orphans += delete_shard_parts(&self.0.storage, state.id)?
+                Found::Deleted(log) => {
+                    total.orphans += delete_shard_parts(&self.0.storage, &log, log.cached().id)?
                 }
                 Found::Nothing => {}
             }

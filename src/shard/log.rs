@@ -6,6 +6,9 @@
 //!
 //! When an offer's reply is lost, the same bytes are offered until the number is known to be taken.
 //! The token that the state remembers for that number then says by whom.
+//!
+//! A read can be out of date, if a back end breaks its promise: a standby that lags, a log that was
+//! rolled back. Winning a record cannot. So whoever deletes first wins one: see [`Log::confirm`].
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,7 +17,7 @@ use parking_lot::Mutex;
 
 use super::record::{Body, Record, damaged};
 use super::state::{Change, State};
-use crate::error::{Error, Result, err};
+use crate::error::{Error, ErrorKind, Result, err};
 use crate::storage::Storage;
 
 /// A snapshot is written after this many changes, or once they outweigh the last snapshot and
@@ -42,12 +45,40 @@ impl Head {
     }
 }
 
+/// A record that was offered without an answer. It may have landed, and may still.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Unanswered {
+    seqno: u64,
+    token: u64,
+    is_append: bool,
+}
+
+impl Unanswered {
+    /// Whether the record is in the log. `None` if `state` is before it, or too far past it.
+    pub fn landed(&self, state: &State) -> Option<bool> {
+        let appends = state.append_receipts.as_ref().filter(|_| self.is_append);
+        match state.token_at(self.seqno) {
+            Some(token) => Some(token == self.token),
+            None if self.seqno > state.seqno => None,
+            None => appends?.lists(self.seqno, self.token),
+        }
+    }
+
+    /// The error for when `state` cannot tell whether the record landed.
+    pub fn untraceable(&self, state: &State) -> Error {
+        match self.seqno > state.seqno {
+            true => unknown(went_back(self.seqno)),
+            false => unknown("the log has moved on too far to tell; read the shard to find out"),
+        }
+    }
+}
+
 /// One logical commit, however many calls it takes.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Attempt {
     token: u64,
-    /// The number of a record that was offered without an answer.
-    pub doubt: Option<u64>,
+    /// Its record whose fate is not known.
+    pub doubt: Option<Unanswered>,
 }
 
 impl Attempt {
@@ -57,8 +88,26 @@ impl Attempt {
     }
 }
 
-fn unknown(cause: impl std::fmt::Display) -> Error {
+/// A state that was the latest at a moment during [`Log::confirm`], or one after it. Nothing but
+/// that call makes one, and clean-up deletes nothing without one.
+pub(super) struct Confirmed(Arc<State>);
+
+impl Confirmed {
+    pub fn state(&self) -> &State {
+        &self.0
+    }
+}
+
+pub(super) fn unknown(cause: impl std::fmt::Display) -> Error {
     err!(Indeterminate, "a commit may or may not have landed: {cause}")
+}
+
+fn went_back(seqno: u64) -> Error {
+    err!(
+        Corrupt,
+        "the log has gone back in time, to before record {seqno}: it was restored or rolled back \
+         while in use, or is read from a copy that lags; open the store again on the true log"
+    )
 }
 
 pub(super) struct Log {
@@ -133,13 +182,11 @@ impl Log {
         let _turn = self.turn.lock();
         let (mut head, mut fresh) = (self.head.lock().clone(), false);
         for race in 0..MAX_RACES {
-            if let Some(seqno) = attempt.doubt.filter(|seqno| *seqno <= head.state.seqno) {
-                let token = head
-                    .state
-                    .token_at(seqno)
-                    .ok_or_else(|| unknown("the log has moved on too far to tell"))?;
+            if let Some(record) = attempt.doubt {
+                let landed =
+                    record.landed(&head.state).ok_or_else(|| record.untraceable(&head.state))?;
                 attempt.doubt = None;
-                if token == attempt.token {
+                if landed {
                     return Ok((head.state, true));
                 }
             }
@@ -160,8 +207,8 @@ impl Log {
                 .refresh()
                 .map_err(|error| if attempt.doubt.is_some() { unknown(error) } else { error })?;
             fresh = true;
-            if head.state.seqno < offered {
-                return Err(damaged(offered, "the log has gone back in time"));
+            if head.state.seqno < offered && attempt.doubt.is_none() {
+                return Err(went_back(offered));
             }
         }
         Err(err!(
@@ -172,6 +219,7 @@ impl Log {
 
     /// Offers one record. Gives the new head if it is known to have won.
     fn offer(&self, head: &Head, attempt: &mut Attempt, change: Change) -> Result<Option<Head>> {
+        let is_append = matches!(change, Change::Append(_));
         let mut state = State::clone(&head.state);
         state.apply(attempt.token, change.clone());
         let seqno = state.seqno;
@@ -184,9 +232,9 @@ impl Log {
         };
         let bytes = Record { base, token: attempt.token, body }.encode(&self.name, seqno)?;
 
-        let mut doubt = attempt.doubt.is_some();
+        let mut doubt = false;
         let answer = self.storage.compare_and_set(&self.name, seqno, &bytes, &mut doubt);
-        attempt.doubt = doubt.then_some(seqno);
+        attempt.doubt = doubt.then_some(Unanswered { seqno, token: attempt.token, is_append });
         if !answer.map_err(|error| if doubt { unknown(error) } else { error })? {
             return Ok(None);
         }
@@ -204,10 +252,43 @@ impl Log {
         Ok(Some(Head::of_snapshot(state, bytes.len())))
     }
 
+    /// Proves that this process knows the true state, by committing a record that changes nothing.
+    /// It commits nothing, and gives `None`, unless the state is one that `has_work`.
+    pub fn confirm(&self, has_work: impl Fn(&State) -> bool) -> Result<Option<Confirmed>> {
+        if !has_work(&*self.current()?) {
+            return Ok(None);
+        }
+        self.check_history()?;
+        let decide = |state: &State| Ok(has_work(state).then_some(Change::NOTHING));
+        let (state, won) = self.commit(&mut Attempt::new(), decide).map_err(|error| {
+            // Whether the record landed is of no interest to anyone.
+            match error.kind() {
+                ErrorKind::Indeterminate => Error::new(ErrorKind::Io, error),
+                _ => error,
+            }
+        })?;
+        Ok(won.then_some(Confirmed(state)))
+    }
+
+    /// Checks that the records which this process has applied are those that the log has. A log that
+    /// was rolled back and has grown again has other records under the same numbers.
+    fn check_history(&self) -> Result<()> {
+        let ours = self.cached();
+        let stored = load(&self.storage, &self.name)?.ok_or_else(|| went_back(0))?.state;
+        let differs = |seqno: &u64| {
+            ours.token_at(*seqno).zip(stored.token_at(*seqno)).is_some_and(|(a, b)| a != b)
+        };
+        let remembered = ours.seqno.saturating_sub(ours.receipts.len() as u64)..=ours.seqno;
+        remembered.into_iter().find(differs).map_or(Ok(()), |seqno| Err(went_back(seqno)))
+    }
+
     /// Removes the records before the latest snapshot.
     pub fn truncate(&self) -> Result<()> {
-        let base = self.head.lock().base;
-        self.storage.retry("truncate", || self.storage.consensus.truncate(&self.name, base))
+        let (base, first) = (self.head.lock().base, self.storage.scan(&self.name, 0, 1)?.pop());
+        if first.is_some_and(|(first, _)| first < base) && self.confirm(|_| true)?.is_some() {
+            self.storage.retry("truncate", || self.storage.consensus.truncate(&self.name, base))?;
+        }
+        Ok(())
     }
 
     /// Decodes every stored record, those that are no longer needed too, and counts them.

@@ -17,6 +17,9 @@ use crate::time::{ShardTime, TimeType};
 const LOG_PREFIX: &str = "shard/";
 const MAX_NAME_BYTES: usize = 1024;
 
+/// How often creating a shard may lose its record to the clean-up of a deleted one of that name.
+const CREATE_ATTEMPTS: usize = 8;
+
 fn log_name(name: &str) -> Result<String> {
     if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains('\0') {
         return Err(err!(
@@ -30,7 +33,7 @@ fn log_name(name: &str) -> Result<String> {
 /// What a store has under a name.
 pub(super) enum Found {
     Live(Arc<Core>),
-    Deleted(Arc<State>),
+    Deleted(Log),
     Nothing,
 }
 
@@ -130,8 +133,8 @@ impl Store {
                 Err(err!(Conflict, "it has {leases} live readers or writers: stop them first"))
             }
         })?;
-        core.log.truncate()?;
-        delete_shard_parts(core.storage(), core.id).map(drop)
+        delete_shard_parts(core.storage(), &core.log, core.id)?;
+        core.log.truncate()
     }
 
     /// The names of the shards, deleted ones too.
@@ -155,7 +158,7 @@ impl Store {
         };
         let state = log.cached();
         if state.deleted {
-            return Ok(Found::Deleted(state));
+            return Ok(Found::Deleted(log));
         }
         let mut shards = self.0.shards.lock();
         shards.retain(|_, core| core.strong_count() > 0);
@@ -172,31 +175,30 @@ impl Store {
         schema: &Schema,
         rows: Option<&RowType>,
     ) -> Result<Shard<D, T>> {
-        let core = match self.find(name)? {
-            Found::Live(core) => core,
-            absent => {
-                let seqno = match absent {
-                    // The new shard's records replace the last that name the old one's parts.
-                    Found::Deleted(old) => {
-                        delete_shard_parts(&self.0.storage, old.id).map(|_| old.seqno + 1)?
-                    }
-                    _ => 0,
-                };
-                let time: TimeType = T::time_type().ok_or_else(|| {
-                    err!(InvalidInput, "a new shard needs an integer or Product time, not Time")
-                })?;
-                let state = State::new(
-                    Uuid::new_v4(),
-                    time,
-                    Arc::new(schema.anew()),
-                    rows.cloned().map(Arc::new),
-                );
-                Log::create(&self.0.storage, &log_name(name)?, State { seqno, ..state })?;
-                let Found::Live(core) = self.find(name)? else {
+        let mut attempts = 0..CREATE_ATTEMPTS;
+        let core = loop {
+            let seqno = match self.find(name)? {
+                Found::Live(core) => break core,
+                _ if attempts.next().is_none() => {
                     return Err(err!(Conflict, "shard `{name}` was deleted as it was created"));
-                };
-                core
-            }
+                }
+                // The new shard's records replace the last that name the old one's parts.
+                Found::Deleted(log) => {
+                    delete_shard_parts(&self.0.storage, &log, log.cached().id)?;
+                    let last = log.cached();
+                    if !last.deleted {
+                        continue;
+                    }
+                    last.seqno + 1
+                }
+                Found::Nothing => 0,
+            };
+            let time: TimeType = T::time_type().ok_or_else(|| {
+                err!(InvalidInput, "a new shard needs an integer or Product time, not Time")
+            })?;
+            let (schema, rows) = (Arc::new(schema.anew()), rows.cloned().map(Arc::new));
+            let state = State::new(Uuid::new_v4(), time, schema, rows);
+            Log::create(&self.0.storage, &log_name(name)?, State { seqno, ..state })?;
         };
         let stored = Arc::clone(&core.layout().schema);
         if !schema.key().is_empty() && stored.key() != schema.key() {

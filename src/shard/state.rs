@@ -11,14 +11,12 @@ use differential_dataflow::lattice::Lattice;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use super::receipts::{AppendReceipts, RECEIPTS};
 use crate::batch::{Run, Schema};
 use crate::codec::RowType;
 use crate::error::{Result, err};
 use crate::time::frontier::{self, join, reaches, show};
 use crate::time::{Frontier, Time, TimeType};
-
-/// How many of the latest records' tokens are kept, for writers that lost a reply.
-const RECEIPTS: usize = 512;
 
 /// A live reader's or writer's claims on a shard.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -88,6 +86,11 @@ pub(crate) enum Change {
     Delete,
 }
 
+impl Change {
+    /// Takes up a record, and changes nothing else: record 0 leaves no garbage.
+    pub const NOTHING: Self = Self::Forget(0);
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct State {
     /// The number of the last record.
@@ -114,6 +117,9 @@ pub(crate) struct State {
     pub garbage: Vec<Garbage>,
     /// The tokens of the latest records, ending with that of `seqno`.
     pub receipts: VecDeque<u64>,
+    /// Missing from a snapshot whose writer did not keep them. They then start with the next record.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub append_receipts: Option<AppendReceipts>,
 }
 
 impl State {
@@ -141,6 +147,7 @@ impl State {
             leases: BTreeMap::new(),
             garbage: Vec::new(),
             receipts: VecDeque::new(),
+            append_receipts: None,
         }
     }
 
@@ -149,8 +156,10 @@ impl State {
         self.seqno += 1;
         self.receipts.push_back(token);
         self.receipts.drain(..self.receipts.len().saturating_sub(RECEIPTS));
+        let appends = self.append_receipts.get_or_insert(AppendReceipts::starting_at(self.seqno));
         match change {
             Change::Append(append) => {
+                appends.add(self.seqno, token);
                 self.upper = append.upper;
                 self.runs.extend(append.runs);
                 self.tombstones.extend(append.tombstones);

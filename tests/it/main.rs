@@ -29,6 +29,8 @@ mod examples;
 #[cfg(feature = "cli")]
 mod files;
 #[cfg(feature = "cli")]
+mod folder_log;
+#[cfg(feature = "cli")]
 mod load_command;
 mod load_direct;
 mod load_folder;
@@ -41,6 +43,7 @@ mod mistakes;
 mod model;
 mod operators;
 mod reading;
+mod repeats;
 #[cfg(feature = "cli")]
 mod servers;
 mod shard;
@@ -50,6 +53,8 @@ mod sink_modes;
 mod source;
 #[cfg(feature = "cli")]
 mod sql;
+#[cfg(feature = "cli")]
+mod stale_views;
 #[cfg(feature = "cli")]
 mod stores;
 mod streams;

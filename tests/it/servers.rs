@@ -64,6 +64,18 @@ impl Postgres {
         server
     }
 
+    /// A copy of this server as it is now, which answers reads and never catches up.
+    pub fn lagging_standby(&self) -> Self {
+        Self::start_with(|standby| {
+            std::fs::remove_dir_all(standby.data()).unwrap();
+            let options = ["--no-sync", "--checkpoint=fast", "-d", &self.url(), "-D"];
+            run(standby.tool("pg_basebackup").args(options).arg(standby.data()));
+            std::fs::write(standby.data().join("standby.signal"), "").unwrap();
+            standby.own(&standby.data().join("standby.signal"));
+            standby.configure(&format!("port = {}", standby.port));
+        })
+    }
+
     pub fn data(&self) -> PathBuf {
         self.folder.path().join("data")
     }
