@@ -9,7 +9,6 @@ use arrow_array::{
 };
 
 use super::lane::Lane;
-use super::schema::cast_exactly;
 use super::{Layout, Page, Part, Schema, page};
 use crate::error::{Result, err};
 
@@ -85,7 +84,7 @@ impl KeyRange {
             }
             let convert = |(value, &position): (&ArrayRef, &usize)| {
                 let field = &fields[position];
-                let converted = cast_exactly(value, field.data_type()).map_err(|cause| {
+                let converted = schema.key_value(position, value).map_err(|cause| {
                     err!(
                         InvalidInput,
                         "a key's value does not suit column `{}`: {cause}",

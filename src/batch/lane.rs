@@ -13,7 +13,7 @@ use arrow_buffer::{Buffer, NullBuffer, ScalarBuffer};
 use arrow_row::{RowConverter, SortField};
 use arrow_schema::DataType;
 
-use super::{Cursor, Layout, Page, page};
+use super::{Cursor, Layout, Page, overflow, page};
 use crate::error::Result;
 use crate::time::Span;
 
@@ -214,11 +214,15 @@ impl Lanes {
         Ok(low)
     }
 
-    /// Whether the updates are in the layout's order, no two of them equal.
-    pub fn is_strictly_sorted(&self, layout: &Layout) -> Result<bool> {
-        for row in 1..self.page.num_rows() {
-            if self.compare(row - 1, self, row, &layout.order)?.is_ge() {
-                return Ok(false);
+    /// Whether the updates are in the layout's order and consolidated, and follow on `previous`.
+    pub fn is_consolidated(&self, previous: Option<&Lanes>, layout: &Layout) -> Result<bool> {
+        let seam = previous.map(|previous| (previous, previous.page.num_rows() - 1, 0));
+        let within = (1..self.page.num_rows()).map(|row| (self, row - 1, row));
+        for (earlier, before, row) in seam.into_iter().chain(within) {
+            match earlier.compare(before, self, row, &layout.order)? {
+                Ordering::Less => {}
+                Ordering::Equal if overflow::may_continue(page::diffs(&earlier.page)[before]) => {}
+                _ => return Ok(false),
             }
         }
         Ok(true)

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::budget::Sizes;
 use super::spill::SpillStore;
-use super::{Lanes, Layout, Page, Pages, Sorted};
+use super::{Lanes, Layout, Page, Pages, Sorted, overflow};
 use crate::error::Result;
 
 /// So many runs are merged at once however little memory there is.
@@ -21,7 +21,8 @@ pub(crate) struct Source {
     pub pages: Pages,
     /// About how much memory reading it takes.
     pub memory: usize,
-    /// Whether it is consolidated, with no two updates of the same row and time.
+    /// Whether it is consolidated, with no two updates of the same row and time but the pieces of
+    /// a count that [overflows](overflow).
     pub strict: bool,
 }
 
@@ -142,7 +143,8 @@ impl Merge {
             }
         }
         let carry = self.carry.take().map(Lanes::new);
-        let mut slices: Vec<_> = carry.iter().map(|carry| (carry, 0..1)).collect();
+        let mut slices: Vec<_> =
+            carry.iter().map(|carry| (carry, 0..carry.page.num_rows())).collect();
         let mut ends = Vec::with_capacity(self.cursors.len());
         for (cursor, bound) in self.cursors.iter().zip(bound.into_iter().cycle()) {
             let within =
@@ -156,9 +158,12 @@ impl Merge {
         }
         let mut round = Sorted::of_slices(&self.layout, &slices, self.page_bytes, true)?;
         self.cursors.iter_mut().zip(ends).for_each(|(cursor, end)| cursor.row = end);
+        let may_repeat = self.cursors.iter().any(|cursor| {
+            cursor.is_spent() && (!cursor.source.strict || overflow::ends_open(&cursor.lanes.page))
+        });
         self.spent
             .extend(self.cursors.extract_if(.., |cursor| cursor.is_spent()).map(|c| c.source));
-        if self.spent.iter().any(|source| !source.strict) {
+        if may_repeat {
             self.carry = round.pop_last()?;
         }
         Ok(Some(round))

@@ -12,6 +12,7 @@ use arrow_schema::DataType;
 use arrow_select::filter::filter_record_batch;
 use bytes::Bytes;
 
+use super::DecimalLimit;
 use crate::error::{Result, err};
 use crate::time::{Frontier, Span, Time, TimeColumn};
 
@@ -154,6 +155,7 @@ pub(crate) fn admit(page: Page) -> Result<Page> {
             ));
         }
     }
+    DecimalLimit::Precision.check(&page)?;
     match diffs(&page).contains(&0) {
         true => filter(&page, diffs(&page).iter().map(|diff| *diff != 0).collect()),
         false => Ok(page),

@@ -12,7 +12,7 @@ use zstd::zstd_safe::{DCtx, ResetDirective};
 
 use super::budget::Sizes;
 use super::part::PartsWriter;
-use super::{Layout, Page, Part, PartStore, page};
+use super::{DecimalLimit, Layout, Page, Part, PartStore, page};
 use crate::error::{Error, Result, err};
 use crate::time::Span;
 
@@ -134,11 +134,12 @@ impl ContentsBuilder {
         Span::include(&mut self.span, &span);
         self.updates += page.num_rows() as u64;
         self.retractions += page::diffs(&page).iter().filter(|diff| **diff < 0).count() as u64;
-        let Some((pages, bytes)) = &mut self.small else { return self.parts.push(page) };
+        let mut write = |page| DecimalLimit::Part.check(&page).and_then(|()| self.parts.push(page));
+        let Some((pages, bytes)) = &mut self.small else { return write(page) };
         *bytes += page::bytes(&page);
         pages.push(page);
         let outgrown = self.small.take_if(|(_, bytes)| *bytes > self.inline_bytes);
-        outgrown.into_iter().flat_map(|(pages, _)| pages).try_for_each(|page| self.parts.push(page))
+        outgrown.into_iter().flat_map(|(pages, _)| pages).try_for_each(write)
     }
 
     /// Gives few updates back as rows, and many as a run.

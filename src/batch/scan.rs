@@ -8,13 +8,16 @@ use differential_dataflow::lattice::Lattice;
 
 use super::merge::READ_AHEAD_PAGES;
 use super::part::PartReader;
-use super::{KeyRange, Layout, Page, Pages, Part, Run, Share, Sorter, Source, page};
-use crate::error::{Result, err};
+use super::{KeyRange, Layout, Page, Pages, Part, Run, Share, Sorter, Source, overflow, page};
+use crate::error::Result;
 use crate::storage::Storage;
 use crate::time::{Frontier, Span, Time};
 
 /// Runs of at least this many bytes are worth a thread that reads ahead.
 const READ_AHEAD_BYTES: u64 = 1 << 20;
+
+/// The size of the pages of a read that only checks them.
+const CHECK_PAGE_BYTES: usize = 1 << 20;
 
 #[derive(Clone)]
 pub(crate) struct Scan {
@@ -55,7 +58,16 @@ impl Scan {
         !span.none_beyond(&self.from) && !span.all_beyond(&self.to)
     }
 
-    /// The runs' updates, sorted and consolidated.
+    /// [`merged`](Self::merged) for a caller's eyes: a count that does not fit is an error.
+    pub fn counted<'a>(
+        &self,
+        runs: impl IntoIterator<Item = &'a Run>,
+        share: Share,
+    ) -> Result<Pages> {
+        Ok(overflow::refuse(&self.layout, self.merged(runs, share)?))
+    }
+
+    /// The runs' updates, sorted and consolidated. A count that [overflows](overflow) is in pieces.
     pub fn merged<'a>(
         &self,
         runs: impl IntoIterator<Item = &'a Run>,
@@ -87,6 +99,11 @@ impl Scan {
             }
         }
         Ok(sources)
+    }
+
+    /// One run's updates in its stored order, for a check that keeps none of them.
+    pub fn pages(&self, run: &Run) -> Pages {
+        self.source(run, CHECK_PAGE_BYTES).pages
     }
 
     /// One run's updates, in its stored order.
@@ -125,6 +142,7 @@ impl Scan {
         let scan = self.clone();
         let pages = inline.chain(stored).map(move |page| scan.apply(scan.narrow(page?, &read)?));
         let strict = self.layout.is_whole()
+            && self.weight == 1
             && (run.span.least == run.span.greatest || !self.moves(&run.span));
         Source { pages: Box::new(pages), memory, strict }
     }
@@ -150,14 +168,7 @@ impl Scan {
             page = page::with_times(&page, times)?;
         }
         if self.weight != 1 {
-            let weighted = page::diffs(&page)
-                .iter()
-                .map(|diff| diff.checked_mul(self.weight))
-                .collect::<Option<_>>();
-            page = page::with_diffs(
-                &page,
-                weighted.ok_or_else(|| err!(Overflow, "a row's count overflows 64 bits"))?,
-            )?;
+            page = overflow::multiply(&page, self.weight)?;
         }
         Ok(page)
     }

@@ -11,8 +11,8 @@ use arrow_array::{Array, ArrayRef, Int64Array};
 
 use super::gather::gather;
 use super::lane::{Lane, Lanes};
-use super::{Layout, Page, Pages, page};
-use crate::error::{Result, err};
+use super::{Layout, Page, Pages, overflow, page};
+use crate::error::Result;
 use crate::time::{Span, Time};
 
 /// What the index vector takes for each update.
@@ -82,6 +82,7 @@ impl Refiner<'_> {
 }
 
 /// Sorts `entries`, and replaces them by one for each distinct update that does not cancel out.
+/// A count that does not fit keeps an entry for each of its [`overflow::pieces`].
 fn consolidate(
     entries: &mut Vec<Entry>,
     pages: &[&Lanes],
@@ -120,10 +121,16 @@ fn consolidate(
                 break;
             }
             let sum: i128 = entries[ties].iter().map(|entry| i128::from(diff(entry))).sum();
-            let sum = i64::try_from(sum)
-                .map_err(|_| err!(Overflow, "a row's count, {sum}, overflows 64 bits"))?;
-            entries[settled] = Entry { key: sum as u64, ..head };
-            settled += usize::from(sum != 0);
+            if let Ok(sum) = i64::try_from(sum) {
+                entries[settled] = Entry { key: sum as u64, ..head };
+                settled += usize::from(sum != 0);
+                continue;
+            }
+            // There are no more pieces than there were ties.
+            for piece in overflow::pieces(sum) {
+                entries[settled] = Entry { key: piece as u64, ..head };
+                settled += 1;
+            }
         }
     }
     entries.truncate(settled);
@@ -191,9 +198,14 @@ impl Sorted {
         })
     }
 
-    /// Takes the greatest update out, as a page of its own.
+    /// Takes the greatest update out, with all pieces of its count, as a page of its own.
     pub(super) fn pop_last(&mut self) -> Result<Option<Page>> {
-        self.entries.pop().map(|last| self.copy_out(&[last])).transpose()
+        let Some(&last) = self.entries.last() else { return Ok(None) };
+        let same = |entry: &&Entry| (entry.page, entry.row) == (last.page, last.row);
+        let start = self.entries.len() - self.entries.iter().rev().take_while(same).count();
+        let page = self.copy_out(&self.entries[start..]);
+        self.entries.truncate(start);
+        page.map(Some)
     }
 
     /// The pages, all made now and a column at a time if no column is larger than `room`.

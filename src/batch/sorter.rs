@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::buffer::{self, Level, RecordBuffer};
 use super::merge::merge;
+use super::overflow::OverflowCheck;
 use super::spill::{SpillStore, SpilledRun};
 use super::{Layout, Page, Pages, Share, Source, page};
 use crate::error::Result;
@@ -75,7 +76,7 @@ impl Sorter {
     }
 
     /// Merges `others` with what was pushed, and emits the updates that are not beyond `upper`. The
-    /// rest stay, those of `others` too.
+    /// rest stay, those of `others` too. A count to be emitted that does not fit is an error.
     pub fn drain(
         &mut self,
         upper: &Frontier,
@@ -84,10 +85,11 @@ impl Sorter {
     ) -> Result<()> {
         others.extend(self.take(upper)?);
         let mut later = BTreeMap::<Level, SpilledRun>::new();
+        let mut counts = OverflowCheck::new(&self.layout);
         for page in self.merge(others)? {
             for (level, piece) in buffer::split(page?, upper)? {
                 match level {
-                    None => emit(piece)?,
+                    None => counts.check(&piece).and_then(|()| emit(piece))?,
                     Some(level) => self.store.append(later.entry(level).or_default(), &piece)?,
                 }
             }

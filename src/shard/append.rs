@@ -119,6 +119,7 @@ impl Core {
                 return Ok(None);
             }
             state.check_staged(append.runs.iter().chain(&append.tombstones))?;
+            self.check_fit(state, append.runs.iter().chain(&append.tombstones))?;
             Ok(Some(Change::Append(append.clone())))
         })?;
         let shard = [("shard", self.name.clone())];

@@ -1,15 +1,22 @@
 //! Compaction: replaces runs by their merge, with times advanced to since.
 //!
 //! It moves neither frontier and changes no readable contents, so it cannot make an append fail.
+//!
+//! A release without the checks of values may have stored one that its column cannot hold. Such a run
+//! is *set aside*: it stays as it is until the columns change, and the others are merged without it.
 
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+
+use parking_lot::Mutex;
+use uuid::Uuid;
 
 use super::core::Core;
 use super::log::Attempt;
 use super::state::{Change, State};
 use super::{Lease, Shard, stage_parts};
-use crate::batch::{BufferOptions, ContentsBuilder, Run, Scan, Share};
-use crate::error::{Result, err};
+use crate::batch::{BufferOptions, ContentsBuilder, DecimalLimit, Run, Scan, Share};
+use crate::error::{Error, ErrorKind, Result, err};
 use crate::time::{Frontier, ShardTime};
 
 /// How often a compaction on demand starts over because another process's got there first.
@@ -19,9 +26,37 @@ pub(super) fn inline_runs(runs: &[Arc<Run>]) -> Vec<Arc<Run>> {
     runs.iter().filter(|run| run.is_inline()).cloned().collect()
 }
 
+/// The runs that this process has set aside and why, by their id and the version of the schema.
+#[derive(Default)]
+pub(super) struct UnfitRuns(Mutex<HashMap<(Uuid, u32), Error>>);
+
+impl UnfitRuns {
+    fn insert(&self, state: &State, run: &Run, reason: Error) {
+        self.0.lock().insert((run.id, state.schema.version()), reason);
+    }
+
+    /// Why a run is set aside, if it is.
+    fn reason(&self, state: &State, run: &Run) -> Option<Error> {
+        self.0.lock().get(&(run.id, state.schema.version())).cloned()
+    }
+
+    /// The ids of the runs that are set aside under a state's schema. There are nearly always none.
+    pub fn ids(&self, state: &State) -> HashSet<Uuid> {
+        let unfit = self.0.lock();
+        let current = unfit.keys().filter(|(_, version)| *version == state.schema.version());
+        current.map(|(id, _)| *id).collect()
+    }
+
+    /// Those of `runs` that are not set aside.
+    pub fn others(&self, state: &State, runs: &[Arc<Run>]) -> Vec<Arc<Run>> {
+        let unfit = self.ids(state);
+        runs.iter().filter(|run| !unfit.contains(&run.id)).cloned().collect()
+    }
+}
+
 impl Core {
     /// Merges `inputs`, which are all runs of rows or all of tombstones. Says whether the result
-    /// replaced them, which it does not if any was replaced first.
+    /// replaced them, which it does not if any was replaced first or had to be set aside.
     pub(super) fn merge_runs(
         self: &Arc<Self>,
         inputs: &[Arc<Run>],
@@ -54,10 +89,13 @@ impl Core {
         let mut builder = ContentsBuilder::new(&layout, &store, share.sizes()).never_inline();
         let pages = scan.merged(inputs.iter().map(|run| &**run), share);
         let merged = pages.and_then(|mut pages| pages.try_for_each(|page| builder.push(page?)));
-        let add = merged
-            .and_then(|()| builder.finish_run())
-            .map_err(|error| pin.lease.explain(error))?
-            .map(Arc::new);
+        let add = match merged.and_then(|()| builder.finish_run()) {
+            Ok(add) => add.map(Arc::new),
+            Err(error) if error.kind() == ErrorKind::BadData && self.set_aside(state, inputs) => {
+                return Ok(false);
+            }
+            Err(error) => return Err(pin.lease.explain(error)),
+        };
 
         // After an error the output may have been committed, so only a refusal discards it.
         let (_, replaced) = self.attempt(&mut Attempt::new(), |state| {
@@ -72,6 +110,20 @@ impl Core {
         Ok(replaced)
     }
 
+    /// Sets aside those of `runs` that cannot be written as parts. Says whether there were any.
+    fn set_aside(&self, state: &State, runs: &[Arc<Run>]) -> bool {
+        let (scan, mut any) = (Scan::all(self.storage(), &self.layout_of(state)), false);
+        for run in runs {
+            let storable = scan.pages(run).try_for_each(|page| DecimalLimit::Part.check(&page?));
+            if let Some(error) = storable.err().filter(|error| error.kind() == ErrorKind::BadData) {
+                tracing::warn!(shard = self.name, "a run is left out of compaction: {error}");
+                self.maintenance.unfit.insert(state, run, error);
+                any = true;
+            }
+        }
+        any
+    }
+
     /// Merges the runs that `choose` picks of the rows, and then of the tombstones.
     fn compact_now(
         self: &Arc<Self>,
@@ -84,8 +136,8 @@ impl Core {
             loop {
                 self.maintenance.settle();
                 let state = self.state()?;
-                let inputs =
-                    choose(&state, if tombstones { &state.tombstones } else { &state.runs });
+                let runs = if tombstones { &state.tombstones } else { &state.runs };
+                let inputs = choose(&state, &self.maintenance.unfit.others(&state, runs));
                 let _claim = self.maintenance.claim(&inputs);
                 if inputs.is_empty()
                     || self.merge_runs(&inputs, Share::join(self.buffer_options(options)), 2)?
@@ -100,7 +152,10 @@ impl Core {
                 }
             }
         }
-        self.delete_garbage().map(drop)
+        self.delete_garbage()?;
+        let state = self.last_seen();
+        let left_out = state.all_runs().find_map(|run| self.maintenance.unfit.reason(&state, run));
+        left_out.map_or(Ok(()), |error| Err(self.blame(error.context("a run stays as it is"))))
     }
 }
 

@@ -1,34 +1,130 @@
 //! Changes a shard's columns.
+//!
+//! Some values do not fit a wider type: a timestamp in microseconds spans fewer years than a date.
+//! Two checks keep them out. A change commits only on a state whose runs have all been read under
+//! the new schema, and an append of runs of an older schema reads them under the present one. Each
+//! decides on the state that its record follows, so no race gets past both.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::core::Core;
-use super::state::Change;
+use super::state::{Change, State};
 use super::{Arrow, Shard};
-use crate::batch::Schema;
+use crate::batch::{Layout, Run, Scan, Schema};
 use crate::codec::{Fit, RowType};
-use crate::error::{Result, err};
+use crate::error::{Error, ErrorKind, Result, err};
 use crate::time::ShardTime;
+
+/// How often a change catches up with the parts that others have committed meanwhile.
+const ATTEMPTS: usize = 64;
+
+/// A schema, and the row type that goes with it.
+type Columns = (Arc<Schema>, Option<Arc<RowType>>);
 
 impl Core {
     /// Changes a typed shard to the row type `wanted`, whose columns are `schema`.
-    pub(super) fn evolve_row_type(&self, schema: &Schema, wanted: &RowType) -> Result<()> {
-        self.change(|state| match &state.row_type {
+    pub(super) fn evolve_row_type(
+        self: &Arc<Self>,
+        schema: &Schema,
+        wanted: &RowType,
+    ) -> Result<()> {
+        self.evolve(|state| match &state.row_type {
             Some(stored) => match stored.fit(wanted) {
                 Fit::Same => Ok(None),
-                Fit::Extends => {
-                    let schema = Arc::new(state.schema.evolve(schema)?);
-                    Ok(Some(Change::Evolve { schema, row_type: Some(Arc::new(wanted.clone())) }))
-                }
+                Fit::Extends => Ok(Some((
+                    Arc::new(state.schema.evolve(schema)?),
+                    Some(Arc::new(wanted.clone())),
+                ))),
                 Fit::Different => Err(err!(
                     TypeMismatch,
                     "it holds {stored}, not {wanted}: use that type, or another shard"
                 )),
             },
             None => Ok(None),
-        })?;
-        Ok(())
+        })
     }
+
+    /// Commits the columns that `plan` makes of the latest state, if all stored values fit them.
+    fn evolve(self: &Arc<Self>, plan: impl Fn(&State) -> Result<Option<Columns>>) -> Result<()> {
+        // Runs whose values fit, each with the version of the schema that they fit.
+        let mut checked = HashSet::new();
+        for _ in 0..ATTEMPTS {
+            let mut has_unread_parts = false;
+            self.change(|state| {
+                has_unread_parts = false;
+                let Some((schema, row_type)) = plan(state)? else { return Ok(None) };
+                // Parts are read below, where this process's commits need not wait for them.
+                let columns = at_risk(state, &schema);
+                for run in state.all_runs().filter(|_| !columns.is_empty()) {
+                    let key = (run.id, schema.version());
+                    if !checked.contains(&key) && run.is_inline() {
+                        self.check_widening(state, &schema, run)?;
+                        checked.insert(key);
+                    }
+                    has_unread_parts |= !checked.contains(&key);
+                }
+                Ok((!has_unread_parts).then_some(Change::Evolve { schema, row_type }))
+            })?;
+            if !has_unread_parts {
+                return Ok(());
+            }
+            let (state, pin) = self.pinned(|_| Ok(None))?;
+            let Some((schema, _)) = plan(&state).map_err(|error| self.blame(error))? else {
+                return Ok(());
+            };
+            for run in state.all_runs().filter(|run| checked.insert((run.id, schema.version()))) {
+                let fits = self.check_widening(&state, &schema, run);
+                fits.map_err(|error| self.explain(pin.as_ref(), error))?;
+            }
+        }
+        Err(self.blame(err!(
+            Conflict,
+            "it gains rows faster than they can be checked against the new types: pause its writers"
+        )))
+    }
+
+    fn check_widening(&self, state: &State, next: &Arc<Schema>, run: &Run) -> Result<()> {
+        let read = self.read_columns(state, next, at_risk(state, next), run);
+        read.map_err(|error| match error.kind() {
+            ErrorKind::BadData => Error::new(ErrorKind::TypeMismatch, error),
+            _ => error,
+        })
+    }
+
+    /// Checks that new runs, which may have been written under an older schema, fit the state's.
+    pub(super) fn check_fit<'a>(
+        &self,
+        state: &State,
+        runs: impl IntoIterator<Item = &'a Arc<Run>>,
+    ) -> Result<()> {
+        let mut older = runs.into_iter().filter(|run| run.schema != state.schema.version());
+        older.try_for_each(|run| {
+            self.read_columns(state, &state.schema, state.schema.refusing_columns(), run)
+        })
+    }
+
+    /// Reads some columns of a run under `schema`, which fails on a value that does not fit.
+    fn read_columns(
+        &self,
+        state: &State,
+        schema: &Arc<Schema>,
+        columns: Vec<usize>,
+        run: &Run,
+    ) -> Result<()> {
+        if columns.is_empty() {
+            return Ok(());
+        }
+        let layout = Layout::new(Arc::clone(schema), state.time.clone()).project(columns);
+        Scan::all(self.storage(), &layout).pages(run).try_for_each(|page| page.map(drop))
+    }
+}
+
+/// The columns that `next` widens in a way that some values do not fit.
+fn at_risk(state: &State, next: &Schema) -> Vec<usize> {
+    let mut columns = next.refusing_columns();
+    columns.retain(|&position| next.former_types(position) != state.schema.former_types(position));
+    columns
 }
 
 impl<T: ShardTime> Shard<Arrow, T> {
@@ -37,12 +133,14 @@ impl<T: ShardTime> Shard<Arrow, T> {
     ///
     /// An integer widens to a larger one or to a decimal, a decimal to more digits, a date to a
     /// timestamp, and any of them to text. Any other change is an error, and changes nothing.
+    ///
+    /// A finer timestamp spans fewer years, so widening to one reads the column. If a stored value
+    /// does not fit, even one that was retracted and not yet compacted away, the error names it.
+    /// Text holds every value.
     pub fn evolve(&self, schema: &Schema) -> Result<()> {
-        let changed = self.core.change(|state| {
+        self.core.evolve(|state| {
             let schema = Arc::new(state.schema.evolve(schema)?);
-            Ok((schema != state.schema)
-                .then(|| Change::Evolve { schema, row_type: state.row_type.clone() }))
-        });
-        changed.map(drop)
+            Ok((schema != state.schema).then(|| (schema, state.row_type.clone())))
+        })
     }
 }

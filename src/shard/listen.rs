@@ -214,7 +214,7 @@ impl<D: RowFormat, T: ShardTime> Listener<D, T> {
                     let share = Share::join(core.buffer_options(&self.options.buffer));
                     Ok((
                         D::decoder::<T>(&scan.layout)?,
-                        scan.merged(window.pin.state.runs.iter().map(|run| &**run), share)?,
+                        scan.counted(window.pin.state.runs.iter().map(|run| &**run), share)?,
                     ))
                 };
                 let (decoder, pages) = read().map_err(|error| window.pin.lease.explain(error))?;

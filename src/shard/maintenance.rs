@@ -10,7 +10,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 use uuid::Uuid;
 
-use super::compact::inline_runs;
+use super::compact::{UnfitRuns, inline_runs};
 use super::core::Core;
 use super::policy::{self, Class};
 use crate::batch::{Budget, BufferOptions, Run, Share, spawn};
@@ -54,6 +54,7 @@ enum Task {
 pub(crate) struct Maintenance {
     schedule: Mutex<Schedule>,
     task_done: Condvar,
+    pub(super) unfit: UnfitRuns,
 }
 
 /// Keeps background compaction away from some runs.
@@ -113,13 +114,17 @@ impl Core {
     pub(super) fn relieve(self: &Arc<Self>, options: &BufferOptions) -> Result<()> {
         let backlog = || {
             let state = self.log.cached();
+            let unfit = self.maintenance.unfit.ids(&state);
             let is_over = |runs: &&Vec<Arc<Run>>| {
-                let inline = runs.iter().filter(|run| run.is_inline());
+                let inline = runs.iter().filter(|run| run.is_inline() && !unfit.contains(&run.id));
                 let (count, bytes) =
                     inline.fold((0, 0), |(count, bytes), run| (count + 1, bytes + run.bytes));
                 count >= 4 * policy::INLINE_RUNS || bytes >= 8 * policy::INLINE_BYTES
             };
-            [&state.runs, &state.tombstones].into_iter().find(is_over).map(|runs| inline_runs(runs))
+            [&state.runs, &state.tombstones]
+                .into_iter()
+                .find(is_over)
+                .map(|runs| inline_runs(&self.maintenance.unfit.others(&state, runs)))
         };
         if self.context.background && backlog().is_some() {
             self.maintenance.wait(Class::Small, 3);
@@ -149,8 +154,12 @@ impl Core {
             }
             Class::Small if now >= schedule.next_sweep => Some(Task::Sweep),
             _ if now < schedule.workers[class as usize].rest_until => None,
-            _ => policy::due(&state, class, |run| !schedule.claimed.contains(&run.id))
-                .map(Task::Merge),
+            _ => {
+                let unfit = self.maintenance.unfit.ids(&state);
+                let free =
+                    |run: &Run| !schedule.claimed.contains(&run.id) && !unfit.contains(&run.id);
+                policy::due(&state, class, free).map(Task::Merge)
+            }
         }
     }
 

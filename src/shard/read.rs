@@ -182,7 +182,7 @@ impl<D: RowFormat, T: ShardTime> Shard<D, T> {
             let decoder = D::decoder::<T>(&scan.layout)?;
             let share = Share::join(core.buffer_options(&options.buffer));
             Ok((
-                scan.merged(state.runs.iter().map(|run| &**run), share)?,
+                scan.counted(state.runs.iter().map(|run| &**run), share)?,
                 decoder,
                 scan.layout.rows_schema(),
             ))

@@ -10,8 +10,6 @@ use crate::error::{Error, ErrorKind, Result, err};
 use crate::time::ShardTime;
 use crate::time::frontier::reaches;
 
-const PAGE_BYTES: usize = 1 << 20;
-
 /// What [`Shard::verify`] read, and what it found.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
@@ -61,7 +59,7 @@ fn check_run(core: &Core, state: &State, run: &Run) -> Result<()> {
     let layout = core.layout_of(state);
     let ordered = state.schema.keeps_order_of(run.schema);
     let (mut updates, mut retractions, mut previous) = (0, 0, None::<Lanes>);
-    for page in Scan::all(core.storage(), &layout).source(run, PAGE_BYTES).pages {
+    for page in Scan::all(core.storage(), &layout).pages(run) {
         let lanes = Lanes::new(page?);
         let Some(span) = page::span(&lanes.page) else { continue };
         let diffs = page::diffs(&lanes.page);
@@ -74,13 +72,8 @@ fn check_run(core: &Core, state: &State, run: &Run) -> Result<()> {
             &name,
             "has times beyond the upper",
         )?;
-        let follows = |previous: &Lanes| {
-            previous.compare(previous.page.num_rows() - 1, &lanes, 0, &layout.order)
-        };
-        let sorted =
-            previous.as_ref().map(follows).transpose()?.is_none_or(|ordering| ordering.is_lt());
         ensure(
-            !ordered || (sorted && lanes.is_strictly_sorted(&layout)?),
+            !ordered || lanes.is_consolidated(previous.as_ref(), &layout)?,
             &name,
             "is not sorted and consolidated",
         )?;

@@ -42,6 +42,7 @@ mod load_tables;
 mod mistakes;
 mod model;
 mod operators;
+mod overflow;
 mod reading;
 mod repeats;
 #[cfg(feature = "cli")]
@@ -59,3 +60,4 @@ mod stale_views;
 mod stores;
 mod streams;
 mod support;
+mod widening;

@@ -61,6 +61,21 @@ impl Column {
                 kind.map_err(|error| error.context(format_args!("column `{}`", field.name())))?
             }
         };
+        let limits = match kind {
+            ColumnType::Decimal { precision, scale } => Some((precision, scale, 38)),
+            ColumnType::WideDecimal { precision, scale } => Some((precision, scale, 76)),
+            _ => None,
+        };
+        if let Some((precision, scale, most)) = limits
+            && !(scale.unsigned_abs().max(1)..=most).contains(&precision)
+        {
+            return Err(err!(
+                TypeMismatch,
+                "column `{}` cannot be {}: give it a precision of 1 to {most}, and no less than its scale",
+                field.name(),
+                field.data_type()
+            ));
+        }
         let nullable = field.is_nullable() || field.data_type().is_null();
         Ok(Self { name: field.name().clone(), kind, nullable, former: Vec::new() })
     }
@@ -176,7 +191,8 @@ impl ColumnType {
         }
     }
 
-    /// Whether `wider` holds every value of this type, in the same order.
+    /// Whether `wider` holds the values of this type, in the same order. A finer timestamp holds
+    /// only those within its years: see [`Column::may_refuse_former`].
     pub fn widens_in_order(&self, wider: &Self) -> bool {
         match (self, wider) {
             _ if self == wider => true,

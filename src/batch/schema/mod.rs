@@ -4,6 +4,9 @@
 //! an old run is brought up to date as it is read, without being rewritten.
 
 mod column_type;
+mod decimal;
+mod text;
+mod widen;
 
 use std::collections::HashSet;
 use std::fmt;
@@ -13,7 +16,9 @@ use arrow_array::{Array, ArrayRef, RecordBatch, new_null_array};
 use arrow_cast::{CastOptions, cast_with_options};
 use arrow_schema::{DataType, Field, SchemaRef};
 use column_type::{Column, ColumnType};
+pub(crate) use decimal::DecimalLimit;
 use serde::{Deserialize, Serialize};
+pub(super) use text::show;
 
 use crate::error::{Result, err};
 
@@ -208,24 +213,31 @@ impl Schema {
         Ok(schema)
     }
 
-    /// Brings a stored column up to date. It passes through every type that the column has had, so
-    /// that the result does not depend on when compaction rewrote it.
-    pub(crate) fn upgrade(&self, position: usize, mut array: ArrayRef) -> Result<ArrayRef> {
+    /// The positions of the columns that may not hold every value of their former types.
+    pub(crate) fn refusing_columns(&self) -> Vec<usize> {
+        (0..self.len()).filter(|&position| self.columns[position].may_refuse_former()).collect()
+    }
+
+    /// Brings a stored column up to date.
+    pub(crate) fn upgrade(&self, position: usize, array: ArrayRef) -> Result<ArrayRef> {
         let column = &self.columns[position];
-        let types: Vec<_> =
-            column.former.iter().chain([&column.kind]).map(ColumnType::data_type).collect();
-        let Some(stored) = types.iter().rposition(|known| known == array.data_type()) else {
+        let mut types = column.former.iter().chain([&column.kind]);
+        if !types.any(|known| known.data_type() == *array.data_type()) {
             return Err(err!(
                 Corrupt,
                 "column `{}` is stored as {}",
                 column.name,
                 array.data_type()
             ));
-        };
-        for next in &types[stored + 1..] {
-            array = cast_exactly(&array, next)?;
         }
-        Ok(array)
+        column.widen(&array)
+    }
+
+    /// A key's value as a column's type: as a write would store it, or else by a plain cast.
+    pub(crate) fn key_value(&self, position: usize, value: &ArrayRef) -> Result<ArrayRef> {
+        let column = &self.columns[position];
+        let accepted = column.accept(value).ok().flatten();
+        accepted.map_or_else(|| cast_exactly(value, &column.kind.data_type()), Ok)
     }
 
     /// This schema's columns of a caller's rows, found by name. A missing one is null, if it may be.
@@ -244,15 +256,10 @@ impl Schema {
             let array = match array {
                 Some(array) if *array.data_type() == wanted => Arc::clone(array),
                 Some(array) if !array.data_type().is_null() => {
-                    if !ColumnType::new(array.data_type(), 0)?.widens(&column.kind) {
+                    column.accept(array)?.ok_or_else(|| {
                         let found = array.data_type();
-                        return Err(err!(
-                            TypeMismatch,
-                            "column `{}` holds {wanted}, not {found}",
-                            column.name
-                        ));
-                    }
-                    cast_exactly(array, &wanted)?
+                        err!(TypeMismatch, "column `{}` holds {wanted}, not {found}", column.name)
+                    })?
                 }
                 _ => new_null_array(&wanted, rows.num_rows()),
             };

@@ -10,7 +10,7 @@ use arrow_schema::DataType;
 use arrow_select::interleave::interleave;
 use serde_json::Value;
 
-use crate::batch::{Cursor, Cursors, Lanes, Layout, Pages, Sorted, WriteBehind, page};
+use crate::batch::{Cursor, Cursors, Lanes, Layout, Pages, Sorted, WriteBehind, overflow, page};
 use crate::error::Result;
 
 /// The difference is written out when it has this many updates, or draws on this many pages.
@@ -242,7 +242,9 @@ impl Merge {
                     continue;
                 }
                 for (shelf, old, count) in present.drain(..) {
-                    self.differences[shelf].push(&old, time, count.saturating_neg());
+                    for diff in overflow::pieces(-i128::from(count)) {
+                        self.differences[shelf].push(&old, time, diff);
+                    }
                 }
                 let deleted = self
                     .deleted

@@ -163,7 +163,7 @@ impl Job {
         let scan =
             Scan { advance: Frontier::from_elem(last), threads: worker.peers().min(8), ..scan };
         let share = Share::join(core.buffer_options(&BufferOptions::default().memory(memory)));
-        Ok((layout, scan.merged(&runs, share)?))
+        Ok((layout, scan.counted(&runs, share)?))
     }
 }
 
