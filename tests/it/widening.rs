@@ -9,9 +9,10 @@ use timely_persist::arrow_array::{
 };
 use timely_persist::arrow_schema::TimeUnit::{Microsecond, Millisecond, Second};
 use timely_persist::arrow_schema::{DataType, Field};
+use timely_persist::timely::dataflow::InputHandleVec;
 use timely_persist::{
-    Appended, Arrow, Batch, BufferOptions, Description, ErrorKind, ReadOptions, Result, Schema,
-    Shard, Store, UpdateBatch,
+    Appended, Arrow, Batch, BufferOptions, Description, ErrorKind, Persist, ReadOptions, Result,
+    Schema, Shard, Store, UpdateBatch,
 };
 
 use crate::support::*;
@@ -185,6 +186,42 @@ fn a_decimal_beyond_its_precision_is_refused_however_deep_it_lies() {
     let huge: ArrayRef = Arc::new(Decimal128Array::from(vec![1 << 126]).with_data_type(short));
     let wider = table(&DataType::Decimal128(7, 4));
     assert_error(write(&wider, &huge, 1, true), ErrorKind::BadData, &["`value`"]);
+}
+
+#[test]
+fn a_sink_refuses_a_decimal_beyond_its_precision() {
+    let short = DataType::Decimal128(5, 2);
+    let shard = table(&short);
+    let rows = RecordBatch::try_from_iter([("value", values(&short, &[100_000]))]).unwrap();
+    let target = shard.clone();
+    let mut outcomes = workers(1, move |worker| {
+        let mut input = InputHandleVec::<u64, RecordBatch>::new();
+        let sink = worker.dataflow(|scope| input.to_stream(scope).persist(&target));
+        input.send(rows.clone());
+        drop(input);
+        sink.finish(worker)
+    });
+    assert_error(outcomes.remove(0), ErrorKind::BadData, &["`value`", "1000.00"]);
+    assert_eq!(shard.upper().unwrap(), at(0));
+}
+
+#[cfg(feature = "cli")]
+#[test]
+fn an_ingest_whose_widening_is_refused_names_the_column_and_the_value() {
+    let sandbox = crate::command::Sandbox::new();
+    let far = values(&DataType::Date32, &[i32::MAX.into()]);
+    let rows = RecordBatch::try_from_iter([("value", far)]).unwrap();
+    let mut file = parquet::arrow::ArrowWriter::try_new(Vec::new(), rows.schema(), None).unwrap();
+    file.write(&rows).unwrap();
+    sandbox.write("a.parquet", file.into_inner().unwrap());
+    sandbox.out("ingest data s a.parquet");
+    sandbox.write("b.csv", "value\n2024-01-01T10:00:00\n");
+    sandbox.says("ingest data s a.parquet b.csv", 1, &["`value`", "+5881580-07-11", "text"]);
+
+    let shard = Store::open(sandbox.path("data")).unwrap().open_shard("s").unwrap();
+    shard.evolve(&schema(&DataType::Utf8)).unwrap();
+    sandbox.out("ingest data s a.parquet b.csv");
+    assert_eq!(read(&shard).unwrap(), ["+5881580-07-11", "2024-01-01T10:00:00"]);
 }
 
 #[test]
