@@ -196,16 +196,18 @@ impl Folder {
 
     /// Refuses to remove a subfolder that holds more than data files: it could be anything.
     fn check_replaceable(&self, table: &Path) -> Result<()> {
-        let is_data = |path: &PathBuf| {
-            path.is_file() && (has_extension(path, "parquet") || has_extension(path, "jsonl"))
-        };
-        listing(table)?.into_iter().find(|path| !is_data(path)).map_or(Ok(()), |other| {
-            Err(err!(
-                Conflict,
-                "{} would be lost, and no load wrote it: move it away",
-                other.display()
-            ))
-        })
+        for path in listing(table)? {
+            let is_data = (has_extension(&path, "parquet") || has_extension(&path, "jsonl"))
+                && fs::metadata(&path).map_err(failed(&path))?.is_file();
+            if !is_data {
+                let path = path.display();
+                return Err(err!(
+                    Conflict,
+                    "{path} would be lost, and no load wrote it: move it away"
+                ));
+            }
+        }
+        Ok(())
     }
 
     fn presence(&self, table: &str, files: u64) -> Result<Presence> {
@@ -339,8 +341,17 @@ impl Target for Folder {
 
     fn abandon(&self, step: Option<&Step>) {
         self.staged.lock().take();
-        if let Some(step) = step {
-            let _ = fs::remove_dir_all(self.staging(&step.table).join(&step.fence));
+        let Some(step) = step else { return };
+        let (table, staging) =
+            (self.root.join(&step.table), self.staging(&step.table).join(&step.fence));
+        // A step that failed halfway through its swap puts the old subfolder back, unless another
+        // load has seen it missing and taken over.
+        if let Ok(_lock) = self.lock()
+            && self.read(&self.record_path(&step.table)).is_ok_and(|own| own.fence == step.fence)
+            && table.try_exists().is_ok_and(|exists| !exists)
+        {
+            let _ = fs::rename(staging.join("old"), &table);
         }
+        let _ = fs::remove_dir_all(staging);
     }
 }
