@@ -94,6 +94,19 @@ impl Error {
         Self::new(ErrorKind::Io, format_args!("{doing}: {cause}"))
     }
 
+    /// A failure of a user's SQLite database, as a source or a destination.
+    pub(crate) fn sqlite(cause: &rusqlite::Error) -> Self {
+        use rusqlite::ErrorCode::{DatabaseBusy, DatabaseCorrupt, DatabaseLocked};
+        match cause.sqlite_error_code() {
+            Some(DatabaseBusy | DatabaseLocked) => Self::transient(cause),
+            // SQLite has this one code for a damaged file and for a read that the disk failed.
+            Some(DatabaseCorrupt) => Self::external(format_args!(
+                "{cause}, or the disk failed a read: try again, and if this stays, run PRAGMA integrity_check on it"
+            )),
+            _ => Self::external(cause),
+        }
+    }
+
     /// A failure that no input should be able to cause.
     pub(crate) fn internal(cause: impl Display) -> Self {
         Self::new(ErrorKind::Internal, cause)

@@ -5,14 +5,14 @@ use std::path::Path;
 use arrow_schema::DataType;
 use rusqlite::functions::FunctionFlags;
 use rusqlite::types::{Value as Parameter, ValueRef};
-use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, params_from_iter};
+use rusqlite::{Connection, OpenFlags, OptionalExtension, params_from_iter};
 
 use super::database::{Cells, Column, Description, Kind, Origin, Range, Session, quote};
 use super::decimal::{UNCONSTRAINED, decimal_type};
 use super::mark::{Floor, day_before, nanos};
 use super::value::{Value, timestamp_type};
 use crate::batch::cursor::instant;
-use crate::error::{Error, ErrorKind, Result, err};
+use crate::error::{Error, Result, err};
 
 /// An SQL function that gives the [`instant_key`] of ISO 8601 text, and otherwise null. SQLite's own
 /// date functions stop at milliseconds.
@@ -29,11 +29,7 @@ pub(super) struct Sqlite {
 }
 
 fn failure(place: impl std::fmt::Display, cause: &rusqlite::Error) -> Error {
-    let kind = match cause.sqlite_error_code() {
-        Some(ErrorCode::DatabaseBusy | ErrorCode::DatabaseLocked) => ErrorKind::Transient,
-        _ => ErrorKind::External,
-    };
-    Error::new(kind, format_args!("cannot read {place}: {cause}"))
+    Error::sqlite(cause).context(format_args!("cannot read {place}"))
 }
 
 impl Sqlite {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, params};
+use rusqlite::{Connection, OpenFlags, OptionalExtension, params};
 use timely::dataflow::Stream;
 
 use super::names::{OURS, Rules, list, quote};
@@ -41,12 +41,7 @@ struct Database {
 }
 
 fn failure(cause: rusqlite::Error) -> Error {
-    match cause.sqlite_error_code() {
-        Some(ErrorCode::DatabaseBusy | ErrorCode::DatabaseLocked) => {
-            err!(Transient, "SQLite says: {cause}")
-        }
-        _ => err!(External, "SQLite says: {cause}"),
-    }
+    Error::sqlite(&cause).context("SQLite says")
 }
 
 impl Database {
