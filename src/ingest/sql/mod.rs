@@ -11,6 +11,8 @@ mod sqlite;
 mod stream;
 mod value;
 
+use std::time::Duration;
+
 use arrow_schema::DataType;
 
 use self::database::Database;
@@ -21,6 +23,10 @@ use crate::batch::Schema;
 use crate::dataflow::SinkStats;
 use crate::error::{Result, err};
 use crate::shard::Store;
+use crate::storage::Backoff;
+
+/// How long the database of a new shard is tried, since its address may be mistyped.
+const FIRST_PATIENCE: Duration = Duration::from_secs(2);
 
 /// A table or view of SQLite or, with the `postgres` feature, PostgreSQL, to be ingested into a shard.
 ///
@@ -73,7 +79,13 @@ impl Table {
     /// It fails if the table is not there or `options` do not suit it. Call it before creating a
     /// store, so that a mistake leaves nothing behind.
     pub fn schema(&self, options: &IngestOptions) -> Result<Schema> {
-        let session = self.database.open(&self.name)?;
+        let mut backoff = Backoff::transient(options.patience.min(FIRST_PATIENCE));
+        let session = loop {
+            match self.database.open(&self.name) {
+                Ok(session) => break session,
+                Err(error) => std::thread::sleep(backoff.after(error)?),
+            }
+        };
         let table = session.description();
         table.check(options)?;
         let mut fields = Vec::new();
