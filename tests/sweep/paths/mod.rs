@@ -1,0 +1,7 @@
+//! The paths that are swept. Each test is one.
+
+mod airbyte;
+mod files;
+mod load;
+mod sink;
+mod sql;
