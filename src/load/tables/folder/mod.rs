@@ -71,6 +71,16 @@ pub(super) struct Folder {
     direct: DirectLoad<Maker<Appender>>,
 }
 
+/// A locked file, which is unlocked when this is dropped. Closing it would not do: a child process
+/// that another thread is starting has a copy of it for a moment, and would keep the lock.
+struct Lock(File);
+
+impl Drop for Lock {
+    fn drop(&mut self) {
+        let _ = self.0.unlock();
+    }
+}
+
 fn failed(path: &Path) -> impl Fn(io::Error) -> Error {
     move |cause| Error::io(path.display(), cause)
 }
@@ -142,11 +152,11 @@ impl Folder {
     }
 
     /// Keeps other loads from the progress files until it is dropped.
-    fn lock(&self) -> Result<File> {
+    fn lock(&self) -> Result<Lock> {
         let path = create_folder(&self.own()).map_err(failed(&self.root))?.join("lock");
         let file = File::options().create(true).append(true).open(&path).map_err(failed(&path))?;
         match file.try_lock() {
-            Ok(()) => Ok(file),
+            Ok(()) => Ok(Lock(file)),
             Err(fs::TryLockError::WouldBlock) => {
                 Err(err!(Transient, "another load holds {}", path.display()))
             }
@@ -353,5 +363,21 @@ impl Target for Folder {
             let _ = fs::rename(staging.join("old"), &table);
         }
         let _ = fs::remove_dir_all(staging);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_child_process_does_not_keep_the_lock() {
+        let root = tempfile::tempdir().unwrap();
+        let folder = Folder::new(&Load::to(root.path().to_str().unwrap())).unwrap();
+        let lock = folder.lock().unwrap();
+        let _inherited = lock.0.try_clone().unwrap();
+        assert!(folder.lock().is_err());
+        drop(lock);
+        assert!(folder.lock().is_ok());
     }
 }
