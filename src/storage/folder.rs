@@ -87,7 +87,9 @@ fn unless_gone<R>(result: io::Result<R>) -> io::Result<Option<R>> {
 pub(crate) fn create_folder(folder: &Path) -> io::Result<PathBuf> {
     let folder = std::path::absolute(folder)?;
     let missing = folder.ancestors().take_while(|path| !path.is_dir()).count();
-    fs::create_dir_all(&folder)?;
+    if missing > 0 {
+        fs::create_dir_all(&folder)?;
+    }
     if cfg!(unix) {
         for parent in folder.ancestors().skip(1).take(missing) {
             File::open(parent)?.sync_all()?;
