@@ -8,14 +8,29 @@ use timely_persist::{
 };
 
 use crate::checker::{Call, Outcome, Read, Update, accumulate};
-use crate::world::{Actor, World};
+use crate::world::{Actor, Process};
+use crate::{columns, upserts};
 
 /// Writers race for the first. Replicas write the same updates to the second.
 pub const RACED: &str = "raced";
 pub const REPLICATED: &str = "replicated";
 
-pub const CAST: [Actor; 8] =
-    [writer, writer, replica, replica, reader, listener, compactor, cleaner];
+/// The actors of a seed. Those on the shards whose columns change, or that is upserted, take turns.
+pub fn cast(seed: u64) -> Vec<Actor> {
+    let guests: [Actor; 2] = if seed.is_multiple_of(2) {
+        [columns::writer, columns::widener]
+    } else {
+        [upserts::upserter; 2]
+    };
+    let regulars: [Actor; 8] =
+        [writer, writer, replica, replica, reader, listener, compactor, cleaner];
+    [&regulars[..], &guests].concat()
+}
+
+/// Options that put a batch in a part, or in the log.
+pub fn any_buffer(random: &mut Rng) -> BufferOptions {
+    BufferOptions::default().inline_bytes(if random.bool() { 0 } else { 1 << 20 })
+}
 
 /// What every replica writes at `time`.
 pub fn replicated(time: u64) -> Vec<Update> {
@@ -33,13 +48,36 @@ fn write(
     updates: &[Update],
     random: &mut Rng,
 ) -> Result<Batch<u64>> {
-    let options = BufferOptions::default().inline_bytes(if random.bool() { 0 } else { 1 << 20 });
-    let mut builder = shard.batch_with(description.clone(), &options)?;
+    let mut builder = shard.batch_with(description.clone(), &any_buffer(random))?;
     updates.iter().try_for_each(|(row, time, diff)| builder.add(row, *time, *diff))?;
     builder.finish()
 }
 
-fn writer(world: &World, store: &Store, random: &mut Rng) -> Result<()> {
+/// An upper that was read through a stale view may be any that the shard has had.
+fn saw(process: &Process, upper: u64) -> Outcome {
+    if process.is_stale() { Outcome::Failed } else { Outcome::Saw(upper) }
+}
+
+/// Repeats an append with nothing left of the first call: another store, handle and batch. At times
+/// hundreds of readers have come and gone before.
+fn repeat_anew(
+    process: &Process,
+    description: &Description<u64>,
+    updates: &[Update],
+    random: &mut Rng,
+) -> Result<Appended<u64>> {
+    if random.u8(..30) == 0 {
+        let shard = process.world.open().shard::<u64, u64>(RACED)?;
+        let upper = shard.upper()?;
+        (0..270).try_for_each(|_| shard.listen_from(&upper, &Default::default()).map(drop))?;
+        process.world.count("crowd of readers", 1);
+    }
+    let shard = process.open()?.shard::<u64, u64>(RACED)?;
+    shard.compare_and_append(&[&write(&shard, description, updates, random)?], description)
+}
+
+fn writer(process: &Process, store: &Store, random: &mut Rng) -> Result<()> {
+    let world = &process.world;
     let shard = store.shard::<u64, u64>(RACED)?;
     for _ in 0..3 {
         let start = world.now();
@@ -49,7 +87,7 @@ fn writer(world: &World, store: &Store, random: &mut Rng) -> Result<()> {
             end: world.now(),
             times: lower..lower,
             updates: Vec::new(),
-            outcome: Outcome::Saw(lower),
+            outcome: saw(process, lower),
         };
         world.history.lock().calls.push(look);
 
@@ -65,13 +103,23 @@ fn writer(world: &World, store: &Store, random: &mut Rng) -> Result<()> {
         let in_doubt = |appended: &Result<_>| {
             appended.as_ref().is_err_and(|error| error.kind() == ErrorKind::Indeterminate)
         };
-        if in_doubt(&appended) && random.bool() {
-            appended = shard.compare_and_append(&[&batch], &description);
+        // Once in doubt, only an answer ends it. Another error is only of the repeat.
+        let doubted = in_doubt(&appended);
+        let mut batch = Some(batch);
+        while in_doubt(&appended) && random.u8(..4) > 0 {
+            batch.take_if(|_| random.bool());
+            appended = match &batch {
+                Some(batch) => shard.compare_and_append(&[batch], &description),
+                None => repeat_anew(process, &description, &updates, random),
+            };
+            let untraceable = appended.as_ref().is_err_and(|e| e.to_string().contains("too far"));
+            assert!(!untraceable, "readers cost a writer its answer");
+            world.count("repeat answered", u64::from(appended.is_ok()));
         }
         let (what, outcome) = match &appended {
             Ok(Appended::Committed) => ("committed", Outcome::Committed),
-            Ok(Appended::Mismatch(upper)) => ("mismatch", Outcome::Saw(upper[0])),
-            Err(_) if in_doubt(&appended) => ("in doubt", Outcome::Unknown),
+            Ok(Appended::Mismatch(upper)) => ("mismatch", saw(process, upper[0])),
+            Err(_) if doubted => ("in doubt", Outcome::Unknown),
             Err(_) => ("refused", Outcome::Failed),
         };
         world.count(what, 1);
@@ -82,7 +130,8 @@ fn writer(world: &World, store: &Store, random: &mut Rng) -> Result<()> {
     Ok(())
 }
 
-fn replica(world: &World, store: &Store, random: &mut Rng) -> Result<()> {
+fn replica(process: &Process, store: &Store, random: &mut Rng) -> Result<()> {
+    let world = &process.world;
     let shard = store.shard::<u64, u64>(REPLICATED)?;
     let mut lower = shard.upper()?[0];
     for _ in 0..2 {
@@ -100,18 +149,18 @@ fn replica(world: &World, store: &Store, random: &mut Rng) -> Result<()> {
             batch = batch.trim(&actual)?;
             world.count("trim", 1);
         }
-        let mut history = world.history.lock();
-        history.replicated = history.replicated.max(lower);
+        world.history.lock().acknowledge(REPLICATED, lower);
     }
     Ok(())
 }
 
-fn readable_time(shard: &Shard<u64, u64>, random: &mut Rng) -> Result<Option<u64>> {
+pub fn readable_time<D>(shard: &Shard<D, u64>, random: &mut Rng) -> Result<Option<u64>> {
     let (since, upper) = (shard.since()?[0], shard.upper()?[0]);
     Ok((since < upper).then(|| random.u64(since..upper)))
 }
 
-fn reader(world: &World, store: &Store, random: &mut Rng) -> Result<()> {
+fn reader(process: &Process, store: &Store, random: &mut Rng) -> Result<()> {
+    let world = &process.world;
     for _ in 0..3 {
         let (name, shard) = any_shard(store, random)?;
         if let Some(as_of) = readable_time(&shard, random)? {
@@ -122,7 +171,8 @@ fn reader(world: &World, store: &Store, random: &mut Rng) -> Result<()> {
     Ok(())
 }
 
-fn listener(world: &World, store: &Store, random: &mut Rng) -> Result<()> {
+fn listener(process: &Process, store: &Store, random: &mut Rng) -> Result<()> {
+    let world = &process.world;
     let (name, shard) = any_shard(store, random)?;
     let Some(first) =
         (0..10).find_map(|_| readable_time(&shard, random).transpose()).transpose()?
@@ -147,9 +197,11 @@ fn listener(world: &World, store: &Store, random: &mut Rng) -> Result<()> {
     Ok(())
 }
 
-fn compactor(world: &World, store: &Store, random: &mut Rng) -> Result<()> {
+fn compactor(process: &Process, store: &Store, random: &mut Rng) -> Result<()> {
+    let world = &process.world;
     for _ in 0..2 {
-        let (_, shard) = any_shard(store, random)?;
+        let Some(name) = random.choice(store.shard_names()?) else { continue };
+        let shard = store.open_shard::<u64>(&name)?;
         if let Some(since) = readable_time(&shard, random)?.filter(|_| random.bool()) {
             shard.downgrade_since(&since)?;
         }
@@ -159,7 +211,8 @@ fn compactor(world: &World, store: &Store, random: &mut Rng) -> Result<()> {
     Ok(())
 }
 
-fn cleaner(world: &World, store: &Store, _: &mut Rng) -> Result<()> {
+fn cleaner(process: &Process, store: &Store, _: &mut Rng) -> Result<()> {
+    let world = &process.world;
     (0..2).try_for_each(|_| {
         store.gc(Duration::ZERO).map(|collected| world.count("orphan", collected.orphans))
     })

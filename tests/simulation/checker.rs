@@ -4,11 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::Duration;
 
+use timely_persist::arrow_array::cast::AsArray;
+use timely_persist::arrow_schema::DataType;
 use timely_persist::storage::Blob;
-use timely_persist::{Error, ErrorKind, Result};
+use timely_persist::{Arrow, Error, ErrorKind, Result, Shard};
 
 use crate::actors::{RACED, REPLICATED, replicated};
-use crate::world::World;
+use crate::world::{Process, World};
+use crate::{columns, upserts};
 
 pub type Update = (u64, u64, i64);
 
@@ -43,9 +46,16 @@ pub struct Read {
 pub struct History {
     pub calls: Vec<Call>,
     pub reads: Vec<Read>,
-    /// The highest upper that a replica was told is durable.
-    pub replicated: u64,
+    /// For the shards without races, the highest upper that a writer was told is durable.
+    pub acknowledged: BTreeMap<&'static str, u64>,
     pub tally: BTreeMap<&'static str, u64>,
+}
+
+impl History {
+    pub fn acknowledge(&mut self, shard: &'static str, upper: u64) {
+        let highest = self.acknowledged.entry(shard).or_default();
+        *highest = upper.max(*highest);
+    }
 }
 
 pub fn accumulate(updates: &[Update], as_of: u64) -> Vec<(u64, i64)> {
@@ -57,10 +67,26 @@ pub fn accumulate(updates: &[Update], as_of: u64) -> Vec<(u64, i64)> {
     counts.into_iter().filter(|(_, count)| *count != 0).collect()
 }
 
+/// A snapshot's first column as numbers, whatever its type. Rows that ought to cancel stay apart.
+pub fn first_column(shard: &Shard<Arrow, u64>, as_of: u64) -> Result<Vec<(u64, i64)>> {
+    let mut rows = Vec::new();
+    for batch in shard.snapshot(&as_of)? {
+        let batch = batch?;
+        let texts = arrow_cast::cast(batch.rows().column(0), &DataType::Utf8)?;
+        let number = |text: Option<&str>| text.unwrap().split('.').next().unwrap().parse::<u64>();
+        let numbers = texts.as_string::<i32>().iter().map(|text| number(text).unwrap());
+        rows.extend(numbers.zip(batch.diffs().iter().copied()));
+    }
+    rows.sort_unstable();
+    Ok(rows)
+}
+
 /// Faults may stop an actor, but never with a claim that data is damaged.
-pub fn excuse(world: &World, error: &Error) {
+pub fn excuse(process: &Process, error: &Error) {
     match error.kind() {
-        ErrorKind::LeaseLost => world.count("lease lost", 1),
+        ErrorKind::LeaseLost => process.world.count("lease lost", 1),
+        // A log that is behind its parts does look damaged, or like another store's.
+        ErrorKind::Corrupt | ErrorKind::WrongStore | ErrorKind::NotFound if process.is_stale() => {}
         ErrorKind::Io | ErrorKind::Indeterminate | ErrorKind::Unreadable | ErrorKind::Conflict => {}
         _ => panic!("{error:?}"),
     }
@@ -108,41 +134,45 @@ fn linearize<'a>(calls: &'a [Call], rows: &[(u64, i64)], upper: u64) -> Vec<&'a 
 
 pub fn check(world: &World) {
     world.clock.advance(Duration::from_secs(24 * 3600));
-    let store = world.open().unwrap();
-    let [raced, copies] = [RACED, REPLICATED].map(|name| store.shard::<u64, u64>(name).unwrap());
+    let store = world.open();
+    let [raced, _] = [RACED, REPLICATED].map(|name| store.shard::<u64, u64>(name).unwrap());
     store.gc(Duration::from_secs(3600)).unwrap();
 
     let mut history = world.history.lock();
-    let mut parts = BTreeSet::new();
-    for (name, shard) in [(RACED, &raced), (REPLICATED, &copies)] {
-        let info = shard.info().unwrap();
-        assert_eq!((info.leases, shard.verify().unwrap().damage.len()), (0, 0));
+    let (mut parts, mut verified_parts) = (BTreeSet::new(), 0);
+    for name in [RACED, REPLICATED, columns::SHARD, upserts::SHARD] {
+        let acknowledged = history.acknowledged.get(name).copied().unwrap_or(0);
+        let Ok(shard) = store.open_shard::<u64>(name) else {
+            assert_eq!(acknowledged, 0, "{name} is gone");
+            continue;
+        };
+        let (info, verified) = (shard.info().unwrap(), shard.verify().unwrap());
+        assert!(info.leases == 0 && verified.damage.is_empty(), "{name}: {verified:?}");
+        verified_parts += verified.parts;
         parts.extend(info.parts.into_iter().map(|part| part.path));
         let times = shard.since().unwrap()[0]..shard.upper().unwrap()[0];
+        assert!(times.end >= acknowledged, "an acknowledged time of {name} is gone");
         for as_of in times.clone().take(1).chain(times.last()) {
-            history.reads.push(Read {
-                shard: name,
-                as_of,
-                rows: shard.snapshot(&as_of).unwrap().collect::<Result<_>>().unwrap(),
-            });
+            let rows = first_column(&shard, as_of).unwrap();
+            history.reads.push(Read { shard: name, as_of, rows });
         }
     }
-    assert_eq!(
-        world.blob.list("parts").unwrap().into_iter().map(|(key, _)| key).collect::<BTreeSet<_>>(),
-        parts,
-        "a leak"
-    );
+    // `info` leaves out the parts of an upsert's tombstones, which `verify` counts.
+    let stored: BTreeSet<_> =
+        world.blob.list("parts").unwrap().into_iter().map(|(k, _)| k).collect();
+    assert!(parts.is_subset(&stored) && stored.len() as u64 == verified_parts, "a leak");
 
     let last =
         history.reads.iter().rfind(|read| read.shard == RACED).map_or(&[][..], |read| &read.rows);
     let chain = linearize(&history.calls, last, raced.upper().unwrap()[0]);
-    let upper = copies.upper().unwrap()[0];
-    assert!(upper >= history.replicated, "an acknowledged time is gone");
     let raced_model: Vec<Update> = chain.iter().flat_map(|call| call.updates.clone()).collect();
-    let replicated_model: Vec<Update> = (0..upper).flat_map(replicated).collect();
-    for read in &history.reads {
-        let model = if read.shard == RACED { &raced_model } else { &replicated_model };
-        assert_eq!(read.rows, accumulate(model, read.as_of), "{} as of {}", read.shard, read.as_of);
+    for &Read { shard, as_of, ref rows } in &history.reads {
+        let expected = match shard {
+            RACED => accumulate(&raced_model, as_of),
+            upserts::SHARD => upserts::expected(world.seed, as_of),
+            _ => accumulate(&(0..=as_of).flat_map(replicated).collect::<Vec<_>>(), as_of),
+        };
+        assert_eq!(*rows, expected, "{shard} as of {as_of}");
     }
     let reads = history.reads.len() as u64;
     history.tally.insert("read", reads);

@@ -1,22 +1,28 @@
-//! Writers, replicas, readers, compaction and clean-up together, under faults and crashes.
+//! Writers, replicas, upserts, changes of columns, readers, compaction and clean-up together, under
+//! faults, crashes, pauses, full disks and stale views of the log.
 //!
-//! Each actor is a process of its own: a thread with its own `Store`. Only one runs at a time, and a
-//! seeded scheduler picks the next at every call to storage, so a seed replays exactly.
+//! Each actor is a process of its own, with its own `Store`. Only one runs at a time, and a seeded
+//! scheduler picks the next at every call to storage, so a seed replays exactly.
 //!
 //! `SEEDS=200` runs that many, and `SEED=17` runs one.
 
 mod actors;
+mod back_ends;
 mod checker;
+mod columns;
+mod upserts;
 mod world;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use world::World;
 
 fn simulate(seed: u64) -> Arc<World> {
     let world = World::new(seed);
     let run = std::panic::AssertUnwindSafe(|| {
-        world.run(&actors::CAST);
+        world.run(&actors::cast(seed));
         checker::check(&world);
     });
     assert!(
@@ -33,15 +39,21 @@ fn setting(name: &str) -> Option<u64> {
 #[test]
 fn every_history_is_linearizable_complete_and_leaks_nothing() {
     let seeds = setting("SEED").map_or(0..setting("SEEDS").unwrap_or(200), |seed| seed..seed + 1);
-    let mut totals = std::collections::BTreeMap::<&str, u64>::new();
-    for seed in seeds.clone() {
-        simulate(seed)
-            .history
-            .lock()
-            .tally
-            .iter()
-            .for_each(|(what, count)| *totals.entry(what).or_default() += count);
-    }
+    let (left, totals) = (Mutex::new(seeds.clone()), Mutex::new(BTreeMap::<&str, u64>::new()));
+    let work = || {
+        for seed in std::iter::from_fn(|| left.lock().next()) {
+            let world = std::panic::catch_unwind(|| simulate(seed)).unwrap_or_else(|panic| {
+                *left.lock() = 0..0;
+                std::panic::resume_unwind(panic)
+            });
+            let (history, mut totals) = (world.history.lock(), totals.lock());
+            history.tally.iter().for_each(|(what, n)| *totals.entry(what).or_default() += n);
+        }
+    };
+    // A world runs one thread at a time, and at times waits.
+    let threads = 2 * std::thread::available_parallelism().unwrap().get();
+    std::thread::scope(|scope| (0..threads).for_each(|_| _ = scope.spawn(work)));
+    let totals = totals.into_inner();
     println!("{} seeds passed: {totals:?}", seeds.end - seeds.start);
     // A run that never gets into trouble proves nothing.
     let wanted = [
@@ -55,13 +67,18 @@ fn every_history_is_linearizable_complete_and_leaks_nothing() {
         "read",
         "compaction",
         "orphan",
+        "stale view",
+        "full disk",
+        "schema change",
+        "upsert",
+        "repeat answered",
     ];
     assert!(seeds.count() < 100 || wanted.iter().all(|what| totals.get(what) > Some(&0)));
 }
 
 #[test]
 fn a_seed_replays_exactly() {
-    for seed in 0..5 {
+    for seed in 0..10 {
         assert!(simulate(seed).trace() == simulate(seed).trace(), "seed {seed}");
     }
 }

@@ -1,79 +1,79 @@
 //! The scheduler, the faults and the clock.
 
-use std::cell::Cell;
-use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use fastrand::Rng;
 use parking_lot::{Condvar, Mutex};
-use timely_persist::storage::{
-    Blob, Bytes, Fault, Faults, ManualClock, MemoryBlob, MemoryConsensus, Operation,
-};
-use timely_persist::{Result, Store};
+use timely_persist::storage::{Fault, Faults, ManualClock, MemoryConsensus, Operation};
+use timely_persist::{Result, Store, StoreBuilder};
 
+use crate::back_ends::{OldLogs, OrderedBlob, Stale, View};
 use crate::checker::History;
 
-pub type Actor = fn(&World, &Store, &mut fastrand::Rng) -> Result<()>;
+pub type Actor = fn(&Process, &Store, &mut Rng) -> Result<()>;
 
-/// How many times each actor opens the store and acts.
+/// How many times each actor starts a process.
 const LIVES: usize = 3;
 
-thread_local! {
-    static ACTOR: Cell<Option<usize>> = const { Cell::new(None) };
-    /// The number of this actor's coming calls that fail, and how. A crash is an outage without end.
-    static OUTAGE: Cell<(u64, Fault)> = const { Cell::new((0, Fault::Refuse)) };
+/// One life of an actor, with all of its threads.
+pub struct Process {
+    pub world: Arc<World>,
+    faults: Faults,
+    view: View,
 }
 
-/// Lists blobs in the order in which they were written, since their names are random.
-#[derive(Clone, Debug, Default)]
-pub struct OrderedBlob(MemoryBlob, Arc<Mutex<Vec<String>>>);
-
-impl Blob for OrderedBlob {
-    fn put(&self, key: &str, value: Bytes) -> Result<()> {
-        self.1.lock().push(key.to_owned());
-        self.0.put(key, value)
+impl Process {
+    pub fn open(&self) -> Result<Store> {
+        let blob = self.faults.wrap(self.world.blob.clone());
+        self.world.builder().open_with(blob, self.faults.wrap(self.view.clone()))
     }
 
-    fn get(&self, key: &str, range: Range<u64>) -> Result<Option<Bytes>> {
-        self.0.get(key, range)
+    /// Whether it reads the log from the past. It may then be told old frontiers, and meet any error.
+    pub fn is_stale(&self) -> bool {
+        self.view.stale.lock().is_some()
     }
+}
 
-    fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
-        let (mut listed, order) = (self.0.list(folder)?, self.1.lock());
-        listed.sort_by_key(|(key, _)| order.iter().position(|written| written == key));
-        Ok(listed)
-    }
-
-    fn delete(&self, key: &str) -> Result<()> {
-        self.0.delete(key)
-    }
+#[derive(Clone, Copy)]
+struct ActorState {
+    /// The call before which it sleeps, or `None` once it has ended.
+    awake_at: Option<usize>,
+    /// The number of its coming calls that fail, and how. A crash is an outage without end.
+    outage: (u64, Fault),
 }
 
 struct Schedule {
-    random: fastrand::Rng,
+    random: Rng,
     running: Option<usize>,
-    /// The actors that have not ended, each with the call before which it sleeps.
-    awake_at: Vec<Option<usize>>,
-    /// How often a call fails, and how often the turn passes to another actor.
+    actors: Vec<ActorState>,
+    /// How often a call fails, a view goes stale, and the turn passes to another actor.
     fault_rate: f64,
+    stale_rate: f64,
     switch_rate: f64,
+    /// Before this call, nobody can write a blob or a record.
+    disk_full_until: usize,
+    /// What a view that goes stale sees.
+    standby: OldLogs,
+    /// The faults of ended processes, whose last calls may still be on their way.
+    ended: Vec<Faults>,
     trace: Vec<(usize, Operation, Option<Fault>)>,
 }
 
 impl Schedule {
     fn pass_turn(&mut self) {
-        let now = self.awake_at.iter().flatten().min().map(|first| self.trace.len().max(*first));
-        let ready = (0..self.awake_at.len())
-            .filter(|actor| self.awake_at[*actor].is_some_and(|at| Some(at) <= now));
+        let first = self.actors.iter().filter_map(|actor| actor.awake_at).min();
+        let now = first.map(|first| self.trace.len().max(first));
+        let ready = (0..self.actors.len())
+            .filter(|actor| self.actors[*actor].awake_at.is_some_and(|at| Some(at) <= now));
         self.running = self.random.choice(ready.collect::<Vec<_>>());
     }
 }
 
 pub struct World {
-    seed: u64,
+    pub seed: u64,
     pub blob: OrderedBlob,
     consensus: MemoryConsensus,
-    pub faults: Faults,
     pub clock: ManualClock,
     schedule: Mutex<Schedule>,
     turns: [Condvar; 16],
@@ -82,23 +82,24 @@ pub struct World {
 
 impl World {
     pub fn new(seed: u64) -> Arc<Self> {
-        let mut random = fastrand::Rng::with_seed(seed);
-        let (fault_rate, switch_rate) =
-            ([0.0, 0.02, 0.1][random.usize(..3)], [0.1, 0.4, 1.0][random.usize(..3)]);
+        let mut random = Rng::with_seed(seed);
         let schedule = Schedule {
+            fault_rate: [0.0, 0.02, 0.1][random.usize(..3)],
+            stale_rate: [0.0, 0.005, 0.03][random.usize(..3)],
+            switch_rate: [0.1, 0.4, 1.0][random.usize(..3)],
             random,
             running: None,
-            awake_at: Vec::new(),
-            fault_rate,
-            switch_rate,
+            actors: Vec::new(),
+            disk_full_until: 0,
+            standby: OldLogs::default(),
+            ended: Vec::new(),
             trace: Vec::new(),
         };
-        let (blob, consensus, faults, clock, turns, history) = Default::default();
+        let (blob, consensus, clock, turns, history) = Default::default();
         Arc::new(Self {
             seed,
             blob,
             consensus,
-            faults,
             clock,
             schedule: Mutex::new(schedule),
             turns,
@@ -106,15 +107,14 @@ impl World {
         })
     }
 
-    pub fn open(&self) -> Result<Store> {
-        let builder = Store::builder()
-            .background(false)
-            .clock(self.clock.clone())
-            .retry_for(Duration::from_millis(30));
-        builder.open_with(
-            self.faults.wrap(self.blob.clone()),
-            self.faults.wrap(self.consensus.clone()),
-        )
+    fn builder(&self) -> StoreBuilder {
+        let builder = Store::builder().background(false).clock(self.clock.clone());
+        builder.retry_for(Duration::from_millis(30))
+    }
+
+    /// A process without faults, whose calls all come within its caller's turn.
+    pub fn open(&self) -> Store {
+        self.builder().open_with(self.blob.clone(), self.consensus.clone()).unwrap()
     }
 
     /// A number that grows with every call to storage, by which operations are ordered in real time.
@@ -131,11 +131,10 @@ impl World {
     }
 
     pub fn run(self: &Arc<Self>, cast: &[Actor]) {
-        let world = Arc::clone(self);
-        self.faults.script(move |operation, _| world.before_call(operation));
         {
             let mut schedule = self.schedule.lock();
-            schedule.awake_at = vec![Some(0); cast.len()];
+            let fresh = ActorState { awake_at: Some(0), outage: (0, Fault::Refuse) };
+            schedule.actors = vec![fresh; cast.len()];
             schedule.pass_turn();
         }
         std::thread::scope(|scope| {
@@ -143,82 +142,115 @@ impl World {
                 .enumerate()
                 .for_each(|(index, actor)| _ = scope.spawn(move || self.live(index, *actor)))
         });
-        self.faults.heal();
+        self.schedule.lock().ended.drain(..).for_each(|faults| faults.heal());
     }
 
-    fn live(&self, index: usize, actor: Actor) {
+    fn live(self: &Arc<Self>, index: usize, actor: Actor) {
         /// Passes the turn on, after a failed assertion too.
         struct Exit<'a>(&'a World, usize);
         impl Drop for Exit<'_> {
             fn drop(&mut self) {
                 let mut schedule = self.0.schedule.lock();
-                schedule.awake_at[self.1] = None;
+                schedule.actors[self.1].awake_at = None;
                 schedule.pass_turn();
-                schedule.running.inspect(|next| _ = self.0.turns[*next].notify_one());
+                schedule.running.inspect(|next| _ = self.0.turns[*next].notify_all());
             }
         }
-        ACTOR.set(Some(index));
-        fastrand::seed(self.seed);
         self.turns[index]
             .wait_while(&mut self.schedule.lock(), |schedule| schedule.running != Some(index));
         let (_exit, mut random) =
-            (Exit(self, index), fastrand::Rng::with_seed(self.seed * 100 + index as u64));
+            (Exit(self, index), Rng::with_seed(self.seed * 100 + index as u64));
         for _ in 0..LIVES {
-            OUTAGE.set((0, Fault::Refuse));
-            if let Err(error) = self.open().and_then(|store| actor(self, &store, &mut random)) {
-                crate::checker::excuse(self, &error);
+            let view = View { consensus: self.consensus.clone(), stale: Arc::default() };
+            let process = Process { world: Arc::clone(self), faults: Faults::default(), view };
+            let (world, view) = (Arc::clone(self), process.view.clone());
+            process.faults.script(move |operation, _| world.before_call(index, &view, operation));
+            if let Err(error) =
+                process.open().and_then(|store| actor(&process, &store, &mut random))
+            {
+                crate::checker::excuse(&process, &error);
             }
+            let mut schedule = self.schedule.lock();
+            schedule.actors[index].outage.0 = 0;
+            schedule.ended.push(process.faults);
         }
     }
 
-    fn before_call(&self, operation: Operation) -> Option<Fault> {
-        let actor = ACTOR.get()?;
+    /// Decides what happens to a call, and lets other actors run before it is made.
+    fn before_call(&self, actor: usize, view: &View, operation: Operation) -> Option<Fault> {
         let mut schedule = self.schedule.lock();
-        let Schedule { random, fault_rate, switch_rate, .. } = &mut *schedule;
-        let (trouble, switch, late) =
-            (random.f64() < *fault_rate, random.f64() < *switch_rate, random.usize(..60));
-        let any = [
-            Fault::Refuse,
-            Fault::DiskFull,
-            Fault::LoseRequest,
-            Fault::LoseReply,
-            Fault::LoseReply,
-            Fault::ArriveLate(late),
-        ];
-        let (any, dice, nap) =
-            (any[random.usize(..any.len())], random.u8(..20), random.usize(..150));
-        let mut sleeps = false;
-        let fault = match OUTAGE.get() {
-            (left @ 1.., fault) => {
-                OUTAGE.set((left - 1, fault));
-                Some(fault)
-            }
-            _ if !trouble => None,
-            _ => {
-                match dice {
-                    0 => {
-                        OUTAGE.set((u64::MAX, Fault::Refuse));
-                        self.count("crash", 1);
-                    }
-                    1..4 => OUTAGE.set((4, any)),
-                    4..7 => sleeps = true,
-                    _ => {}
-                }
-                (!sleeps).then_some(any)
-            }
-        };
+        assert_eq!(schedule.running, Some(actor), "two threads of a process call storage at once");
+        self.age_views(&mut schedule, view);
+        let (fault, pauses) = self.choose_fault(&mut schedule, actor, operation);
         schedule.trace.push((actor, operation, fault));
-        if sleeps {
+        // The store's pauses between races are random too.
+        fastrand::seed(schedule.random.u64(..));
+        if pauses {
             // The others go on for a while, in which all leases run out.
-            schedule.awake_at[actor] = Some(schedule.trace.len() + nap);
+            let nap = schedule.random.usize(..150);
+            schedule.actors[actor].awake_at = Some(schedule.trace.len() + nap);
             self.clock.advance(Duration::from_secs(2 * 3600));
             self.count("pause", 1);
         }
-        if switch || sleeps {
+        if schedule.random.f64() < schedule.switch_rate || pauses {
             schedule.pass_turn();
-            schedule.running.inspect(|next| _ = self.turns[*next].notify_one());
+            schedule.running.inspect(|next| _ = self.turns[*next].notify_all());
             self.turns[actor].wait_while(&mut schedule, |schedule| schedule.running != Some(actor));
         }
         fault
+    }
+
+    /// Now and then the standby catches up, a view goes stale, or a dead process's calls arrive.
+    fn age_views(&self, schedule: &mut Schedule, view: &View) {
+        let Schedule { random, stale_rate, standby, ended, .. } = schedule;
+        if *stale_rate > 0.0 && random.u8(..50) == 0 {
+            *standby = OldLogs::of(&self.consensus);
+        }
+        if random.f64() < *stale_rate {
+            *view.stale.lock() = Some(Stale { logs: standby.clone(), writes: random.bool() });
+            self.count("stale view", 1);
+        }
+        if !ended.is_empty() && random.u8(..20) == 0 {
+            ended.swap_remove(random.usize(..ended.len())).heal();
+        }
+    }
+
+    /// The fault of a call, and whether the process is paused before it.
+    fn choose_fault(
+        &self,
+        schedule: &mut Schedule,
+        actor: usize,
+        operation: Operation,
+    ) -> (Option<Fault>, bool) {
+        let Schedule { random, fault_rate, actors, disk_full_until, trace, .. } = schedule;
+        let outage = &mut actors[actor].outage;
+        if outage.0 > 0 {
+            outage.0 -= 1;
+            return (Some(outage.1), false);
+        }
+        let needs_space = matches!(operation, Operation::Put | Operation::CompareAndSet);
+        if needs_space && trace.len() < *disk_full_until {
+            return (Some(Fault::DiskFull), false);
+        }
+        if random.f64() >= *fault_rate {
+            return (None, false);
+        }
+        let late = Fault::ArriveLate(random.usize(..12));
+        let any = [Fault::Refuse, Fault::LoseRequest, Fault::LoseReply, Fault::LoseReply, late];
+        let any = any[random.usize(..any.len())];
+        match random.u8(..20) {
+            0 => {
+                *outage = (u64::MAX, Fault::Refuse);
+                self.count("crash", 1);
+            }
+            1..5 => *outage = (random.u64(2..6), any),
+            5..8 => return (None, true),
+            8 => {
+                *disk_full_until = trace.len() + random.usize(..80);
+                self.count("full disk", 1);
+            }
+            _ => {}
+        }
+        (Some(any), false)
     }
 }
