@@ -79,6 +79,9 @@ fn every_history_is_linearizable_complete_and_leaks_nothing() {
 #[test]
 fn a_seed_replays_exactly() {
     for seed in 0..10 {
-        assert!(simulate(seed).trace() == simulate(seed).trace(), "seed {seed}");
+        let (first, second) = (simulate(seed).trace(), simulate(seed).trace());
+        let same = first.iter().zip(&second).take_while(|(a, b)| a == b).count();
+        let [a, b] = [&first, &second].map(|t| &t[same.saturating_sub(8)..t.len().min(same + 4)]);
+        assert!(first == second, "seed {seed} parts at call {same}:\n{a:?}\n{b:?}");
     }
 }
