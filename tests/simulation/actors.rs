@@ -4,27 +4,52 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use timely_persist::{
-    Appended, Batch, BufferOptions, Description, ErrorKind, Event, Result, Shard, Store,
+    Appended, Arrow, Batch, BufferOptions, Description, ErrorKind, Event, Result, Shard, Store,
 };
 
-use crate::checker::{Call, Outcome, Read, Update, accumulate};
+use crate::checker::{Call, Outcome, Read, Update, accumulate, first_column, numbers};
 use crate::world::{Actor, Process};
 use crate::{columns, upserts};
 
-/// Writers race for the first. Replicas write the same updates to the second.
-pub const RACED: &str = "raced";
-pub const REPLICATED: &str = "replicated";
+/// The one shard of a world.
+pub const SHARD: &str = "s";
 
-/// The actors of a seed. Those on the shards whose columns change, or that is upserted, take turns.
-pub fn cast(seed: u64) -> Vec<Actor> {
-    let guests: [Actor; 2] = if seed.is_multiple_of(2) {
-        [columns::writer, columns::widener]
-    } else {
-        [upserts::upserter; 2]
-    };
-    let regulars: [Actor; 8] =
-        [writer, writer, replica, replica, reader, listener, compactor, cleaner];
-    [&regulars[..], &guests].concat()
+/// Who writes to the shard.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Workload {
+    /// Writers race for each time, with updates of their own.
+    Races,
+    /// Replicas write the same updates.
+    Replicas,
+    /// A writer, while the columns change.
+    Columns,
+    /// Ingests upsert one stream.
+    Upserts,
+}
+
+impl Workload {
+    pub fn of(seed: u64) -> Self {
+        [Self::Races, Self::Replicas, Self::Columns, Self::Upserts][seed as usize % 4]
+    }
+
+    pub fn cast(self) -> [Actor; 6] {
+        let [first, second]: [Actor; 2] = match self {
+            Self::Races => [writer; 2],
+            Self::Replicas => [replica; 2],
+            Self::Columns => [columns::writer, columns::widener],
+            Self::Upserts => [upserts::upserter; 2],
+        };
+        [first, second, reader, listener, compactor, cleaner]
+    }
+
+    /// Opens the shard, and creates it if no writer has yet.
+    pub fn open(self, store: &Store) -> Result<Shard<Arrow, u64>> {
+        match self {
+            Self::Races | Self::Replicas => Ok(store.shard::<u64, u64>(SHARD)?.arrow()),
+            Self::Columns => columns::open(store),
+            Self::Upserts => Ok(upserts::open(store)?.arrow()),
+        }
+    }
 }
 
 /// Options that put a batch in a part, or in the log.
@@ -35,11 +60,6 @@ pub fn any_buffer(random: &mut Rng) -> BufferOptions {
 /// What every replica writes at `time`.
 pub fn replicated(time: u64) -> Vec<Update> {
     [(time, time, 1)].into_iter().chain(time.checked_sub(3).map(|old| (old, time, -1))).collect()
-}
-
-fn any_shard(store: &Store, random: &mut Rng) -> Result<(&'static str, Shard<u64, u64>)> {
-    let name = if random.bool() { RACED } else { REPLICATED };
-    Ok((name, store.shard(name)?))
 }
 
 fn write(
@@ -66,19 +86,19 @@ fn repeat_anew(
     updates: &[Update],
     random: &mut Rng,
 ) -> Result<Appended<u64>> {
-    if random.u8(..30) == 0 {
-        let shard = process.world.open().shard::<u64, u64>(RACED)?;
+    if random.u8(..100) == 0 {
+        let shard = process.world.open().shard::<u64, u64>(SHARD)?;
         let upper = shard.upper()?;
         (0..270).try_for_each(|_| shard.listen_from(&upper, &Default::default()).map(drop))?;
         process.world.count("crowd of readers", 1);
     }
-    let shard = process.open()?.shard::<u64, u64>(RACED)?;
+    let shard = process.open()?.shard::<u64, u64>(SHARD)?;
     shard.compare_and_append(&[&write(&shard, description, updates, random)?], description)
 }
 
 fn writer(process: &Process, store: &Store, random: &mut Rng) -> Result<()> {
     let world = &process.world;
-    let shard = store.shard::<u64, u64>(RACED)?;
+    let shard = store.shard::<u64, u64>(SHARD)?;
     for _ in 0..3 {
         let start = world.now();
         let lower = shard.upper()?[0];
@@ -99,6 +119,9 @@ fn writer(process: &Process, store: &Store, random: &mut Rng) -> Result<()> {
         ];
         let description = Description::between(times.start, times.end);
         let (batch, start) = (write(&shard, &description, &updates, random)?, world.now());
+        if random.u8(..6) == 0 {
+            process.lose_contact(random);
+        }
         let mut appended = shard.compare_and_append(&[&batch], &description);
         let in_doubt = |appended: &Result<_>| {
             appended.as_ref().is_err_and(|error| error.kind() == ErrorKind::Indeterminate)
@@ -132,7 +155,7 @@ fn writer(process: &Process, store: &Store, random: &mut Rng) -> Result<()> {
 
 fn replica(process: &Process, store: &Store, random: &mut Rng) -> Result<()> {
     let world = &process.world;
-    let shard = store.shard::<u64, u64>(REPLICATED)?;
+    let shard = store.shard::<u64, u64>(SHARD)?;
     let mut lower = shard.upper()?[0];
     for _ in 0..2 {
         let upper = lower + random.u64(1..5);
@@ -149,47 +172,48 @@ fn replica(process: &Process, store: &Store, random: &mut Rng) -> Result<()> {
             batch = batch.trim(&actual)?;
             world.count("trim", 1);
         }
-        world.history.lock().acknowledge(REPLICATED, lower);
+        world.history.lock().acknowledge(lower);
     }
     Ok(())
 }
 
-pub fn readable_time<D>(shard: &Shard<D, u64>, random: &mut Rng) -> Result<Option<u64>> {
-    let (since, upper) = (shard.since()?[0], shard.upper()?[0]);
-    Ok((since < upper).then(|| random.u64(since..upper)))
+/// A time that can be read, if there is one within a few looks.
+fn readable_time(shard: &Shard<Arrow, u64>, random: &mut Rng) -> Result<Option<u64>> {
+    for _ in 0..8 {
+        let (since, upper) = (shard.since()?[0], shard.upper()?[0]);
+        if since < upper {
+            return Ok(Some(random.u64(since..upper)));
+        }
+    }
+    Ok(None)
 }
 
 fn reader(process: &Process, store: &Store, random: &mut Rng) -> Result<()> {
-    let world = &process.world;
-    for _ in 0..3 {
-        let (name, shard) = any_shard(store, random)?;
+    let shard = process.world.workload.open(store)?;
+    for _ in 0..2 {
         if let Some(as_of) = readable_time(&shard, random)? {
-            let rows = shard.snapshot(&as_of)?.collect::<Result<_>>()?;
-            world.history.lock().reads.push(Read { shard: name, as_of, rows });
+            let rows = first_column(&shard, as_of)?;
+            process.world.history.lock().reads.push(Read { as_of, rows });
         }
     }
     Ok(())
 }
 
 fn listener(process: &Process, store: &Store, random: &mut Rng) -> Result<()> {
-    let world = &process.world;
-    let (name, shard) = any_shard(store, random)?;
-    let Some(first) =
-        (0..10).find_map(|_| readable_time(&shard, random).transpose()).transpose()?
-    else {
-        return Ok(());
-    };
+    let shard = process.world.workload.open(store)?;
+    let Some(first) = readable_time(&shard, random)? else { return Ok(()) };
     let (mut listener, mut heard) = (shard.subscribe(&first)?, Vec::new());
-    for _ in 0..20 {
+    for _ in 0..15 {
         match listener.next_timeout(Duration::ZERO)? {
-            Some(Event::Updates(updates)) => heard.extend(updates),
+            Some(Event::Updates(batches)) => {
+                for batch in batches {
+                    let updates = numbers(&batch).into_iter().zip(batch.times()).zip(batch.diffs());
+                    heard.extend(updates.map(|((row, time), diff)| (row, time, *diff)));
+                }
+            }
             Some(Event::Progress(frontier)) => {
-                let reads = (first..frontier[0]).map(|as_of| Read {
-                    shard: name,
-                    as_of,
-                    rows: accumulate(&heard, as_of),
-                });
-                world.history.lock().reads.extend(reads);
+                let read = |as_of| Read { as_of, rows: accumulate(&heard, as_of) };
+                process.world.history.lock().reads.extend((first..frontier[0]).map(read));
             }
             None => {}
         }
@@ -198,22 +222,20 @@ fn listener(process: &Process, store: &Store, random: &mut Rng) -> Result<()> {
 }
 
 fn compactor(process: &Process, store: &Store, random: &mut Rng) -> Result<()> {
-    let world = &process.world;
+    let shard = process.world.workload.open(store)?;
     for _ in 0..2 {
-        let Some(name) = random.choice(store.shard_names()?) else { continue };
-        let shard = store.open_shard::<u64>(&name)?;
         if let Some(since) = readable_time(&shard, random)?.filter(|_| random.bool()) {
             shard.downgrade_since(&since)?;
         }
         if random.u8(..4) == 0 { shard.flush() } else { shard.compact() }?;
-        world.count("compaction", 1);
+        process.world.count("compaction", 1);
     }
     Ok(())
 }
 
 fn cleaner(process: &Process, store: &Store, _: &mut Rng) -> Result<()> {
     let world = &process.world;
-    (0..2).try_for_each(|_| {
+    (0..3).try_for_each(|_| {
         store.gc(Duration::ZERO).map(|collected| world.count("orphan", collected.orphans))
     })
 }

@@ -1,17 +1,17 @@
 //! Judges a history once all faults have ended.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
 use timely_persist::arrow_array::cast::AsArray;
 use timely_persist::arrow_schema::DataType;
 use timely_persist::storage::Blob;
-use timely_persist::{Arrow, Error, ErrorKind, Result, Shard};
+use timely_persist::{Arrow, Error, ErrorKind, Result, Shard, UpdateBatch};
 
-use crate::actors::{RACED, REPLICATED, replicated};
+use crate::actors::{Workload, replicated};
+use crate::upserts;
 use crate::world::{Process, World};
-use crate::{columns, upserts};
 
 pub type Update = (u64, u64, i64);
 
@@ -25,7 +25,7 @@ pub enum Outcome {
     Unknown,
 }
 
-/// An append to the raced shard, or a read of its upper, between two moments of real time.
+/// An append by a writer that races, or a read of its upper, between two moments of real time.
 #[derive(Clone, Debug)]
 pub struct Call {
     pub start: usize,
@@ -37,7 +37,6 @@ pub struct Call {
 
 #[derive(Debug)]
 pub struct Read {
-    pub shard: &'static str,
     pub as_of: u64,
     pub rows: Vec<(u64, i64)>,
 }
@@ -46,15 +45,14 @@ pub struct Read {
 pub struct History {
     pub calls: Vec<Call>,
     pub reads: Vec<Read>,
-    /// For the shards without races, the highest upper that a writer was told is durable.
-    pub acknowledged: BTreeMap<&'static str, u64>,
+    /// The highest upper that a writer was told is durable, where writers do not race.
+    acknowledged: u64,
     pub tally: BTreeMap<&'static str, u64>,
 }
 
 impl History {
-    pub fn acknowledge(&mut self, shard: &'static str, upper: u64) {
-        let highest = self.acknowledged.entry(shard).or_default();
-        *highest = upper.max(*highest);
+    pub fn acknowledge(&mut self, upper: u64) {
+        self.acknowledged = self.acknowledged.max(upper);
     }
 }
 
@@ -67,15 +65,19 @@ pub fn accumulate(updates: &[Update], as_of: u64) -> Vec<(u64, i64)> {
     counts.into_iter().filter(|(_, count)| *count != 0).collect()
 }
 
-/// A snapshot's first column as numbers, whatever its type. Rows that ought to cancel stay apart.
+/// A batch's first column as numbers, whatever its type.
+pub fn numbers(batch: &UpdateBatch<u64>) -> Vec<u64> {
+    let texts = arrow_cast::cast(batch.rows().column(0), &DataType::Utf8).unwrap();
+    let number = |text: &str| text.split('.').next().unwrap().parse().unwrap();
+    texts.as_string::<i32>().iter().map(|text| number(text.unwrap())).collect()
+}
+
+/// A snapshot's [`numbers`] with their counts. Rows that failed to cancel stay apart.
 pub fn first_column(shard: &Shard<Arrow, u64>, as_of: u64) -> Result<Vec<(u64, i64)>> {
     let mut rows = Vec::new();
     for batch in shard.snapshot(&as_of)? {
         let batch = batch?;
-        let texts = arrow_cast::cast(batch.rows().column(0), &DataType::Utf8)?;
-        let number = |text: Option<&str>| text.unwrap().split('.').next().unwrap().parse::<u64>();
-        let numbers = texts.as_string::<i32>().iter().map(|text| number(text).unwrap());
-        rows.extend(numbers.zip(batch.diffs().iter().copied()));
+        rows.extend(numbers(&batch).into_iter().zip(batch.diffs().iter().copied()));
     }
     rows.sort_unstable();
     Ok(rows)
@@ -135,44 +137,33 @@ fn linearize<'a>(calls: &'a [Call], rows: &[(u64, i64)], upper: u64) -> Vec<&'a 
 pub fn check(world: &World) {
     world.clock.advance(Duration::from_secs(24 * 3600));
     let store = world.open();
-    let [raced, _] = [RACED, REPLICATED].map(|name| store.shard::<u64, u64>(name).unwrap());
+    let shard = world.workload.open(&store).unwrap();
     store.gc(Duration::from_secs(3600)).unwrap();
 
-    let mut history = world.history.lock();
-    let (mut parts, mut verified_parts) = (BTreeSet::new(), 0);
-    for name in [RACED, REPLICATED, columns::SHARD, upserts::SHARD] {
-        let acknowledged = history.acknowledged.get(name).copied().unwrap_or(0);
-        let Ok(shard) = store.open_shard::<u64>(name) else {
-            assert_eq!(acknowledged, 0, "{name} is gone");
-            continue;
-        };
-        let (info, verified) = (shard.info().unwrap(), shard.verify().unwrap());
-        assert!(info.leases == 0 && verified.damage.is_empty(), "{name}: {verified:?}");
-        verified_parts += verified.parts;
-        parts.extend(info.parts.into_iter().map(|part| part.path));
-        let times = shard.since().unwrap()[0]..shard.upper().unwrap()[0];
-        assert!(times.end >= acknowledged, "an acknowledged time of {name} is gone");
-        for as_of in times.clone().take(1).chain(times.last()) {
-            let rows = first_column(&shard, as_of).unwrap();
-            history.reads.push(Read { shard: name, as_of, rows });
-        }
-    }
-    // `info` leaves out the parts of an upsert's tombstones, which `verify` counts.
-    let stored: BTreeSet<_> =
-        world.blob.list("parts").unwrap().into_iter().map(|(k, _)| k).collect();
-    assert!(parts.is_subset(&stored) && stored.len() as u64 == verified_parts, "a leak");
+    let (info, verified) = (shard.info().unwrap(), shard.verify().unwrap());
+    assert!(info.leases == 0 && verified.damage.is_empty(), "{verified:?}");
+    assert_eq!(world.blob.list("parts").unwrap().len() as u64, verified.parts, "a leak");
 
-    let last =
-        history.reads.iter().rfind(|read| read.shard == RACED).map_or(&[][..], |read| &read.rows);
-    let chain = linearize(&history.calls, last, raced.upper().unwrap()[0]);
-    let raced_model: Vec<Update> = chain.iter().flat_map(|call| call.updates.clone()).collect();
-    for &Read { shard, as_of, ref rows } in &history.reads {
-        let expected = match shard {
-            RACED => accumulate(&raced_model, as_of),
-            upserts::SHARD => upserts::expected(world.seed, as_of),
-            _ => accumulate(&(0..=as_of).flat_map(replicated).collect::<Vec<_>>(), as_of),
+    let mut history = world.history.lock();
+    let times = shard.since().unwrap()[0]..shard.upper().unwrap()[0];
+    assert!(times.end >= history.acknowledged, "an acknowledged time is gone");
+    for as_of in times.clone().take(1).chain(times.clone().last()) {
+        history.reads.push(Read { as_of, rows: first_column(&shard, as_of).unwrap() });
+    }
+    let model: Vec<Update> = match world.workload {
+        Workload::Races => {
+            let last = history.reads.last().map_or(&[][..], |read| &read.rows);
+            let chain = linearize(&history.calls, last, times.end);
+            chain.iter().flat_map(|call| call.updates.clone()).collect()
+        }
+        _ => (0..times.end).flat_map(replicated).collect(),
+    };
+    for Read { as_of, rows } in &history.reads {
+        let expected = match world.workload {
+            Workload::Upserts => upserts::expected(world.seed, *as_of),
+            _ => accumulate(&model, *as_of),
         };
-        assert_eq!(*rows, expected, "{shard} as of {as_of}");
+        assert_eq!(*rows, expected, "as of {as_of}");
     }
     let reads = history.reads.len() as u64;
     history.tally.insert("read", reads);

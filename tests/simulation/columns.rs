@@ -10,11 +10,8 @@ use timely_persist::arrow_array::{Int32Array, RecordBatch};
 use timely_persist::arrow_schema::{DataType, Field};
 use timely_persist::{Appended, Arrow, Description, Result, Schema, Shard, Store, UpdateBatch};
 
-use crate::actors::{any_buffer, readable_time, replicated};
-use crate::checker::{Read, first_column};
+use crate::actors::{SHARD, any_buffer, replicated};
 use crate::world::Process;
-
-pub const SHARD: &str = "columns";
 
 /// Each is wider than those before it.
 const TYPES: [DataType; 5] = [
@@ -25,7 +22,7 @@ const TYPES: [DataType; 5] = [
     DataType::Utf8,
 ];
 
-fn open(store: &Store) -> Result<Shard<Arrow, u64>> {
+pub fn open(store: &Store) -> Result<Shard<Arrow, u64>> {
     store.arrow_shard(SHARD, &Schema::new([Field::new("n", TYPES[0].clone(), false)])?)
 }
 
@@ -41,13 +38,13 @@ pub fn writer(process: &Process, store: &Store, random: &mut Rng) -> Result<()> 
             builder.add_batch(&UpdateBatch::new(rows, time).with_diffs(vec![diff])?)?;
         }
         if shard.compare_and_append(&[&builder.finish()?], &description)? == Appended::Committed {
-            process.world.history.lock().acknowledge(SHARD, lower + 2);
+            process.world.history.lock().acknowledge(lower + 2);
         }
     }
     Ok(())
 }
 
-/// Widens the first column or adds another, and reads the shard.
+/// Widens the first column or adds another.
 pub fn widener(process: &Process, store: &Store, random: &mut Rng) -> Result<()> {
     let shard = open(store)?;
     for _ in 0..2 {
@@ -59,10 +56,8 @@ pub fn widener(process: &Process, store: &Store, random: &mut Rng) -> Result<()>
         }
         shard.evolve(&Schema::new(fields)?)?;
         process.world.count("schema change", 1);
-        if let Some(as_of) = readable_time(&shard, random)? {
-            let rows = first_column(&shard, as_of)?;
-            process.world.history.lock().reads.push(Read { shard: SHARD, as_of, rows });
-        }
+        // Time passes, in which rows are written with these columns.
+        (0..random.u8(..8)).try_for_each(|_| shard.upper().map(drop))?;
     }
     Ok(())
 }

@@ -22,7 +22,7 @@ use world::World;
 fn simulate(seed: u64) -> Arc<World> {
     let world = World::new(seed);
     let run = std::panic::AssertUnwindSafe(|| {
-        world.run(&actors::cast(seed));
+        world.run(&world.workload.cast());
         checker::check(&world);
     });
     assert!(
@@ -78,7 +78,7 @@ fn every_history_is_linearizable_complete_and_leaks_nothing() {
 
 #[test]
 fn a_seed_replays_exactly() {
-    for seed in 0..10 {
+    for seed in 0..24 {
         let (first, second) = (simulate(seed).trace(), simulate(seed).trace());
         let same = first.iter().zip(&second).take_while(|(a, b)| a == b).count();
         let [a, b] = [&first, &second].map(|t| &t[same.saturating_sub(8)..t.len().min(same + 4)]);

@@ -9,12 +9,10 @@ use fastrand::Rng;
 use timely_persist::ingest::{
     Checkpoints, IncrementalStream, IngestMode, IngestOptions, Records, ingest,
 };
-use timely_persist::{Result, Store, timely};
+use timely_persist::{Result, Shard, Store, timely};
 
-use crate::actors::any_buffer;
+use crate::actors::{SHARD, any_buffer};
 use crate::world::Process;
-
-pub const SHARD: &str = "upserted";
 
 /// A value that no other record has, the key, the cursor, and whether the key is deleted.
 type Record = (u64, u8, u8, bool);
@@ -73,15 +71,19 @@ impl IncrementalStream for NextSlice {
     }
 }
 
+pub fn open(store: &Store) -> Result<Shard<Record, u64>> {
+    store.keyed_shard(SHARD, ["_1"])
+}
+
 pub fn upserter(process: &Process, store: &Store, random: &mut Rng) -> Result<()> {
-    let shard = store.keyed_shard::<Record, u64>(SHARD, ["_1"])?;
+    let shard = open(store)?;
     let stream = NextSlice { seed: process.world.seed, next: 0 };
     let options = IngestOptions::default().mode(IngestMode::Upsert).deleted_when("_3");
     let (options, lower) = (options.buffer_options(any_buffer(random)), shard.upper()?[0]);
     timely::execute_directly(move |worker| {
         worker.dataflow(|scope| ingest(scope, stream, &shard, &options)).finish(worker)
     })?;
-    process.world.history.lock().acknowledge(SHARD, lower + 1);
+    process.world.history.lock().acknowledge(lower + 1);
     process.world.count("upsert", 1);
     Ok(())
 }

@@ -8,6 +8,7 @@ use parking_lot::{Condvar, Mutex};
 use timely_persist::storage::{Fault, Faults, ManualClock, MemoryConsensus, Operation};
 use timely_persist::{Result, Store, StoreBuilder};
 
+use crate::actors::Workload;
 use crate::back_ends::{OldLogs, OrderedBlob, Stale, View};
 use crate::checker::History;
 
@@ -19,6 +20,7 @@ const LIVES: usize = 3;
 /// One life of an actor, with all of its threads.
 pub struct Process {
     pub world: Arc<World>,
+    actor: usize,
     faults: Faults,
     view: View,
 }
@@ -27,6 +29,12 @@ impl Process {
     pub fn open(&self) -> Result<Store> {
         let blob = self.faults.wrap(self.world.blob.clone());
         self.world.builder().open_with(blob, self.faults.wrap(self.view.clone()))
+    }
+
+    /// Makes its next calls fail so that it cannot know what became of them.
+    pub fn lose_contact(&self, random: &mut Rng) {
+        let faults = [Fault::LoseReply, Fault::LoseRequest, Fault::ArriveLate(random.usize(..12))];
+        self.world.schedule.lock().actors[self.actor].outage = (3, faults[random.usize(..3)]);
     }
 
     /// Whether it reads the log from the past. It may then be told old frontiers, and meet any error.
@@ -72,6 +80,7 @@ impl Schedule {
 
 pub struct World {
     pub seed: u64,
+    pub workload: Workload,
     pub blob: OrderedBlob,
     consensus: MemoryConsensus,
     pub clock: ManualClock,
@@ -98,6 +107,7 @@ impl World {
         let (blob, consensus, clock, turns, history) = Default::default();
         Arc::new(Self {
             seed,
+            workload: Workload::of(seed),
             blob,
             consensus,
             clock,
@@ -162,7 +172,8 @@ impl World {
             (Exit(self, index), Rng::with_seed(self.seed * 100 + index as u64));
         for _ in 0..LIVES {
             let view = View { consensus: self.consensus.clone(), stale: Arc::default() };
-            let process = Process { world: Arc::clone(self), faults: Faults::default(), view };
+            let process =
+                Process { world: Arc::clone(self), actor: index, faults: Faults::default(), view };
             let (world, view) = (Arc::clone(self), process.view.clone());
             process.faults.script(move |operation, _| world.before_call(index, &view, operation));
             if let Err(error) =
