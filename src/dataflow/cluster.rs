@@ -1,5 +1,8 @@
 //! Runs one job on a set of workers, for the calls that bring their own dataflow.
 
+use timely::communication::allocator::ProcessBuilder;
+use timely::communication::allocator::zero_copy::initialize::initialize_networking_from_sockets;
+use timely::communication::{AllocatorBuilder, Hooks, WorkerGuards};
 use timely::worker::Worker;
 use timely::{Bincode, ExchangeData};
 
@@ -9,18 +12,35 @@ pub(crate) fn is_cluster(config: &timely::Config) -> bool {
     matches!(config.communication, timely::CommunicationConfig::Cluster { .. })
 }
 
+/// `timely::execute`, but with a cluster's connections made by [`connect`](super::connect).
+fn start<R: Send + 'static>(
+    config: timely::Config,
+    job: impl Fn(&mut Worker) -> R + Send + Sync + 'static,
+) -> Result<WorkerGuards<R>> {
+    let failed = |cause: String| err!(Io, "cannot start the workers: {cause}");
+    let timely::CommunicationConfig::Cluster { threads, process, ref addresses, zerocopy, .. } =
+        config.communication
+    else {
+        return timely::execute(config, job).map_err(failed);
+    };
+    let (sockets, hooks) =
+        (super::connect::connect(addresses, process, threads)?, Hooks::default());
+    let allocate =
+        if zerocopy { ProcessBuilder::new_bytes_vector } else { ProcessBuilder::new_typed_vector };
+    let local = allocate(threads, hooks.refill.clone(), hooks.spill.clone());
+    let (builders, network) =
+        initialize_networking_from_sockets(local, sockets, process, threads, hooks)
+            .map_err(|cause| failed(cause.to_string()))?;
+    let builders = builders.into_iter().map(AllocatorBuilder::Tcp).collect();
+    timely::execute::execute_from(builders, Box::new(network), config.worker, job).map_err(failed)
+}
+
 /// Runs `job` on each of this process's workers. Gives the first's result, or the most telling error.
 pub(crate) fn execute<R: Send + 'static>(
     config: timely::Config,
     job: impl Fn(&mut Worker) -> Result<R> + Send + Sync + 'static,
 ) -> Result<R> {
     let clustered = is_cluster(&config);
-    let address = match &config.communication {
-        timely::CommunicationConfig::Cluster { addresses, process, .. } => {
-            addresses.get(*process).map(|address| format!(" at {address}"))
-        }
-        _ => None,
-    };
     let lost = move |cause: &dyn std::fmt::Display| match clustered {
         true => err!(
             Aborted,
@@ -29,12 +49,7 @@ pub(crate) fn execute<R: Send + 'static>(
         false => err!(Internal, "{cause}"),
     };
     // Timely reports a lost connection by panicking, in its workers and as they are joined.
-    let joined = catch_panic("timely", || {
-        let workers = timely::execute(config, job).map_err(|cause| {
-            err!(Io, "cannot start the workers{}: {cause}", address.unwrap_or_default())
-        })?;
-        Ok(workers.join())
-    });
+    let joined = catch_panic("timely", || Ok(start(config, job)?.join()));
     let joined = joined
         .map_err(|error| if error.kind() == ErrorKind::Internal { lost(&error) } else { error })?;
     let outcomes = joined

@@ -14,6 +14,7 @@ mod append;
 mod background;
 pub(crate) mod cluster;
 pub(crate) mod commit;
+mod connect;
 pub(crate) mod correction;
 pub(crate) mod dispatch;
 mod durable;

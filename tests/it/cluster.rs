@@ -19,8 +19,6 @@ pub fn start(sandbox: &Sandbox, line: &str, processes: usize) -> Vec<Running> {
             line.replace("{}", &process.to_string())
         );
         let errors = std::fs::File::create(sandbox.path(&format!("errors-{process}"))).unwrap();
-        // Timely has each process call those before it, and wait a second if one is not there yet.
-        std::thread::sleep(Duration::from_millis(50));
         Running(
             sandbox
                 .command(&line)

@@ -21,6 +21,8 @@ mod cli;
 #[cfg(feature = "cli")]
 mod cluster;
 #[cfg(feature = "cli")]
+mod cluster_start;
+#[cfg(feature = "cli")]
 mod command;
 #[cfg(feature = "cli")]
 mod durability;
