@@ -33,13 +33,24 @@ thread_local! {
     static FATES: RefCell<Vec<Weak<Fate>>> = const { RefCell::new(Vec::new()) };
 
     /// The failures of sources that no handle has returned yet, each with its worker's activations.
-    static UNHEARD: RefCell<Vec<(Weak<RefCell<Activations>>, Error)>> = const { RefCell::new(Vec::new()) };
+    static UNHEARD: RefCell<Vec<(Weak<RefCell<Activations>>, Failure)>> = const { RefCell::new(Vec::new()) };
 }
 
 #[derive(Clone, Serialize, Deserialize)]
+struct Failure {
+    error: Error,
+    /// The dataflow in which it arose, which may be an earlier one than that which it fails.
+    origin: usize,
+    /// Whether a source failed there.
+    source: bool,
+}
+
+/// Something to stop when a dataflow fails.
+type Reaction = Box<dyn FnOnce(Error)>;
+
+#[derive(Clone, Serialize, Deserialize)]
 enum News {
-    /// With whether a source failed.
-    Failed(Error, bool),
+    Failed(Failure),
     Done,
 }
 
@@ -53,6 +64,7 @@ pub(crate) struct Fate {
     waiting: Cell<usize>,
     handles: Cell<usize>,
     has_source: Cell<bool>,
+    reactions: RefCell<Vec<Reaction>>,
     worker: Weak<RefCell<Activations>>,
     peers: RefCell<Box<dyn Push<Bincode<News>>>>,
     activator: Activator,
@@ -87,6 +99,7 @@ impl Fate {
             waiting: Cell::new(scope.peers()),
             handles: Cell::new(0),
             has_source: Cell::new(false),
+            reactions: RefCell::default(),
             worker: Rc::downgrade(&worker.activations()),
             peers: RefCell::new(peers),
             activator: scope.activator_for(address),
@@ -95,7 +108,7 @@ impl Fate {
         teardown::prepare(worker);
         let unheard = UNHEARD
             .with_borrow(|all| all.iter().find(|(worker, _)| worker.ptr_eq(&fate.worker)).cloned());
-        unheard.into_iter().for_each(|(_, error)| fate.fail(error));
+        unheard.into_iter().for_each(|(_, failure)| fate.announce(failure));
 
         let (listening, mut told) = (Listening(Rc::clone(&fate)), false);
         builder.build_reschedule(|_| {
@@ -103,7 +116,7 @@ impl Fate {
                 let fate = &listening.0;
                 while let Some(news) = news.recv() {
                     match news.payload {
-                        News::Failed(error, source) => fate.suffer(error, source),
+                        News::Failed(failure) => fate.suffer(&failure),
                         News::Done => fate.waiting.set(fate.waiting.get() - 1),
                     }
                 }
@@ -127,7 +140,7 @@ impl Fate {
         FATES.try_with(live).unwrap_or_default()
     }
 
-    /// The cause of the failure, if there is one.
+    /// The cause of the failure, if there is one. What goes to the user comes from [`Handle::check`].
     pub fn check(&self) -> Result<()> {
         self.error.borrow().clone().map_or(Ok(()), Err)
     }
@@ -139,7 +152,7 @@ impl Fate {
 
     /// Fails the dataflow on every worker, unless it has failed already.
     pub fn fail(&self, error: Error) {
-        self.announce(error, false);
+        self.announce(Failure { error, origin: self.place.1, source: false });
     }
 
     /// Makes any failure of this dataflow that of those built after it too. They may have imported a
@@ -151,7 +164,15 @@ impl Fate {
 
     /// A source's own failure also fails dataflows yet to be built, until a handle has returned it.
     pub fn fail_source(&self, error: Error) {
-        self.announce(error, true);
+        self.announce(Failure { error, origin: self.place.1, source: true });
+    }
+
+    /// Calls `react` as soon as this worker knows of a failure, so before any handle returns it.
+    pub fn on_failure(&self, react: impl FnOnce(Error) + 'static) {
+        match self.check() {
+            Ok(()) => self.reactions.borrow_mut().push(Box::new(react)),
+            Err(error) => react(error),
+        }
     }
 
     /// Runs a step of an operator, unless the dataflow has failed, and fails it if the step does.
@@ -159,29 +180,34 @@ impl Fate {
         self.check().and_then(|()| step()).map_err(|error| self.fail(error)).is_ok()
     }
 
-    fn announce(&self, error: Error, source: bool) {
+    fn announce(&self, failure: Failure) {
         if self.check().is_ok() {
-            tracing::debug!(%error, "dataflow failed");
-            self.suffer(error.clone(), source);
-            self.tell(News::Failed(error, source));
+            tracing::debug!(error = %failure.error, "dataflow failed");
+            self.suffer(&failure);
+            self.tell(News::Failed(failure));
         }
     }
 
-    fn suffer(&self, error: Error, source: bool) {
+    fn suffer(&self, failure: &Failure) {
         if self.check().is_err() {
             return;
         }
-        self.error.replace(Some(error.clone()));
+        self.error.replace(Some(failure.error.clone()));
+        self.reactions.take().into_iter().for_each(|react| react(failure.error.clone()));
+        let source = failure.source && failure.origin == self.place.1;
         if source {
-            UNHEARD.with_borrow_mut(|all| all.push((Weak::clone(&self.worker), error.clone())));
+            UNHEARD.with_borrow_mut(|all| all.push((Weak::clone(&self.worker), failure.clone())));
         }
-        let later = |other: &Rc<Fate>| {
-            other.place.0 == self.place.0 && other.place.1 > self.place.1 && !other.is_over()
-        };
-        Self::all()
-            .into_iter()
-            .filter(|other| (source || self.has_source.get()) && later(other))
-            .for_each(|other| other.fail(error.clone()));
+        let running = |other: &Rc<Fate>| other.place.0 == self.place.0 && !other.is_over();
+        for other in Self::all().into_iter().filter(running) {
+            if other.place.1 == failure.origin {
+                // Its own news may come only after a handle has returned this failure, and would
+                // then fail the dataflows that were built since.
+                other.suffer(failure);
+            } else if other.place.1 > self.place.1 && (source || self.has_source.get()) {
+                other.announce(failure.clone());
+            }
+        }
     }
 
     fn tell(&self, news: News) {
@@ -219,7 +245,8 @@ impl Handle {
         Self { fate, worker: scope.worker().clone() }
     }
 
-    /// Tells the user of the dataflow's failure, if there is one.
+    /// Tells the user of the dataflow's failure, if there is one. Dataflows built after that do not
+    /// inherit it.
     pub fn check(&self) -> Result<()> {
         let is_stale =
             |worker: &Weak<_>| worker.ptr_eq(&self.fate.worker) || worker.strong_count() == 0;

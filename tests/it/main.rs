@@ -47,6 +47,7 @@ mod operators;
 mod overflow;
 mod reading;
 mod repeats;
+mod reported_failures;
 #[cfg(feature = "cli")]
 mod servers;
 mod shard;

@@ -137,6 +137,14 @@ pub(super) fn build<'scope, T: Timestamp, K: Eq + Hash + 'static, R: 'static>(
     let activator = Arc::new(scope.worker().sync_activator_for(address.to_vec()));
     let mut running = engine.map_err(|error| fate.fail(error)).ok().map(|engine| {
         engine.health.watch(&activator);
+        // At once, and not when this operator next runs: the other workers of this process may be
+        // waiting for room in a queue, and the next dataflow must not join these threads.
+        let (health, status) = (Arc::clone(&engine.health), Rc::clone(&status));
+        fate.on_failure(move |error| {
+            if !status.done.get() {
+                health.end(error);
+            }
+        });
         let (unsettled, input) = (MutableAntichain::new(), Antichain::from_elem(T::minimum()));
         Router { engine, activator, open: BTreeMap::new(), due: Vec::new(), unsettled, input }
     });
@@ -160,9 +168,7 @@ pub(super) fn build<'scope, T: Timestamp, K: Eq + Hash + 'static, R: 'static>(
                 running = None;
                 status.done.set(true);
                 fate.close();
-            } else if let Err(error) = fate.check() {
-                // The other workers of this process may be waiting for room in a queue.
-                router.engine.health.end(error);
+            } else if !healthy {
                 running = None;
             }
         }

@@ -149,7 +149,7 @@ impl<T: Timestamp> LoadSink<T> {
 
     /// The cause of the load's failure, if any, for those who step the worker themselves.
     pub fn check(&self) -> Result<()> {
-        if self.probe.done() { Ok(()) } else { self.handle.fate.check() }
+        if self.probe.done() { Ok(()) } else { self.handle.check() }
     }
 
     /// Fails the dataflow on all workers, with this cause.
