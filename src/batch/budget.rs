@@ -101,6 +101,11 @@ impl BufferOptions {
         Self { spill_folder: Some(folder.into()), ..self }
     }
 
+    /// The size up to which a batch travels and commits as rows.
+    pub(crate) fn inline_limit(&self) -> usize {
+        self.inline.unwrap_or(128 * KIB)
+    }
+
     /// The budget and the spill folder, without the sizes that were meant for a writer's buffer.
     pub(crate) fn for_compaction(&self) -> Self {
         Self { memory: self.memory, spill_folder: self.spill_folder.clone(), ..Self::default() }
@@ -189,7 +194,7 @@ impl Share {
             local: options.local.unwrap_or((total as u64 * 64).max(1 << 30)),
             part,
             row_group: (total / 8).clamp(MIB, 8 * MIB).min(part),
-            inline: options.inline.unwrap_or(128 * KIB),
+            inline: options.inline_limit(),
         }
     }
 }

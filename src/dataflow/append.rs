@@ -15,12 +15,22 @@ use crate::error::{Result, err};
 use crate::time::frontier::{reaches, show};
 use crate::time::{Description, Frontier, ShardTime};
 
+/// How many descriptions may wait for their batches before minting stops.
+///
+/// While one worker is slow with its batch, the others each send up to `inline` bytes of rows for
+/// every later description, and those pile up here. Without descriptions they keep their updates,
+/// within their own shares of the budget.
+fn max_backlog(peers: usize, inline: usize) -> usize {
+    (2 * FUSED_ROW_BYTES / (peers * inline).max(1)).clamp(2, 64)
+}
+
 struct Appender<T: ShardTime> {
     sink: Rc<Shared<T>>,
     thread: Background<Complete, Report>,
     /// Where the next description must start.
     lower: Frontier,
     descriptions: VecDeque<Description<T>>,
+    max_backlog: usize,
     batches: Vec<HollowBatch<T>>,
 }
 
@@ -64,6 +74,10 @@ impl<T: ShardTime> Appender<T> {
                 bytes,
                 FUSED_ROW_BYTES,
             );
+        }
+        let backlogged = self.descriptions.len() >= self.max_backlog;
+        if self.sink.backlogged.replace(backlogged) && !backlogged {
+            self.sink.wake();
         }
         while let Some(report) = self.thread.poll()? {
             self.sink.publish(report);
@@ -143,6 +157,7 @@ pub(super) fn build<'scope, T: ShardTime>(
                 thread,
                 lower: sink.resume(),
                 descriptions,
+                max_backlog: max_backlog(scope.peers(), sink.options.buffer.inline_limit()),
                 batches,
             });
             Ok(())

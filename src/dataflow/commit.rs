@@ -44,9 +44,7 @@ impl Target {
         let upper = join(upper, &self.upper);
         match newest {
             _ if closed && self.seal => Frontier::new(),
-            Some(newest) if closed && upper.less_equal(newest) => {
-                join(&upper, &self.layout.time.just_past(newest))
-            }
+            Some(newest) if closed => join(&upper, &self.layout.time.just_past(newest)),
             _ => upper,
         }
     }

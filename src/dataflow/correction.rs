@@ -78,9 +78,9 @@ impl Correction {
             if closed {
                 let mut span = None;
                 self.owed.iter().for_each(|run| Span::include(&mut span, &run.span));
-                let newest = span
-                    .map(|span| span.greatest)
-                    .or(target.changes(&self.checkpoint).then(|| target.upper[0].clone()));
+                let earliest =
+                    target.upper.iter().min().filter(|_| target.changes(&self.checkpoint));
+                let newest = span.map(|span| span.greatest).or(earliest.cloned());
                 upper = target.end(&upper, true, newest.as_ref());
             }
             let append = Append {

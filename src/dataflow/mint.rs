@@ -7,9 +7,11 @@ use timely::dataflow::Stream;
 use timely::dataflow::channels::pact::{Exchange, Pipeline};
 use timely::dataflow::operators::CapabilitySet;
 use timely::dataflow::operators::generic::builder_rc::OperatorBuilder;
+use timely::progress::Antichain;
 use timely::progress::operate::FrontierInterest;
 
-use super::Sink;
+use super::sink::{Shared, Sink};
+use crate::error::Result;
 use crate::time::{Description, ShardTime, frontier};
 
 /// Emits a description `[lower, upper)` to every worker each time the frontier of `input` advances.
@@ -18,6 +20,10 @@ use crate::time::{Description, ShardTime, frontier};
 /// and each further one where the last ended. When `input` closes, a last one has an empty upper.
 /// Only the frontier of `input` matters: pass the second stream of
 /// [`split_frontier`](crate::split_frontier), and no data is copied for this operator.
+///
+/// While [`append_batches`](crate::append_batches) waits for the batches of many descriptions, none is
+/// minted, and the next covers all that the frontier passed meanwhile. With `Product` times, an upper
+/// leaves later epochs wholly open, even when the input of a loop has closed and its frontier does not.
 ///
 /// The output's frontier is the lower of the next description.
 ///
@@ -50,6 +56,8 @@ pub fn mint_batch_descriptions<'scope, T: ShardTime, C: Container>(
     let peers = scope.peers() as u64;
     builder.build(move |capabilities| {
         let mut lower = frontier::typed::<T>(&sink.resume());
+        // Where the next description can end, if it is not `lower`.
+        let mut reached = lower.clone();
         let mut held = CapabilitySet::from(if sink.is_leader { capabilities } else { Vec::new() });
         move |frontiers| {
             input.for_each(|_, _| {});
@@ -59,10 +67,21 @@ pub fn mint_batch_descriptions<'scope, T: ShardTime, C: Container>(
             if held.is_empty() || sink.fate.check().is_err() {
                 return;
             }
-            // A frontier that is behind the shard's upper, wholly or in part, is replaying old times.
-            let upper = frontier::join(&frontiers[0].frontier(), &lower);
             held.downgrade(lower.iter());
-            if upper != lower {
+            if lower.is_empty() {
+                return;
+            }
+            let input = frontiers[0].frontier();
+            let closed = input.is_empty();
+            if !closed && !sink.guard(|| next_upper(&sink, &reached, &input).map(|to| reached = to))
+            {
+                return;
+            }
+            // What the input passed during a backlog gets its own description even if it has closed
+            // since, because the last one commits only with the user's consent.
+            let passed =
+                (reached != lower && (closed || !sink.backlogged.get())).then(|| reached.clone());
+            for upper in passed.into_iter().chain(closed.then(Antichain::new)) {
                 tracing::trace!(shard = sink.core.name, ?lower, ?upper, "minted");
                 let description =
                     Description::new(std::mem::replace(&mut lower, upper.clone()), upper);
@@ -74,6 +93,18 @@ pub fn mint_batch_descriptions<'scope, T: ShardTime, C: Container>(
         }
     });
     deliver(descriptions)
+}
+
+/// The frontier after `lower` that the shard can be given when the input is at `input`. An input that
+/// is behind `lower`, wholly or in part, is replaying old times.
+fn next_upper<T: ShardTime>(
+    sink: &Shared<T>,
+    lower: &Antichain<T>,
+    input: &[T],
+) -> Result<Antichain<T>> {
+    let time = &sink.layout.time;
+    let (lower, input) = (time.erase_frontier(lower)?, time.erase_frontier(input)?);
+    Ok(frontier::typed(&time.next_upper(&lower, input, sink.awaited.borrow().as_ref())))
 }
 
 /// Sends each description to its worker. Timely's `broadcast` would sort them by their stamps,

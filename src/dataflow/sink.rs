@@ -5,6 +5,7 @@ use std::fmt;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use differential_dataflow::lattice::Lattice;
 use serde::{Deserialize, Serialize};
 use timely::Bincode;
 use timely::communication::Push;
@@ -20,7 +21,7 @@ use crate::batch::{Layout, PartStore};
 use crate::codec::RowType;
 use crate::error::{Result, err};
 use crate::shard::{Core, Shard, checkpoint_text, stage_parts};
-use crate::time::{Frontier, ShardTime, frontier};
+use crate::time::{Frontier, ShardTime, Time, frontier};
 
 /// What a sink has committed so far, on all of its workers together.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -70,6 +71,8 @@ enum Word {
     /// The first worker's shard. Workers whose shards have different names may all lack a leader.
     Shard(uuid::Uuid),
     Report(Report),
+    /// A worker waits for this partially ordered time.
+    Awaited(Time),
 }
 
 /// Whether a closed input is known to have ended, rather than been abandoned.
@@ -90,10 +93,16 @@ pub(super) struct Shared<T: ShardTime> {
     /// The shard's upper and schema when this worker built the sink.
     pub upper: Frontier,
     pub layout: Arc<Layout>,
+    /// An update from here on that is before `upper` cannot be a replay, and is an error.
+    pub unwritten: Option<Time>,
     pub row_type: Option<Arc<RowType>>,
     /// Holds this worker's lease until all of its parts are committed.
     pub parts: RefCell<Option<PartStore>>,
     pub consent: RefCell<Consent<T>>,
+    /// The join of the partially ordered times that any worker has waited for.
+    pub awaited: RefCell<Option<Time>>,
+    /// Whether the appender waits for so many descriptions that no more should be minted.
+    pub backlogged: Cell<bool>,
     pub checkpoints: RefCell<Vec<(T, Arc<str>)>>,
     pub durable: RefCell<Antichain<T>>,
     pub done: Cell<bool>,
@@ -130,7 +139,14 @@ impl<T: ShardTime> Shared<T> {
     }
 
     fn receive(&self, word: Word) -> Result<()> {
-        let (Word::Shard(shard) | Word::Report(Report { shard, .. })) = word;
+        let shard = match &word {
+            Word::Shard(shard) | Word::Report(Report { shard, .. }) => *shard,
+            Word::Awaited(time) => {
+                self.awaited.borrow_mut().get_or_insert_default().join_assign(time);
+                self.wake();
+                return Ok(());
+            }
+        };
         if shard != self.core.id {
             return Err(super::different_stores());
         }
@@ -153,7 +169,21 @@ impl<T: ShardTime> Shared<T> {
         Ok(())
     }
 
-    fn wake(&self) {
+    /// Tells all workers of a wait for `time`, if the upper might otherwise stop short of its epoch.
+    fn announce_wait(&self, time: &T) {
+        let kind = &self.layout.time;
+        if !kind.is_total()
+            && self.durable.borrow().less_equal(time)
+            && let Ok(time) = kind.erase(time)
+        {
+            self.guard(|| {
+                self.tell(Word::Awaited(time));
+                Ok(())
+            });
+        }
+    }
+
+    pub fn wake(&self) {
         self.operators.borrow().iter().for_each(Activator::activate);
     }
 
@@ -186,7 +216,8 @@ impl<T: ShardTime> Shared<T> {
 /// A sink is like a transaction. Call [`finish`](Self::finish) on every worker, after closing the
 /// inputs. A handle that is dropped instead, by an early return or a panic, aborts the dataflow on
 /// all workers: what is durable stays, and no part of an open epoch commits. For the same reason
-/// the last, open epoch of a closed input commits only within `finish` or `wait_for`.
+/// the last, open epoch of a closed input commits only within `finish` or `wait_for`. Inside a loop,
+/// the rounds that have ended commit whenever the worker steps, and only the last waits.
 ///
 /// When anything fails, the durable frontier stops, and every worker's handle returns the cause. So
 /// do the handles of all other sinks and sources of that dataflow, which is dropped after them.
@@ -219,7 +250,9 @@ impl<T: ShardTime> Sink<T> {
         if let Mode::Upsert(_) = options.mode {
             handle.fate.guard(|| super::upsert::staging(&layout).map(|staging| layout = staging));
         }
+        let stored = state.runs.iter().map(|run| &run.span.greatest);
         let shared = Rc::new(Shared {
+            unwritten: layout.time.unwritten_epoch(&state.upper, stored),
             fate: Rc::clone(&handle.fate),
             is_leader: leader == scope.index(),
             leader,
@@ -228,6 +261,8 @@ impl<T: ShardTime> Sink<T> {
             row_type: state.row_type.clone(),
             parts: RefCell::new(Some(stage_parts(&core))),
             consent: RefCell::new(Consent::None),
+            awaited: RefCell::default(),
+            backlogged: Cell::new(false),
             checkpoints: RefCell::default(),
             durable: RefCell::new(Antichain::from_elem(T::minimum())),
             done: Cell::new(false),
@@ -264,6 +299,7 @@ impl<T: ShardTime> Sink<T> {
     ///
     /// The input of every worker must have moved past `time`, or be closed.
     pub fn wait_for(&self, worker: &mut Worker, time: &T) -> Result<()> {
+        self.shared.announce_wait(time);
         self.wait(worker, Consent::Waiting(time.clone()), || {
             !self.shared.durable.borrow().less_equal(time)
         })

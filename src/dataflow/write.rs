@@ -18,7 +18,7 @@ use timely::scheduling::SyncActivator;
 use super::input::{Intake, SinkInput};
 use super::sink::{Consent, Shared, Sink};
 use super::write_thread::WriteThread;
-use crate::batch::{BatchWriter, Chunks, Contents, Share, page};
+use crate::batch::{BatchWriter, Chunks, Contents, Page, Share, page};
 use crate::error::{Error, Result, err};
 use crate::time::frontier::{self, join, reaches, show};
 use crate::time::{Description, Frontier, ShardTime, Time};
@@ -95,6 +95,9 @@ struct Writer<T: ShardTime> {
     /// Batches whose contents the thread is writing.
     writing: VecDeque<HollowBatch<T>>,
     checkpoints: Vec<(Time, Arc<str>)>,
+    /// The join of all partially ordered times so far, dropped ones too. The last description
+    /// completes their epochs, though it may have no update of its own.
+    newest: Option<Time>,
     dropped: u64,
     warned: bool,
 }
@@ -106,6 +109,8 @@ impl<T: ShardTime> Writer<T> {
         self.intake.page_bytes = sizes.page;
         for page in std::mem::take(&mut self.intake.pages) {
             let page = page::admit(page)?;
+            self.refuse_unwritten(&page)?;
+            self.note_newest(|| page::span(&page).map(|span| span.greatest));
             let (all, page) = (page.num_rows(), page::select(page, &self.resume, true)?);
             self.count_dropped((all - page.num_rows()) as u64);
             if let Some(lower) = &self.lower {
@@ -119,6 +124,7 @@ impl<T: ShardTime> Writer<T> {
         let given = self.sink.checkpoints.take();
         for (time, state) in std::mem::take(&mut self.intake.checkpoints).into_iter().chain(given) {
             let time = self.sink.layout.time.erase(&time)?;
+            self.note_newest(|| Some(time.clone()));
             if self.resume.less_equal(&time) {
                 self.refuse_late(
                     self.lower
@@ -130,6 +136,28 @@ impl<T: ShardTime> Writer<T> {
             }
         }
         Ok(())
+    }
+
+    fn note_newest(&mut self, time: impl FnOnce() -> Option<Time>) {
+        if !self.sink.layout.time.is_total()
+            && let Some(time) = time()
+        {
+            self.newest.get_or_insert_default().join_assign(&time);
+        }
+    }
+
+    /// Fails on an update that would be dropped as a replay, though its epoch was never written.
+    fn refuse_unwritten(&self, page: &Page) -> Result<()> {
+        let Some(unwritten) = self.sink.unwritten.clone() else { return Ok(()) };
+        let dropped = page::select(page.clone(), &self.resume, false)?;
+        let lost = page::select(dropped, &Frontier::from_elem(unwritten), true)?;
+        page::first_time(&lost).map_or(Ok(()), |time| {
+            Err(err!(
+                InvalidInput,
+                "an update at {time} cannot be stored, because the upper {} calls the first rounds of every later epoch complete: write to a new shard",
+                show(&self.resume)
+            ))
+        })
     }
 
     fn refuse_late(&self, late: Option<Time>) -> Result<()> {
@@ -211,7 +239,12 @@ impl<T: ShardTime> Writer<T> {
             };
             let checkpointed = written.checkpoint.as_ref().map(|(time, _)| time.clone());
             let held = self.few.span().map(|span| span.greatest);
-            [awaited, checkpointed, held].iter().flatten().for_each(|time| written.reach(time));
+            let earlier = [self.newest.take(), self.sink.awaited.borrow().clone()];
+            [awaited, checkpointed, held]
+                .iter()
+                .chain(&earlier)
+                .flatten()
+                .for_each(|time| written.reach(time));
         }
         if self.thread.as_ref().is_some_and(|thread| thread.may_hold(&upper)) {
             self.hand_over()?.cut(lower, upper);
@@ -310,6 +343,7 @@ pub fn write_batches<'scope, T: ShardTime, C: SinkInput<T>>(
         thread: None,
         writing: VecDeque::new(),
         checkpoints: Vec::new(),
+        newest: None,
         dropped: 0,
         warned: false,
     });

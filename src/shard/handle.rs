@@ -96,7 +96,7 @@ impl<D, T: ShardTime> Shard<D, T> {
     /// stay. It takes up a time, and so stops an ingester that is running.
     pub fn reset_checkpoint(&self) -> Result<()> {
         let reset = self.core.change(|state| {
-            let Some(time) = state.upper.first() else {
+            let Some(time) = state.upper.iter().min() else {
                 return Err(self.core.overtaken(&state.upper, &state.upper));
             };
             let upper = frontier::join(&state.upper, &state.time.just_past(time));

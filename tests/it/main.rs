@@ -53,7 +53,9 @@ mod servers;
 mod shard;
 mod sink;
 mod sink_faults;
+mod sink_loops;
 mod sink_modes;
+mod slow_upload;
 mod source;
 #[cfg(feature = "cli")]
 mod sql;
