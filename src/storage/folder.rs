@@ -1,6 +1,6 @@
 //! Blobs as synced files in a folder.
 
-use std::fs::{self, File};
+use std::fs;
 use std::io::{self, ErrorKind::NotFound};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -9,15 +9,17 @@ use std::sync::Arc;
 use bytes::Bytes;
 use object_store::local::LocalFileSystem;
 
-use super::Blob;
 use super::object::ObjectBlob;
+use super::{Blob, DurablePaths};
 use crate::error::{Error, Result};
 
-/// A [`Blob`] of local files. A file and its folder are synced before `put` returns.
+/// A [`Blob`] of local files. A file, and the folders that lead to it, are synced before `put`
+/// returns.
 #[derive(Debug)]
 pub struct FolderBlob {
     root: PathBuf,
     files: ObjectBlob,
+    durable: DurablePaths,
 }
 
 impl FolderBlob {
@@ -30,7 +32,7 @@ impl FolderBlob {
         let root = create_folder(folder).map_err(|cause| failed(&cause))?;
         let files = LocalFileSystem::new_with_prefix(&root).map_err(|cause| failed(&cause))?;
         let (store, name) = (Arc::new(files.with_fsync(true)), folder.display().to_string());
-        Ok(Self { root, files: ObjectBlob { store, name } })
+        Ok(Self { root, files: ObjectBlob { store, name }, durable: DurablePaths::default() })
     }
 
     fn walk(&self, folder: &str, found: &mut Vec<(String, u64)>) -> io::Result<()> {
@@ -54,6 +56,11 @@ impl FolderBlob {
 // so listing and deleting go to the file system directly.
 impl Blob for FolderBlob {
     fn put(&self, key: &str, value: Bytes) -> Result<()> {
+        // `object_store` syncs a folder's entry only in the call that creates the folder.
+        let folder = self.root.join(key.rsplit_once('/').map_or("", |(folder, _)| folder));
+        self.durable.create_folder(&folder).map_err(|cause| {
+            Error::io(format_args!("cannot write `{key}` in {}", self.files.name), cause)
+        })?;
         self.files.put(key, value)
     }
 
@@ -83,17 +90,12 @@ fn unless_gone<R>(result: io::Result<R>) -> io::Result<Option<R>> {
     }
 }
 
-/// Creates a folder and its missing parents so that they survive a crash. Gives its absolute path.
+/// Creates a folder and its parents where they are missing, and gives its absolute path. Nothing is
+/// synced: that is for whoever first writes in it, through [`DurablePaths`].
 pub(crate) fn create_folder(folder: &Path) -> io::Result<PathBuf> {
     let folder = std::path::absolute(folder)?;
-    let missing = folder.ancestors().take_while(|path| !path.is_dir()).count();
-    if missing > 0 {
+    if !folder.is_dir() {
         fs::create_dir_all(&folder)?;
-    }
-    if cfg!(unix) {
-        for parent in folder.ancestors().skip(1).take(missing) {
-            File::open(parent)?.sync_all()?;
-        }
     }
     Ok(folder)
 }

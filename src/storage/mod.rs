@@ -10,6 +10,7 @@
 
 mod clock;
 pub mod conformance;
+mod durable_paths;
 mod faults;
 mod folder;
 mod memory;
@@ -31,6 +32,7 @@ use std::time::Duration;
 pub use bytes::Bytes;
 pub(crate) use clock::SystemClock;
 pub use clock::{Clock, ManualClock};
+pub(crate) use durable_paths::DurablePaths;
 pub use faults::{Fault, Faults, Faulty, Operation};
 pub use folder::FolderBlob;
 pub(crate) use folder::create_folder;

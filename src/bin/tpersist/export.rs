@@ -142,5 +142,13 @@ fn publish(path: &Path, write: impl FnOnce(&File) -> Result<()>) -> Result<()> {
         .map_err(failed)?;
     write(draft.as_file())?;
     draft.as_file().sync_all().map_err(failed)?;
-    draft.persist(&target).map(drop).map_err(|cause| failed(cause.error))
+    draft.persist(&target).map_err(|cause| failed(cause.error))?;
+    // The new name is durable only once its folder is synced, where that can be done at all.
+    use std::io::ErrorKind::{InvalidInput, PermissionDenied, Unsupported};
+    match File::open(folder).and_then(|folder| folder.sync_all()) {
+        Err(cause) if matches!(cause.kind(), PermissionDenied | InvalidInput | Unsupported) => {
+            Ok(())
+        }
+        synced => synced.map_err(failed),
+    }
 }

@@ -20,8 +20,8 @@ use rusqlite::{Connection, ErrorCode, OptionalExtension, Row, TransactionBehavio
 use self::connect::{connect, keep_journal, read_once};
 use self::marks::{MarkWriter, marks_path, parse_marks, read_marks};
 use self::waiting::{BUSY_TIMEOUT, lock_holder};
-use super::Consensus;
 use super::watch::{POLL, Watch};
+use super::{Consensus, DurablePaths};
 use crate::error::{Error, ErrorKind, Result, err};
 
 /// How many of the logs that have lost records an error names.
@@ -56,6 +56,7 @@ struct Connections {
 #[derive(Debug)]
 struct Writer {
     connection: Connection,
+    durable: DurablePaths,
     /// Opened for the first commit.
     marks: Option<MarkWriter>,
     /// Whether the user has been told that marks cannot be written.
@@ -72,7 +73,12 @@ impl SqliteConsensus {
         let path = absolute(path.as_ref())?;
         let connections = match connect(&path).and_then(|writer| Ok((writer, connect(&path)?))) {
             Ok((connection, reader)) => Connections {
-                writer: Mutex::new(Writer { connection, marks: None, warned: false }),
+                writer: Mutex::new(Writer {
+                    connection,
+                    durable: DurablePaths::default(),
+                    marks: None,
+                    warned: false,
+                }),
                 reader: Mutex::new(reader),
             },
             Err(_) if files::is_in_read_only_folder(&path) => return Self::open_read_only(&path),
@@ -157,6 +163,11 @@ impl SqliteConsensus {
 impl Writer {
     /// Runs one statement as its own transaction, and counts the rows that it changed.
     fn execute(&self, path: &Path, sql: &str, values: impl rusqlite::Params) -> Result<usize> {
+        // SQLite syncs none of the folders above its own, and ignores an error from the sync of
+        // that one, which holds the journal's entry. The journal stays while this connection does.
+        self.durable
+            .sync(path)
+            .map_err(|cause| Error::io(format_args!("the log {} failed", path.display()), cause))?;
         let statement = self.connection.prepare_cached(sql);
         let changed = statement.and_then(|mut statement| statement.execute(values));
         changed.map_err(|cause| failure(path, &cause, true))

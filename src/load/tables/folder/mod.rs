@@ -25,7 +25,7 @@ use super::target::{self, Maker, Target, contended};
 use super::{Load, LoaderKind};
 use crate::error::{Error, Result, err};
 use crate::load::{DirectLoad, ExportFormat, LoadInto, LoadSink};
-use crate::storage::create_folder;
+use crate::storage::DurablePaths;
 use file::{Appender, StagedFile};
 
 /// Names that mean the same on every file system, and nothing special in a reader's pattern.
@@ -65,6 +65,7 @@ struct Pending {
 
 pub(super) struct Folder {
     root: PathBuf,
+    durable: DurablePaths,
     format: ExportFormat,
     replace: bool,
     staged: Arc<Mutex<Option<StagedFile>>>,
@@ -126,6 +127,7 @@ impl Folder {
             target::direct(move |step| Ok(Appender(Arc::clone(&shared), Arc::clone(&step.0))));
         Ok(Self {
             root: root.components().collect(),
+            durable: DurablePaths::default(),
             format,
             replace: load.replace,
             staged,
@@ -153,7 +155,8 @@ impl Folder {
 
     /// Keeps other loads from the progress files until it is dropped.
     fn lock(&self) -> Result<Lock> {
-        let path = create_folder(&self.own()).map_err(failed(&self.root))?.join("lock");
+        self.durable.create_folder(&self.own()).map_err(failed(&self.root))?;
+        let path = self.own().join("lock");
         let file = File::options().create(true).append(true).open(&path).map_err(failed(&path))?;
         match file.try_lock() {
             Ok(()) => Ok(Lock(file)),
