@@ -2,6 +2,9 @@
 
 use std::time::Duration;
 
+use timely_persist::Store;
+use timely_persist::storage::{PostgresConsensus, S3Blob};
+
 use crate::command::{Running, Sandbox};
 use crate::files::{HEADER, rows};
 use crate::servers::{Postgres, S3, free_port};
@@ -47,7 +50,8 @@ fn upper(sandbox: &Sandbox, store: &str) -> u64 {
     info.ok().and_then(|info| info["upper"][0].as_u64()).unwrap_or(0)
 }
 
-/// `KILLS` sets the number of kills, and `CSV` a file of at least that many thousand rows.
+/// `KILLS` says how many kills must find rows left to ingest. `CSV` names a file to use, which needs
+/// 20,000 distinct rows for each kill.
 #[test]
 fn a_cluster_ingests_exactly_through_kills_and_server_restarts() {
     let (postgres, mut s3, mut sandbox) = (Postgres::start(), S3::start(), Sandbox::new());
@@ -55,19 +59,36 @@ fn a_cluster_ingests_exactly_through_kills_and_server_restarts() {
         s3.settings().into_iter().chain([("TPERSIST_CONSENSUS".into(), postgres.url())]).collect();
     let kills = std::env::var("KILLS").map_or(3, |kills| kills.parse().unwrap());
     let file = std::env::var("CSV").map_or_else(
-        |_| HEADER.to_owned() + &rows(0..60_000),
+        |_| HEADER.to_owned() + &rows(0..20_000 * (kills as u64 + 1)),
         |path| std::fs::read_to_string(path).unwrap(),
     );
     let (store, mut random) = ("s3://bucket/store", fastrand::Rng::with_seed(5));
-    let ingest = format!("ingest {store} s a.csv --follow --checkpoint-rows 4000 --workers 1");
+    let ingest = format!("ingest {store} s a.csv --follow --checkpoint-rows 2000 --workers 1");
 
-    // The file grows by a piece in each round, so that every kill finds work under way.
+    // Watched from this process, since a cluster can be done before a command has looked.
+    let blob = S3Blob::with_settings(store, s3.settings()).unwrap();
+    let consensus = PostgresConsensus::new(&postgres.url()).unwrap();
+    let watched = Store::builder().background(false).open_with(blob, consensus).unwrap();
+    let committed = || watched.open_shard::<u64>("s").map_or(0, |s| s.info().unwrap().updates);
+
+    // The file grows by a piece whenever little of it is left, so that a kill finds work under way.
     let lines: Vec<&str> = file.split_inclusive('\n').collect();
-    let mut pieces = lines.chunks(lines.len().div_ceil(kills + 2)).map(<[&str]>::concat);
+    let mut pieces = lines.chunks(lines.len().div_ceil(2 * kills + 2)).map(<[&str]>::concat);
     sandbox.write("a.csv", "");
-    for round in 0..kills {
-        let (before, processes) = (upper(&sandbox, store), if round == 1 { 3 } else { 2 });
-        sandbox.append("a.csv", &pieces.next().unwrap());
+    let (mut killed, mut line_ends, mut quoted) = (0, 0u64, false);
+    for round in 0.. {
+        if killed == kills {
+            break;
+        }
+        let (before, processes) = (committed(), if round % 4 == 1 { 3 } else { 2 });
+        if line_ends < before + 8000 {
+            let piece = pieces.next().expect("too many kills came after the work");
+            for byte in piece.bytes() {
+                quoted ^= byte == b'"';
+                line_ends += u64::from(byte == b'\n' && !quoted);
+            }
+            sandbox.append("a.csv", &piece);
+        }
         let mut cluster = start(&sandbox, &ingest, processes);
         eventually("a commit", || {
             (0..processes).for_each(|index| {
@@ -77,11 +98,11 @@ fn a_cluster_ingests_exactly_through_kills_and_server_restarts() {
                     errors(&sandbox, index)
                 )
             });
-            upper(&sandbox, store) > before
+            committed() > before
         });
         std::thread::sleep(Duration::from_millis(random.u64(0..20)));
         let victim = random.usize(..processes);
-        cluster[victim].0.kill().unwrap();
+        assert!(cluster[victim].kill());
         for survivor in (0..processes).filter(|index| *index != victim) {
             assert_eq!(status(&mut cluster[survivor]), Some(1), "{}", errors(&sandbox, survivor));
             assert!(
@@ -90,10 +111,13 @@ fn a_cluster_ingests_exactly_through_kills_and_server_restarts() {
                 errors(&sandbox, survivor)
             );
         }
+        // One line is the header.
+        killed += usize::from(committed() + 1 < line_ends);
     }
+    println!("{killed} kills of a cluster's process");
 
     let before = upper(&sandbox, store);
-    sandbox.append("a.csv", &pieces.next().unwrap());
+    sandbox.append("a.csv", &pieces.next().unwrap_or_default());
     let cluster = start(&sandbox, &ingest, 2);
     eventually("a commit", || upper(&sandbox, store) > before);
     s3.crash();

@@ -1,11 +1,24 @@
 //! Runs `tpersist` as a user would, in an empty folder.
 
 use std::io::Write;
+use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
 use std::process::{Child, Command, Output, Stdio};
 
 /// A process that is killed when this is dropped.
 pub struct Running(pub Child);
+
+impl Running {
+    /// Sends `SIGKILL`, and tells whether that is what ended the process. If not, it must have
+    /// succeeded.
+    #[track_caller]
+    pub fn kill(&mut self) -> bool {
+        let status = self.0.kill().and_then(|()| self.0.wait()).unwrap();
+        let killed = status.signal() == Some(9);
+        assert!(killed || status.success(), "the process ended by itself, with {status}");
+        killed
+    }
+}
 
 impl Drop for Running {
     fn drop(&mut self) {

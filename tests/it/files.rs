@@ -1,7 +1,7 @@
 //! `tpersist ingest`.
 
 use std::io::Write;
-use std::time::Duration;
+use std::time::Instant;
 
 use serde_json::json;
 
@@ -23,30 +23,76 @@ pub fn rows(ids: std::ops::Range<u64>) -> String {
 
 pub const HEADER: &str = "id,price,day,note\n";
 
+/// Ingests `file` through kills at random moments, into one new store after another, and compares
+/// each with a run that was not killed. `FILE_KILLS` says how many kills must find work left.
+/// `partial` checks what a reader sees after a kill. Gives the sandbox, and the whole export.
+fn ingest_through_kills(file: &str, mode: &str, partial: impl Fn(&str)) -> (Sandbox, String) {
+    let kills = std::env::var("FILE_KILLS").map_or(4, |kills| kills.parse().unwrap());
+    let (sandbox, mut random) = (Sandbox::new(), fastrand::Rng::with_seed(3));
+    sandbox.write("a.csv", file);
+    let ingest = |store: &str, workers: u8| {
+        let flags = "--key id --checkpoint-rows 2500 --memory 2MiB";
+        format!("ingest {store} s a.csv --mode {mode} {flags} --workers {workers}")
+    };
+    let started = Instant::now();
+    sandbox.out(&ingest("unkilled", 2));
+    let (mut whole, expected) = (started.elapsed(), sandbox.out("export unkilled s"));
+    let (mut killed, mut in_mid_file, mut stores) = (0, 0, 0);
+    let enough = |killed, in_mid_file| killed >= kills && in_mid_file > 0;
+    while !enough(killed, in_mid_file) {
+        stores += 1;
+        assert!(stores <= 10 * kills + 10, "the kills never come in mid-file");
+        let _ = std::fs::remove_dir_all(sandbox.path("data"));
+        let before = killed;
+        while !enough(killed, in_mid_file) {
+            let mut run = sandbox.spawn(&ingest("data", random.u8(1..5)));
+            std::thread::sleep(whole.mul_f64(0.5 * random.f64()));
+            let was_alive = run.kill();
+            // A kill may come before there is a shard to export.
+            let seen = sandbox.try_out("export data s");
+            if !was_alive || seen == expected {
+                break;
+            }
+            partial(&seen);
+            killed += 1;
+            in_mid_file += usize::from(seen.lines().count() > 1);
+        }
+        // The machine may have been busier when the time was taken.
+        whole = whole.mul_f64(if killed == before { 0.5 } else { 1.0 });
+        sandbox.out(&ingest("data", 2));
+        assert!(sandbox.out("export data s") == expected);
+        sandbox.out("verify data");
+    }
+    println!("{killed} kills of a file ingest ({mode}), over {stores} stores");
+    (sandbox, expected)
+}
+
+#[test]
+fn killed_at_random_an_upsert_ends_as_if_it_had_not_been() {
+    let line = |n: u64| format!("{},{n}\n", n % 7000);
+    let file = |rows: std::ops::Range<u64>| {
+        let mut rows = Vec::from_iter(rows);
+        rows.sort_by_key(|n| n % 7000);
+        "id,n\n".to_owned() + &rows.into_iter().map(line).collect::<String>()
+    };
+    let input = "id,n\n".to_owned() + &(0..30_000).map(line).collect::<String>();
+    let (_, exported) = ingest_through_kills(&input, "upsert", |seen| {
+        let numbers = seen.lines().filter_map(|row| row.split_once(',')?.1.parse::<u64>().ok());
+        if let Some(last) = numbers.max() {
+            assert!(seen == file(last.saturating_sub(6999)..last + 1), "not as of row {last}");
+        }
+    });
+    assert!(exported == file(23_000..30_000));
+}
+
 #[test]
 fn killed_at_random_it_resumes_with_any_number_of_workers() {
-    let (sandbox, mut random) = (Sandbox::new(), fastrand::Rng::with_seed(3));
     let file = HEADER.to_owned() + &rows(0..60_000);
-    sandbox.write("a.csv", &file);
-    let ingest = |workers| {
-        format!(
-            "ingest data s a.csv --key id --checkpoint-rows 2500 --memory 2MiB --workers {workers}"
-        )
-    };
-    let mut uppers = std::collections::BTreeSet::new();
-    for _ in 0..12 {
-        let upper = || sandbox.try_out("inspect data s --json").lines().nth(3).map(String::from);
-        let (before, mut run) = (upper(), sandbox.spawn(&ingest(random.u8(1..5))));
-        eventually("a commit", || upper() != before || run.0.try_wait().unwrap().is_some());
-        std::thread::sleep(Duration::from_millis(random.u64(0..30)));
-        drop(run);
-        uppers.insert(upper());
-    }
-    assert!(uppers.len() > 2, "no kill came in mid-file");
-    sandbox.out(&ingest(2));
-    assert!(sandbox.out("export data s") == file);
+    let (sandbox, exported) =
+        ingest_through_kills(&file, "append", |seen| assert!(file.starts_with(seen)));
+    assert!(exported == file);
     let before = sandbox.inspect("data s");
-    sandbox.says(&ingest(3), 0, &["nothing new"]);
+    sandbox.says("ingest data s a.csv --key id --workers 3", 0, &["nothing new"]);
     assert_eq!(sandbox.inspect("data s")["upper"], before["upper"]);
     sandbox.out("gc data --grace 0s");
     let folder = sandbox.path("data").join(before["parts"][0]["path"].as_str().unwrap());

@@ -55,7 +55,8 @@ impl Churn {
     }
 }
 
-/// Kills runs at random moments of their work, and checks what a reader sees after each.
+/// Kills runs at random moments of their work, and checks what a reader sees after each. A kill
+/// counts only if it ends a process that has not yet committed the last time.
 fn kill_loop(sandbox: &Sandbox, name: &str, flags: &str, read: impl Fn() -> String) -> Churn {
     let kills = std::env::var("LOAD_KILLS").map_or(4, |kills| kills.parse().unwrap());
     let (mut churn, mut random) = (Churn::new(sandbox, name), fastrand::Rng::with_seed(7));
@@ -72,16 +73,17 @@ fn kill_loop(sandbox: &Sandbox, name: &str, flags: &str, read: impl Fn() -> Stri
         churn.advance();
         let mut running = sandbox.spawn(&line);
         std::thread::sleep(whole.mul_f64(0.2 + random.f64()));
-        match running.0.try_wait().unwrap() {
-            None => killed += 1,
-            Some(status) => {
-                assert!(status.success());
-                whole = whole.mul_f64(0.8);
-            }
+        let was_alive = running.kill();
+        let is_behind = churn.time_of(&read()) < churn.time - 1;
+        if was_alive && is_behind {
+            killed += 1;
+            // So that the kills keep reaching the commit, however much there is to catch up on.
+            whole = whole.mul_f64(1.1);
+        } else {
+            whole = whole.mul_f64(0.8);
         }
-        drop(running);
-        churn.time_of(&read());
     }
+    println!("{killed} kills of a load ({name})");
     sandbox.out(&line);
     assert_eq!(churn.time_of(&read()), churn.time - 1);
     churn
@@ -146,12 +148,12 @@ fn cluster(sandbox: &Sandbox, line: &str) {
 #[test]
 fn sqlite_and_folders_survive_kills() {
     let sandbox = Sandbox::new();
-    kill_loop(&sandbox, "a", "--to sqlite://out.db", || {
-        sqlite(&sandbox.path("out.db"), "SELECT * FROM a")
+    kill_loop(&sandbox, "sqlite", "--to sqlite://out.db", || {
+        sqlite(&sandbox.path("out.db"), "SELECT * FROM sqlite")
     });
-    kill_loop(&sandbox, "b", "--to out --format jsonl", || {
+    kill_loop(&sandbox, "folder", "--to out --format jsonl", || {
         let mut counts = BTreeMap::new();
-        for file in files(&sandbox.path("out/b")) {
+        for file in files(&sandbox.path("out/folder")) {
             for line in std::fs::read_to_string(file).unwrap().lines() {
                 let row: serde_json::Map<_, _> = serde_json::from_str(line).unwrap();
                 let [key, version, diff] = row.values().collect::<Vec<_>>()[..] else {
