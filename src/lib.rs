@@ -33,7 +33,7 @@ pub use dataflow::{
     HollowBatch, Persist, PersistOptions, Sink, SinkInput, SinkStats, Source, append_batches,
     mint_batch_descriptions, persist_source, persist_source_batches, split_frontier, write_batches,
 };
-pub use error::{Error, ErrorKind, Result};
+pub use error::{Error, ErrorKind, Hint, Result};
 pub use shard::{
     Appended, Arrow, Batch, BatchBuilder, Collected, ColumnInfo, Event, Listener, PartInfo,
     ReadOptions, RowFormat, Shard, ShardInfo, Snapshot, Store, StoreBuilder, Verified,

@@ -40,7 +40,7 @@ pub(crate) use lane::Lanes;
 pub(crate) use layout::Layout;
 pub(crate) use merge::Source;
 pub(crate) use page::{Page, Pages};
-pub(crate) use part::{MISSING, Part, PartStore};
+pub(crate) use part::{Part, PartStore};
 pub(crate) use run::{Contents, ContentsBuilder, Run};
 pub(crate) use scan::Scan;
 pub use schema::Schema;

@@ -70,7 +70,7 @@ pub(super) fn unpack(inline: &[u8]) -> Result<Page> {
         let _ = context.reset(ResetDirective::SessionOnly);
         Decoder::with_context(inline, context).read_to_end(&mut plain)
     });
-    read.map_err(|cause| err!(Corrupt, "an inline run is damaged: {cause}"))?;
+    read.map_err(|cause| err!(Corrupt, from cause, "an inline run is damaged: {cause}"))?;
     page::decode(plain.into())
 }
 

@@ -103,7 +103,7 @@ impl SpillStore {
         };
         let spilled = self.put(&bytes).map_err(|cause| {
             let folder = self.folder.display();
-            err!(Io, "cannot spill to {folder}: {cause}; free some space there, or set another spill folder")
+            err!(Io, from cause, "cannot spill to {folder}: {cause}; free some space there, or set another spill folder")
         })?;
         run.pages.push(spilled);
         run.bytes += bytes.len() as u64;

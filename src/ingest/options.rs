@@ -32,7 +32,7 @@ impl FromStr for IngestMode {
             "append" => Ok(Self::Append),
             "upsert" => Ok(Self::Upsert),
             "overwrite" => Ok(Self::Overwrite),
-            _ => Err(err!(InvalidInput, "the modes are append, upsert and overwrite")),
+            _ => Err(err!(Usage, "the modes are append, upsert and overwrite")),
         }
     }
 }

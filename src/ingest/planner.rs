@@ -264,6 +264,8 @@ impl<S: IncrementalStream> Planner<'_, '_, S> {
     /// Lets the checkpoints that were closed commit, before the failure stops the sink.
     fn await_commits(&mut self) -> Result<()> {
         let started = Instant::now();
+        // If it is the sink that has failed, there is nothing to wait for.
+        self.plan.check()?;
         while self.setup.core.state()?.upper.less_than(&self.frontier.into())
             && started.elapsed() < COMMIT_PATIENCE
         {

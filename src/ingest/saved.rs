@@ -24,7 +24,7 @@ pub(super) struct Saved<S> {
 impl<S: DeserializeOwned> Saved<S> {
     pub fn of(shard: &State) -> Result<Option<Self>> {
         shard.checkpoint.as_deref().map(serde_json::from_str).transpose().map_err(|cause| {
-            err!(TypeMismatch, "its saved state is of another kind of source ({cause}): use another shard, or reset the state")
+            err!(TypeMismatch, from cause, "its saved state is of another kind of source ({cause}): use another shard, or reset the state")
         })
     }
 }

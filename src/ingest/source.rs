@@ -65,7 +65,7 @@ impl Setup {
             ));
         }
         if options.deleted.is_some() && mode != IngestMode::Upsert {
-            return Err(err!(InvalidInput, "only an upsert can delete rows"));
+            return Err(err!(Usage, "only an upsert can delete rows"));
         }
 
         let mut overlap = None;

@@ -33,8 +33,8 @@ impl<V> Portable<V> {
     }
 }
 
-fn unportable(cause: impl std::fmt::Display) -> Error {
-    err!(InvalidInput, "a slice cannot be sent to another process: {cause}")
+fn unportable(cause: impl std::error::Error + Send + Sync + 'static) -> Error {
+    err!(InvalidInput, from cause, "a slice cannot be sent to another process: {cause}")
 }
 
 impl<V: Serialize> Serialize for Portable<V> {

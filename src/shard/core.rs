@@ -9,8 +9,8 @@ use super::log::{Attempt, Log};
 use super::maintenance::Maintenance;
 use super::state::{Change, State, parts_folder};
 use super::store::Context;
-use crate::batch::{BufferOptions, Layout, MISSING};
-use crate::error::{Error, ErrorKind, Result, err};
+use crate::batch::{BufferOptions, Layout};
+use crate::error::{Error, Result, err};
 use crate::storage::Storage;
 
 pub(crate) struct Core {
@@ -51,20 +51,13 @@ impl Core {
     /// Puts the shard's name in front of an error. A part that is missing and that the shard does not
     /// have is no damage: clean-up took it from a writer that lost its lease, or a reader without one.
     pub fn blame(&self, mut error: Error) -> Error {
-        let message = error.to_string();
-        if error.kind() == ErrorKind::Corrupt
-            && message.contains(&parts_folder(self.id))
-            && message.contains(MISSING)
-        {
+        let is_ours = |key: &&str| key.starts_with(&parts_folder(self.id));
+        if let Some(key) = error.missing_part().filter(is_ours) {
+            let is_current = |state: &State| {
+                state.all_runs().flat_map(|run| &run.parts).any(|part| part.key == key)
+            };
             error = match self.log.current() {
-                Ok(state)
-                    if state
-                        .all_runs()
-                        .flat_map(|run| &run.parts)
-                        .any(|part| message.contains(&part.key)) =>
-                {
-                    error
-                }
+                Ok(state) if is_current(&state) => error,
                 Ok(_) => err!(
                     LeaseLost,
                     "a part was cleaned up while it was in use without a lease; no data is damaged, so start again"

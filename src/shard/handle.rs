@@ -83,8 +83,7 @@ impl<D, T: ShardTime> Shard<D, T> {
         let state = self.core.state()?;
         let checkpoint =
             state.checkpoint.as_deref().map(serde_json::from_str).transpose().map_err(|cause| {
-                err!(
-                    TypeMismatch,
+                err!(TypeMismatch, from cause,
                     "shard `{}` has the checkpoint of another kind of source: {cause}",
                     self.name()
                 )

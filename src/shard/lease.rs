@@ -132,7 +132,7 @@ impl Lease {
             // Without the log there is no telling.
             Some(Err(unreachable)) => self.0.core.blame(unreachable),
             // The lease stands, so a part that it pins must be there, replaced or not.
-            Some(Ok(state)) if state.part_keys().any(|key| error.to_string().contains(key)) => {
+            Some(Ok(state)) if state.part_keys().any(|key| error.missing_part() == Some(key)) => {
                 super::blame(&self.0.core.name, error)
             }
             _ => self.0.core.blame(error),

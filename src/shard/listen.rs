@@ -91,7 +91,7 @@ impl Follower {
         };
         if let Some(time) = awaited.as_ref().filter(|time| until.less_equal(time)) {
             return Err(
-                core.blame(err!(InvalidInput, "a read as of {time} must go on until a later time"))
+                core.blame(err!(Usage, "a read as of {time} must go on until a later time"))
             );
         }
         let resolved = std::cell::Cell::new(None);

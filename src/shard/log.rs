@@ -68,7 +68,10 @@ impl Unanswered {
     pub fn untraceable(&self, state: &State) -> Error {
         match self.seqno > state.seqno {
             true => unknown(went_back(self.seqno)),
-            false => unknown("the log has moved on too far to tell; read the shard to find out"),
+            false => unknown(err!(
+                Indeterminate,
+                "the log has moved on too far to tell; read the shard to find out"
+            )),
         }
     }
 }
@@ -98,8 +101,9 @@ impl Confirmed {
     }
 }
 
-pub(super) fn unknown(cause: impl std::fmt::Display) -> Error {
-    err!(Indeterminate, "a commit may or may not have landed: {cause}")
+/// The error for a commit in doubt, given what keeps its writer from finding out.
+pub(super) fn unknown(obstacle: Error) -> Error {
+    obstacle.with_kind(ErrorKind::Indeterminate).context("a commit may or may not have landed")
 }
 
 fn went_back(seqno: u64) -> Error {
@@ -263,7 +267,7 @@ impl Log {
         let (state, won) = self.commit(&mut Attempt::new(), decide).map_err(|error| {
             // Whether the record landed is of no interest to anyone.
             match error.kind() {
-                ErrorKind::Indeterminate => Error::new(ErrorKind::Io, error),
+                ErrorKind::Indeterminate => error.with_kind(ErrorKind::Io),
                 _ => error,
             }
         })?;

@@ -129,7 +129,7 @@ impl Core {
         if self.context.background && backlog().is_some() {
             self.maintenance.wait(Class::Small, 3);
             // The append has not been offered, whatever became of the flush.
-            let failed = |error| self.blame(Error::new(ErrorKind::Io, error));
+            let failed = |error: Error| self.blame(error.with_kind(ErrorKind::Io));
             let share = Share::sixteenths(options.for_compaction(), 1);
             backlog().map(|runs| self.merge_runs(&runs, share, 0)).transpose().map_err(failed)?;
         }

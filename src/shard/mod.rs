@@ -50,6 +50,6 @@ pub use verify::Verified;
 pub(crate) fn checkpoint_text(state: &impl serde::Serialize) -> crate::Result<std::sync::Arc<str>> {
     let text = serde_json::to_string(state).map(Into::into);
     text.map_err(|cause| {
-        crate::error::err!(InvalidInput, "a checkpoint must be expressible in JSON: {cause}")
+        crate::error::err!(InvalidInput, from cause, "a checkpoint must be expressible in JSON: {cause}")
     })
 }

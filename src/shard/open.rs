@@ -22,10 +22,7 @@ const CREATE_ATTEMPTS: usize = 8;
 
 fn log_name(name: &str) -> Result<String> {
     if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains('\0') {
-        return Err(err!(
-            InvalidInput,
-            "a shard's name has 1 to {MAX_NAME_BYTES} bytes, and no NUL"
-        ));
+        return Err(err!(Usage, "a shard's name has 1 to {MAX_NAME_BYTES} bytes, and no NUL"));
     }
     Ok(format!("{LOG_PREFIX}{name}"))
 }

@@ -59,7 +59,7 @@ impl<T: ShardTime> ReadOptions<T> {
         let mut layout = core.layout_of(state);
         if let Some(names) = &self.columns {
             if names.is_empty() {
-                return Err(err!(InvalidInput, "a read needs at least one column"));
+                return Err(err!(Usage, "a read needs at least one column"));
             }
             layout = layout.project(layout.schema.positions(names)?);
         }

@@ -19,7 +19,7 @@ use uuid::Uuid;
 use super::log::{Unanswered, unknown};
 use super::state::State;
 use crate::batch::{Page, page};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result, err};
 use crate::time::Frontier;
 
 /// A hash of updates that does not depend on their order, or on how far they are consolidated.
@@ -96,10 +96,11 @@ impl AppendTimes {
                     in_doubt.retain(|doubt| doubt.times != *self);
                     return Ok(true);
                 }
-                Some(_) => Err(unknown(
+                Some(_) => Err(unknown(err!(
+                    Indeterminate,
                     "an unanswered append of these times has landed, but the columns have changed \
-                     since, so it cannot be compared with this one; read the shard to find out",
-                )),
+                     since, so it cannot be compared with this one; read the shard to find out"
+                ))),
                 None => Err(record.untraceable(state)),
             };
         }

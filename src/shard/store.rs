@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::core::Core;
 use super::identity::{self, IDENTITY};
 use super::lease::Renewer;
-use crate::error::{Error, Result, err};
+use crate::error::{Error, Hint, Result, err};
 use crate::storage::{
     Blob, Clock, Consensus, FolderBlob, MemoryBlob, MemoryConsensus, Presence, SqliteConsensus,
     Storage, SystemClock,
@@ -220,13 +220,14 @@ impl StoreBuilder {
             .filter(|text| text.split_once("://").is_some_and(|(scheme, _)| !scheme.contains('/')));
         let mistyped = location.starts_with("s3:") && url.is_none();
         if mistyped || url.is_some_and(|url| !url.starts_with("s3://")) {
-            return Err(err!(InvalidInput, "a store is a folder, or s3://BUCKET/PREFIX"));
+            return Err(err!(Usage, "a store is a folder, or s3://BUCKET/PREFIX"));
         }
         let blame = |error: Error| error.context(format_args!("store {}", location.display()));
         let Some(consensus) = consensus.map(remote_consensus).transpose()? else {
             let alone = err!(
-                InvalidInput,
-                "S3 cannot order commits, so all who use it need one consensus: give --consensus postgres://…"
+                Usage,
+                [consensus = Hint::Consensus],
+                "S3 cannot order commits, so all who use it need one consensus: give {consensus}"
             );
             return if url.is_some() { Err(blame(alone)) } else { self.open(location) };
         };

@@ -26,11 +26,12 @@ impl FolderBlob {
     /// Keeps blobs under `folder`, which is created if it is missing.
     pub fn open(folder: impl AsRef<Path>) -> Result<Self> {
         let folder = folder.as_ref();
-        let failed = |cause: &dyn std::fmt::Display| {
+        let failed = |cause: crate::error::Cause| {
             Error::io(format_args!("cannot use the folder {}", folder.display()), cause)
         };
-        let root = create_folder(folder).map_err(|cause| failed(&cause))?;
-        let files = LocalFileSystem::new_with_prefix(&root).map_err(|cause| failed(&cause))?;
+        let root = create_folder(folder).map_err(|cause| failed(cause.into()))?;
+        let files =
+            LocalFileSystem::new_with_prefix(&root).map_err(|cause| failed(cause.into()))?;
         let (store, name) = (Arc::new(files.with_fsync(true)), folder.display().to_string());
         Ok(Self { root, files: ObjectBlob { store, name }, durable: DurablePaths::default() })
     }

@@ -40,7 +40,8 @@ impl ObjectBlob {
             }
             Err(cause) => (fault, cause),
         };
-        Err(Error::new(kind, format_args!("cannot {doing} `{key}` in {}: {cause}", self.name)))
+        Err(Error::caused_by(kind, cause)
+            .context(format_args!("cannot {doing} `{key}` in {}", self.name)))
     }
 
     fn missing(&self) -> Error {

@@ -110,7 +110,7 @@ impl Storage {
         call: impl Fn(&dyn Blob) -> Result<R>,
     ) -> Result<R> {
         self.retry(operation, || call(&*self.blob)).map_err(|error| match error.kind() {
-            ErrorKind::Indeterminate => Error::new(ErrorKind::Io, error),
+            ErrorKind::Indeterminate => error.with_kind(ErrorKind::Io),
             _ => error,
         })
     }

@@ -22,7 +22,9 @@ static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
 pub(crate) fn wait<R: Send + 'static>(
     future: impl Future<Output = R> + Send + 'static,
 ) -> Result<R> {
-    let runtime = RUNTIME.as_ref().map_err(|cause| Error::io("cannot start I/O threads", cause))?;
+    let runtime = RUNTIME
+        .as_ref()
+        .map_err(|cause| Error::io("cannot start I/O threads", cause.to_string()))?;
     let (sender, receiver) = crossbeam_channel::bounded(1);
     runtime.spawn(async move { sender.send(future.await).is_ok() });
     receiver.recv().map_err(|_| Error::internal("an I/O task panicked"))

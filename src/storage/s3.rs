@@ -68,7 +68,7 @@ impl S3Blob {
         };
         let (bucket, prefix) = location
             .filter(|(bucket, _)| is_name(bucket))
-            .ok_or_else(|| err!(InvalidInput, "write an S3 store as s3://BUCKET/PREFIX"))?;
+            .ok_or_else(|| err!(Usage, "write an S3 store as s3://BUCKET/PREFIX"))?;
         let instance_role = settings
             .get("AWS_EC2_METADATA_DISABLED")
             .is_some_and(|value| value.eq_ignore_ascii_case("false"));
@@ -109,7 +109,7 @@ impl S3Blob {
         let store = builder
             .with_bucket_name(bucket)
             .build()
-            .map_err(|cause| err!(InvalidInput, "cannot use {url}: {cause}"))?;
+            .map_err(|cause| err!(InvalidInput, from cause, "cannot use {url}: {cause}"))?;
         Ok(Self(ObjectBlob {
             store: Arc::new(PrefixStore::new(store, prefix)),
             name: url.to_owned(),

@@ -125,7 +125,7 @@ impl FromStr for Time {
             signed.or_else(|_| digits.parse().map(|unsigned| i256::from_parts(unsigned, 0)))
         });
         let time = coordinates.collect::<Result<_, _>>().map(Self);
-        time.map_err(|_| err!(InvalidInput, "`{text}` is not a time: write it as 7, or as 7,2"))
+        time.map_err(|_| err!(Usage, "`{text}` is not a time: write it as 7, or as 7,2"))
     }
 }
 

@@ -109,15 +109,14 @@ fn a_consensus_that_is_wrong_or_away_is_refused_without_its_password() {
     sandbox.says("export shared s", 1, &["consensus"]);
     sandbox.says(&format!("ingest another s a.csv --consensus {url}"), 1, &["not of one store"]);
     let away = url.replace(&postgres.port.to_string(), &free_port().to_string());
-    for url in [
-        away,
-        url.replace("s3cret", "wrong"),
-        url.replace("127.0.0.1", "x@127.0.0.1"),
-        format!("{url}?nonsense=1"),
+    for (url, status) in [
+        (away, 1),
+        (url.replace("s3cret", "wrong"), 1),
+        (url.replace("127.0.0.1", "x@127.0.0.1"), 2),
+        (format!("{url}?nonsense=1"), 2),
     ] {
-        assert!(
-            !sandbox.says(&format!("inspect shared --consensus {url}"), 1, &[]).contains("-pw")
-        );
+        let said = sandbox.says(&format!("inspect shared --consensus {url}"), status, &[]);
+        assert!(!said.contains("-pw"));
     }
     assert_eq!(sandbox.out(&format!("export shared s --consensus {url}")), "id\n1\n");
 }

@@ -178,7 +178,7 @@ fn the_command_says_what_it_did_and_what_is_wrong() {
     for url in ["mysql://me:hidden@127.0.0.1/db", "postgres:/me:hidden@127.0.0.1"] {
         assert!(
             !sandbox
-                .says(&format!("load data t --to {url}"), 1, &["sqlite://PATH"])
+                .says(&format!("load data t --to {url}"), 2, &["sqlite://PATH"])
                 .contains("hidden")
         );
     }

@@ -34,7 +34,7 @@ fn a_folder_gets_one_file_of_net_changes_for_each_step() {
     );
     assert_error(run(&load, &store, "n"), ErrorKind::Conflict, &["another format"]);
     std::fs::remove_file(&files(&table)[0]).unwrap();
-    assert_error(run(&lines, &store, "n"), ErrorKind::Conflict, &["removed", "--replace"]);
+    assert_error(run(&lines, &store, "n"), ErrorKind::Conflict, &["removed", "Load::replace"]);
     std::fs::write(table.join("notes.txt"), "mine").unwrap();
     assert_error(run(&load.clone().replace(), &store, "n"), ErrorKind::Conflict, &["notes.txt"]);
     std::fs::remove_file(table.join("notes.txt")).unwrap();

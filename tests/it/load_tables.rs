@@ -187,7 +187,7 @@ impl Database<'_> {
             assert_error(
                 run(&self.load, store, "theirs"),
                 ErrorKind::Conflict,
-                &[why, "--replace"],
+                &[why, "Load::replace"],
             );
             run(&self.load.clone().replace(), store, "theirs").unwrap();
             assert_eq!(run(&self.load, store, "theirs").unwrap().commits, 0);
@@ -227,7 +227,7 @@ impl Database<'_> {
         assert_error(
             run(&self.load, &store, "lacks"),
             ErrorKind::BadData,
-            &["retracted row", "--replace"],
+            &["retracted row", "Load::replace"],
         );
         let replace = self.load.clone().replace();
         assert_error(
@@ -297,7 +297,7 @@ impl Database<'_> {
         let (store, columns) =
             (Store::in_memory().unwrap(), [("n", ints(&[1, 2, 3])), ("odd", values)]);
         append(&store, "bad", &columns, &[1, 2, 1]);
-        let words = ["shard `bad`", "column `odd`", "n = 2", "--bad-values null"];
+        let words = ["shard `bad`", "column `odd`", "n = 2", "BadValues::Null"];
         assert_error(run(&self.load, &store, "bad"), ErrorKind::BadData, &words);
         assert_eq!(
             run(&self.load.clone().bad_values(BadValues::Null), &store, "bad").unwrap().nulled,

@@ -50,8 +50,8 @@ fn a_mistaken_ingest_creates_no_store() {
     let sandbox = upserted();
     for (arguments, status, advice) in [
         ("s a.csv --key nope", 1, "id, v"),
-        ("s a.csv --mode upsert", 1, "needs a key"),
-        ("s a.csv --encoding foo", 1, "foo"),
+        ("s a.csv --mode upsert", 2, "needs a key"),
+        ("s a.csv --encoding foo", 2, "foo"),
         ("s -", 1, "is empty"),
         ("s a.csv --mode overwrite --follow", 2, "--follow"),
         ("s a.csv --deleted-when v", 2, "--mode upsert"),
@@ -61,14 +61,14 @@ fn a_mistaken_ingest_creates_no_store() {
         sandbox.says(&format!("ingest new {arguments}"), status, &[advice]);
         assert!(!sandbox.path("new").exists(), "{arguments}");
     }
-    sandbox.says("ingest s3:/bucket s a.csv", 1, &["s3://BUCKET"]);
+    sandbox.says("ingest s3:/bucket s a.csv", 2, &["s3://BUCKET"]);
     sandbox.out("ingest new a.csv a.csv");
 }
 
 #[test]
 fn output_goes_nowhere_that_was_not_meant() {
     let sandbox = upserted();
-    sandbox.says("load data s --to shop.db", 1, &["sqlite://shop.db"]);
+    sandbox.says("load data s --to shop.db", 2, &["sqlite://shop.db"]);
     sandbox.says("load data s --to data", 1, &["is a store"]);
     sandbox.says("load data s --to sqlite://data/log.sqlite", 1, &["log of a store"]);
     sandbox.says("export data s --output s.csv.gz", 2, &["--format"]);
@@ -89,7 +89,7 @@ fn wrong_paths_names_and_sizes_create_nothing() {
     }
     sandbox.says("ingest typo s missing.csv", 1, &["missing.csv"]);
     sandbox.says("ingest a.csv s a.csv", 1, &["not a folder"]);
-    sandbox.says("ingest s3://bucket/x s a.csv", 1, &["--consensus"]);
+    sandbox.says("ingest s3://bucket/x s a.csv", 2, &["--consensus"]);
     assert!(!sandbox.path("typo").exists() && !sandbox.path("s3:").exists());
     sandbox.says("export data t", 1, &["no shard `t`", "has s"]);
     sandbox.says("ingest data t a.csv --key ID2", 1, &["`ID2`", "id, v"]);

@@ -307,7 +307,6 @@ fn mistakes_leave_nothing_behind() {
         for (flags, word) in [
             ("sqlite://shoq.db --table t", "no database shoq.db"),
             ("sqlite://notes.txt --table t", "not a database"),
-            ("shop.db --table t", "sqlite://PATH"),
             ("sqlite://shop.db --table u", "no table or view `u`"),
             ("sqlite://shop.db --table t --cursor di", "the columns are id, j"),
             ("sqlite://shop.db --table t --key di", "no column `di`"),
@@ -317,6 +316,7 @@ fn mistakes_leave_nothing_behind() {
         ] {
             source.sandbox.says(&format!("sql data t --from {flags}"), 1, &[word]);
         }
+        source.sandbox.says("sql data t --from shop.db --table t", 2, &["sqlite://PATH"]);
         assert_eq!(std::fs::read_dir(source.sandbox.path("")).unwrap().count(), 2);
     });
 }

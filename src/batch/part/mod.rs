@@ -27,9 +27,6 @@ const FORMAT: &str = "1";
 /// The footer's entry with eight hex digits for each column chunk, row group by row group.
 const CHECKSUMS_KEY: &str = "timely_persist.crc32";
 
-/// How an error says that a part is not there.
-pub(crate) const MISSING: &str = "it is missing";
-
 /// What the log knows of a part.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Part {
@@ -52,6 +49,10 @@ impl Part {
         err!(Corrupt, "part {} is damaged: {how}; restore it from a backup", self.key)
     }
 
+    fn missing(&self) -> Error {
+        self.damaged("it is missing").of_missing_part(&self.key)
+    }
+
     /// Reads the whole file, and checks its length and checksum.
     pub fn verify(&self, storage: &Storage) -> Result<()> {
         const STEP: u64 = 4 << 20;
@@ -59,8 +60,7 @@ impl Part {
         for start in (0..self.bytes).step_by(STEP as usize) {
             // The last read asks for a byte too many, which must not be there.
             let end = if start + STEP >= self.bytes { self.bytes + 1 } else { start + STEP };
-            hasher
-                .update(&storage.get(&self.key, start..end)?.ok_or_else(|| self.damaged(MISSING))?);
+            hasher.update(&storage.get(&self.key, start..end)?.ok_or_else(|| self.missing())?);
         }
         match hasher.finalize() == self.checksum {
             true => Ok(()),

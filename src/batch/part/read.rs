@@ -15,7 +15,7 @@ use parquet::errors::ParquetError;
 use parquet::file::metadata::PageIndexPolicy;
 use parquet::file::reader::{ChunkReader, Length};
 
-use super::{CHECKSUMS_KEY, FORMAT, FORMAT_KEY, MISSING, Part};
+use super::{CHECKSUMS_KEY, FORMAT, FORMAT_KEY, Part};
 use crate::batch::{KeyRange, Layout, Page};
 use crate::error::{Result, err};
 use crate::storage::Storage;
@@ -78,7 +78,7 @@ impl File {
             _ => self
                 .storage
                 .get(&self.part.key, range.clone())?
-                .ok_or_else(|| self.part.damaged(MISSING))?,
+                .ok_or_else(|| self.part.missing())?,
         };
         match bytes.len() as u64 == range.end - range.start {
             true => Ok(bytes),

@@ -23,7 +23,7 @@ const DECODER_BYTES: u64 = 48 << 10;
 const SAMPLE_ROWS: usize = 512;
 
 fn unwritable(cause: ParquetError) -> Error {
-    err!(BadData, "cannot encode a part: {cause}")
+    err!(BadData, from cause, "cannot encode a part: {cause}")
 }
 
 struct OpenPart {

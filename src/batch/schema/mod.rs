@@ -127,7 +127,7 @@ impl Schema {
             let name = name.as_ref();
             match self.columns.iter().position(|column| column.name == name) {
                 Some(position) if !positions.contains(&position) => positions.push(position),
-                Some(_) => return Err(err!(InvalidInput, "column `{name}` is named twice")),
+                Some(_) => return Err(err!(Usage, "column `{name}` is named twice")),
                 None => {
                     let names: Vec<_> =
                         self.columns.iter().map(|column| column.name.as_str()).collect();

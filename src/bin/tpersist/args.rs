@@ -217,7 +217,7 @@ impl WorkerArgs {
             let message = format!(
                 "the host file needs a line of HOST:PORT for each of the {processes} processes"
             );
-            return Err(Error::new(ErrorKind::InvalidInput, message));
+            return Err(Error::usage(message));
         }
         let communication = CommunicationConfig::Cluster {
             threads,

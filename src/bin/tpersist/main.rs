@@ -5,6 +5,7 @@ mod args;
 mod compact;
 mod describe;
 mod export;
+mod flags;
 mod gc;
 mod ingest;
 mod inspect;
@@ -90,8 +91,8 @@ fn main() -> ExitCode {
     output::set_up();
     match run(cli.command) {
         Err(error) if !output::pipe_was_closed() => {
-            output::note(format_args!("error: {error}"));
-            ExitCode::FAILURE
+            output::note(format_args!("error: {}", flags::message(&error)));
+            ExitCode::from(if error.is_usage() { 2 } else { 1 })
         }
         _ => ExitCode::SUCCESS,
     }

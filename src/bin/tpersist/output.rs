@@ -22,7 +22,8 @@ static ON_INTERRUPT: Mutex<Vec<Hook>> = Mutex::new(Vec::new());
 pub fn set_up() {
     let filter = EnvFilter::try_from_env("TPERSIST_LOG").unwrap_or_else(|_| EnvFilter::new("warn"));
     let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr);
-    logs.with_ansi(io::stderr().is_terminal())
+    logs.fmt_fields(crate::flags::FieldsWithFlags)
+        .with_ansi(io::stderr().is_terminal())
         .with_target(false)
         .without_time()
         .log_internal_errors(false)

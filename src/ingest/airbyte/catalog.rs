@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use serde_json::{Value, json};
 
 use super::message::Descriptor;
-use crate::error::{Result, err};
+use crate::error::{Hint, Result, err};
 use crate::ingest::IngestMode;
 
 /// A stream of a connector, and how it is synced.
@@ -55,7 +55,11 @@ impl AirbyteStream {
     fn new(mut entry: Value) -> Result<Self> {
         let stream = &entry["stream"];
         let name = stream["name"].as_str().ok_or_else(|| {
-            err!(InvalidInput, "a stream has no `stream.name`: --discover prints a valid catalog")
+            err!(
+                InvalidInput,
+                [discover = Hint::Discover],
+                "a stream has no `stream.name`: {discover} gives a valid catalog"
+            )
         })?;
         let descriptor = Descriptor::new(name, stream["namespace"].as_str());
         let wrong = |what: &str| Err(err!(InvalidInput, "stream `{descriptor}`: {what}"));

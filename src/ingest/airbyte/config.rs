@@ -130,7 +130,7 @@ impl Config {
         })?;
         replace(&file, &self.text).map_err(|cause| {
             let file = file.display();
-            err!(Io, "cannot save the connector's changed config, which the next run needs, to {file}: {cause}; make its folder writable")
+            err!(Io, from cause, "cannot save the connector's changed config, which the next run needs, to {file}: {cause}; make its folder writable")
         })?;
         self.file = Some(file);
         Ok(())

@@ -142,15 +142,15 @@ impl Airbyte {
     /// Has the connector check its config, and settles the streams and their modes.
     pub fn connect(mut self) -> Result<AirbyteConnection> {
         let config = self.config.as_ref();
-        let config =
-            config.ok_or_else(|| err!(InvalidInput, "the connector needs a config file"))?;
+        let config = config.ok_or_else(|| err!(Usage, "the connector needs a config file"))?;
         *self.handle.0.config.lock() = Config::read(config)?;
         let given = self.catalog.as_ref().map(|path| {
             let read = || {
                 let text =
                     std::fs::read_to_string(path).map_err(|e| Error::io("cannot read it", e))?;
                 let catalog = serde_json::from_str(text.trim_start_matches('\u{feff}'));
-                let catalog = catalog.map_err(|e| err!(InvalidInput, "it is not JSON: {e}"))?;
+                let catalog =
+                    catalog.map_err(|e| err!(InvalidInput, from e, "it is not JSON: {e}"))?;
                 catalog::select(&catalog, &self.streams)
             };
             read().map_err(|error| error.context(format_args!("catalog {}", path.display())))

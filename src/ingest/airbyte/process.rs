@@ -14,7 +14,7 @@ use super::json::Json;
 use super::message::Descriptor;
 use super::{Airbyte, AirbyteHandle};
 use crate::batch::spawn;
-use crate::error::{Error, ErrorKind, Result, err};
+use crate::error::{Error, ErrorKind, Hint, Result, err};
 
 /// How often a silent connector is looked at.
 pub const TICK: Duration = Duration::from_millis(25);
@@ -80,7 +80,7 @@ impl Process {
             ours.extend([format!("--{name}").into(), path.into()]);
         }
         let Some((program, theirs)) = airbyte.command.split_first() else {
-            return Err(err!(InvalidInput, "the connector's command is empty"));
+            return Err(err!(Usage, "the connector's command is empty"));
         };
         let place = theirs.iter().position(|word| word == "{}" || is_manifest_option(word));
         let (before, after) = theirs.split_at(place.unwrap_or(theirs.len()));
@@ -93,8 +93,7 @@ impl Process {
         std::os::unix::process::CommandExt::process_group(&mut command, 0);
         let child = running.child.insert(command.spawn().map_err(|cause| {
             let program = program.display();
-            err!(
-                External,
+            err!(External, from cause,
                 "cannot run the connector `{program}`: {cause}; install it, or give its path"
             )
         })?);
@@ -209,8 +208,9 @@ impl Process {
             return Ok(());
         }
         let seconds = self.timeout.as_secs_f64();
-        Err(self
-            .failure(&format!("was silent for {seconds} s (raise --timeout if it needs longer)")))
+        let what =
+            format!("was silent for {seconds} s (raise {} if it needs longer)", Hint::Timeout);
+        Err(self.failure(&what).with_hints([Hint::Timeout]))
     }
 
     fn poll(&mut self) -> Result<()> {

@@ -14,7 +14,7 @@ use super::types;
 use crate::batch::{BufferOptions, Schema};
 use crate::dataflow::commit::Target;
 use crate::dataflow::upsert::{self, Rules};
-use crate::error::{Error, ErrorKind, Result, err};
+use crate::error::{Error, Hint, Result, err};
 use crate::ingest::IngestMode;
 use crate::shard::{Append, Arrow, Shard, State, Store, checkpoint_text, stage_parts};
 use crate::time::frontier::typed;
@@ -38,7 +38,7 @@ pub struct Saved {
 impl Saved {
     pub fn of(state: &State) -> Result<Option<Self>> {
         state.checkpoint.as_deref().map(serde_json::from_str).transpose().map_err(|_| {
-            err!(TypeMismatch, "its saved state is of another kind of source: give the connector's shards a --prefix, or reset the state")
+            err!(TypeMismatch, [prefix = Hint::Prefix], "its saved state is of another kind of source: give the connector's shards a {prefix}, or reset the state")
         })
     }
 }
@@ -123,7 +123,8 @@ impl Outlet {
             if state.schema.positions([META]).is_err() {
                 return Err(err!(
                     TypeMismatch,
-                    "no connector made this shard: give the connector's shards a --prefix"
+                    [prefix = Hint::Prefix],
+                    "no connector made this shard: give the connector's shards a {prefix}"
                 ));
             }
             keep_types(name, &state.schema, &mut columns, rules.cursor.as_deref())?;
@@ -236,8 +237,9 @@ fn keep_types(
 
 fn foreign_column(field: &arrow_schema::Field) -> Error {
     let (name, kind) = (field.name(), field.data_type());
-    let message = format!(
-        "column `{name}` holds {kind}, which no connector writes: give the connector's shards a --prefix"
-    );
-    Error::new(ErrorKind::TypeMismatch, message)
+    err!(
+        TypeMismatch,
+        [prefix = Hint::Prefix],
+        "column `{name}` holds {kind}, which no connector writes: give the connector's shards a {prefix}"
+    )
 }

@@ -115,7 +115,7 @@ impl Reader {
         // Whatever went wrong, the checkpoints that the intake still gives are sound.
         let committed = self.commits.finish(self.intake);
         if let (Err(first), Err(second)) = (&read, &committed)
-            && first.to_string() != second.to_string()
+            && !first.is_same(second)
         {
             tracing::error!("{second}");
         }

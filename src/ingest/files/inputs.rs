@@ -59,7 +59,7 @@ impl File {
     }
 }
 
-fn unreadable(path: &Path, cause: &std::io::Error) -> Error {
+fn unreadable(path: &Path, cause: std::io::Error) -> Error {
     match cause.kind() {
         NotFound => err!(NotFound, "there is no file {}: check the path", path.display()),
         _ => Error::io(format_args!("cannot read {}", path.display()), cause),
@@ -71,11 +71,11 @@ impl Inputs {
     pub fn adopt_pipes(&mut self) -> Result<()> {
         let mut index = 0;
         while let Some(path) = self.paths.get(index) {
-            let metadata = fs::metadata(path).map_err(|cause| unreadable(path, &cause))?;
+            let metadata = fs::metadata(path).map_err(|cause| unreadable(path, cause))?;
             if metadata.is_file() || metadata.is_dir() {
                 index += 1;
             } else {
-                let pipe = fs::File::open(path).map_err(|cause| unreadable(path, &cause))?;
+                let pipe = fs::File::open(path).map_err(|cause| unreadable(path, cause))?;
                 self.readers
                     .push(Arc::new(Replay::new(&path.display().to_string(), Box::new(pipe))));
                 self.paths.remove(index);
@@ -92,7 +92,7 @@ impl Inputs {
             match visit(&path, &mut seen, &mut pending) {
                 Ok(file) => files.extend(file),
                 Err(cause) if lenient && cause.kind() == NotFound => {}
-                Err(cause) => return Err(unreadable(&path, &cause)),
+                Err(cause) => return Err(unreadable(&path, cause)),
             }
         }
         let pipe = |replay: &Arc<Replay>| {

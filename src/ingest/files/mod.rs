@@ -97,14 +97,14 @@ impl Files {
     ) -> Result<SinkStats> {
         if self.follow && options.mode == Some(IngestMode::Overwrite) {
             return Err(err!(
-                InvalidInput,
+                Usage,
                 "an overwrite commits at the end of its files, and followed files have none"
             ));
         }
         self.inputs.adopt_pipes()?;
         if !self.inputs.readers.is_empty() && is_cluster(&config) {
             return Err(err!(
-                InvalidInput,
+                Usage,
                 "a pipe cannot be read by several processes: save it to a file first"
             ));
         }
@@ -122,7 +122,7 @@ impl Files {
     pub fn schema(&mut self, options: &IngestOptions) -> Result<Schema> {
         self.inputs.adopt_pipes()?;
         if options.mode == Some(IngestMode::Upsert) && options.key.is_empty() {
-            return Err(err!(InvalidInput, "an upsert into a new shard needs a key"));
+            return Err(err!(Usage, "an upsert into a new shard needs a key"));
         }
         loop {
             for file in self.inputs.list(self.follow)? {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::error::{Result, err};
+use crate::error::{Hint, Result, err};
 
 /// How much of a pipe is kept on local disk.
 const MAX_COPY_BYTES: u64 = 4 << 30;
@@ -80,7 +80,8 @@ impl Replay {
             let name = &self.name;
             return Err(err!(
                 BadData,
-                "{name} is too long to be read again with new columns: give their types with --type"
+                [types = Hint::ColumnType(None)],
+                "{name} is too long to be read again with new columns: give their types with {types}"
             ));
         }
         Ok(Box::new(Reader { replay: Arc::clone(self), offset: 0 }))

@@ -104,9 +104,7 @@ impl FileSlices {
                 Ok(_) => files.push_back((file, position.rows())),
                 // It may pass, and a repair that is given up is never tried again.
                 Err(error) if error.kind() == ErrorKind::Io => return Err(error),
-                Err(error) => tracing::warn!(
-                    "a column became text, and earlier rows keep the values that they were read as: {error}"
-                ),
+                Err(error) => error.clone().context("a column became text, and earlier rows keep the values that they were read as").warn(),
             }
         }
         // Replayed without the missing ones, old rows would replace newer ones.

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::replay::PIPE;
 use crate::batch::Schema;
-use crate::error::{Result, err};
+use crate::error::{Hint, Result, err};
 use crate::ingest::formats::{Position, Spelling};
 use crate::ingest::{IngestMode, IngestOptions};
 
@@ -50,7 +50,8 @@ impl FileState {
         match (&self.upserted, options.mode) {
             (Some(_), None) => Err(err!(
                 InvalidInput,
-                "its files were upserted so far: say --mode upsert, or --mode append to add rows whatever their keys"
+                [upsert = Hint::Upsert, append = Hint::Append],
+                "its files were upserted so far: say {upsert}, or {append} to add rows whatever their keys"
             )),
             (Some((Some(cursor), _)), Some(IngestMode::Upsert)) if options.cursor.is_none() => {
                 tracing::warn!(

@@ -11,7 +11,7 @@ use super::Files;
 use super::slices::FileSlices;
 use super::state::FileState;
 use crate::batch::Schema;
-use crate::error::{Error, Result, err};
+use crate::error::{Error, ErrorKind, Result, err};
 use crate::ingest::formats::{Chunk, FileOptions, Parsed, Position, Spelling};
 use crate::ingest::stream::Pace;
 use crate::ingest::{Checkpoints, IncrementalStream, IngestMode, IngestOptions, Records};
@@ -230,10 +230,8 @@ impl IncrementalStream for FileStream {
                 match chunk.parse(&fields, &mut Spelling::default())? {
                     Parsed::Rows(stored) => records.push_diff(&stored, -1, |_| {})?,
                     Parsed::Misfit { error, .. } => {
-                        return Err(err!(
-                            Conflict,
-                            "rows no longer read as they were stored: {error}"
-                        ));
+                        let error = error.with_kind(ErrorKind::Conflict);
+                        return Err(error.context("rows no longer read as they were stored"));
                     }
                 }
                 chunk

@@ -11,6 +11,7 @@ use serde::de::{Deserializer, Error as _, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 use super::values::{Cell, Cells, Fault, Kind, MAX_COLUMNS, MAX_DEPTH, Table, quoted};
+use crate::error::{Error, ErrorKind};
 
 pub struct JsonTable<'a> {
     text: &'a str,
@@ -41,7 +42,11 @@ impl<'a> JsonTable<'a> {
             let line = text[start..end].trim_start_matches(['\u{feff}', '\u{1e}']);
             if !line.trim_matches([' ', '\t', '\u{1a}']).is_empty() {
                 if let Err(problem) = table.read_line(line) {
-                    table.fault = Some(Fault { offset: start, column: None, problem });
+                    table.fault = Some(Fault {
+                        offset: start,
+                        column: None,
+                        problem: Error::new(ErrorKind::BadData, problem),
+                    });
                     break;
                 }
                 table.rows.push(start);

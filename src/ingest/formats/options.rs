@@ -32,7 +32,7 @@ impl FromStr for FileFormat {
             "tsv" => Ok(Self::Tsv),
             "jsonl" | "ndjson" | "json" | "jsonlines" => Ok(Self::JsonLines),
             "parquet" => Ok(Self::Parquet),
-            _ => Err(err!(InvalidInput, "unknown format {name:?}: use csv, tsv, jsonl or parquet")),
+            _ => Err(err!(Usage, "unknown format {name:?}: use csv, tsv, jsonl or parquet")),
         }
     }
 }
@@ -121,7 +121,7 @@ impl FileOptions {
         let found = find(label).or_else(|| find(&label.replace(['-', '_'], "")));
         found.map(Some).ok_or_else(|| {
             err!(
-                InvalidInput,
+                Usage,
                 "unknown encoding {label:?}: use a name such as utf-8, utf-16le, windows-1252, \
                  iso-8859-2 or shift_jis"
             )
@@ -133,7 +133,7 @@ impl FileOptions {
             None => Ok((self.format == Some(FileFormat::Tsv)).then_some(b'\t')),
             Some(mark) if mark.is_ascii() && !"\"\r\n\0".contains(mark) => Ok(Some(mark as u8)),
             Some(mark) => Err(err!(
-                InvalidInput,
+                Usage,
                 "{mark:?} cannot separate cells: use an ASCII character other than a quote or a \
                  line end"
             )),
@@ -170,14 +170,14 @@ pub fn parse_type(name: &str) -> Result<DataType> {
         _ => match ["decimal128", "decimal", "numeric"].iter().find_map(|p| plain.strip_prefix(p)) {
             Some(size) => decimal(size).ok_or_else(|| {
                 err!(
-                    InvalidInput,
+                    Usage,
                     "{name:?} needs its digits in all (1 to 38) and after the point, as in \
                      decimal(12,2)"
                 )
             })?,
             None => super::parquet::plain_type(&name.trim().parse().map_err(|_| {
                 err!(
-                    InvalidInput,
+                    Usage,
                     "unknown type {name:?}: use text, int, float, decimal(P,S), bool, date, time, \
                      timestamp, timestamptz or an Arrow type"
                 )

@@ -8,7 +8,7 @@ use std::time::UNIX_EPOCH;
 use serde::{Deserialize, Serialize};
 
 use super::layout::Layout;
-use crate::error::{Error, err};
+use crate::error::{Error, Hint, err};
 
 /// The version of the stored form of a [`Position`].
 pub(super) const VERSION: u32 = 1;
@@ -104,7 +104,8 @@ fn ends(file: &mut File, size: u64) -> io::Result<u32> {
 pub(super) fn rewritten(name: &str, how: &str) -> Error {
     err!(
         Conflict,
+        [overwrite = Hint::Overwrite],
         "{name} was rewritten since it was last read: {how}. Restore it, give the new contents \
-         another file name, or replace the shard's contents with --mode overwrite"
+         another file name, or replace the shard's contents with {overwrite}"
     )
 }

@@ -33,7 +33,7 @@ impl Database {
             }
             // What was given is not shown, since it may hold a password.
             _ => Err(err!(
-                InvalidInput,
+                Usage,
                 "a database's URL is sqlite://PATH or postgres://USER@HOST:PORT/DATABASE"
             )),
         }
@@ -114,7 +114,7 @@ impl Description {
         }
         let Some(cursor) = &options.cursor else {
             return match options.lookback {
-                Some(_) => Err(err!(InvalidInput, "a lookback needs a cursor")),
+                Some(_) => Err(err!(Usage, "a lookback needs a cursor")),
                 None => Ok(()),
             };
         };

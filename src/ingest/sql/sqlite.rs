@@ -28,7 +28,7 @@ pub(super) struct Sqlite {
     description: Description,
 }
 
-fn failure(place: impl std::fmt::Display, cause: &rusqlite::Error) -> Error {
+fn failure(place: impl std::fmt::Display, cause: rusqlite::Error) -> Error {
     Error::sqlite(cause).context(format_args!("cannot read {place}"))
 }
 
@@ -41,7 +41,7 @@ impl Sqlite {
             _ => Error::io(format_args!("cannot open {}", path.display()), cause),
         })?;
         let database = format!("sqlite://{}", path.display());
-        let failed = |cause| failure(&database, &cause);
+        let failed = |cause| failure(&database, cause);
         let connection = connect(&path).map_err(failed)?;
         let Some(table) = find(&connection, name).map_err(failed)? else {
             return Err(err!(NotFound, "{database} has no table or view `{name}`: check the name"));
@@ -59,7 +59,7 @@ impl Sqlite {
         cells: &mut Cells<'_>,
     ) -> Result<()> {
         let origin = &self.description.origin;
-        let failed = |cause| failure(origin, &cause);
+        let failed = |cause| failure(origin, cause);
         let names: Vec<_> = columns.clone().map(|column| quote(&column.name)).collect();
         let sql = format!("SELECT {} FROM {} {clauses}", names.join(", "), quote(&origin.table));
         tracing::debug!(sql, "reading {origin}");

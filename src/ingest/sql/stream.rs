@@ -13,7 +13,7 @@ use super::decimal::UNCONSTRAINED;
 use super::mark::Mark;
 use super::rows::{Pushed, Rows};
 use crate::batch::Schema;
-use crate::error::{Error, Result, err};
+use crate::error::{Error, Hint, Result, err};
 use crate::ingest::saved::Saved;
 use crate::ingest::{Checkpoints, IncrementalStream, IngestMode, IngestOptions, Records};
 use crate::shard::{Arrow, Shard};
@@ -89,7 +89,8 @@ impl TableStream {
         {
             return Err(err!(
                 InvalidInput,
-                "it was read by the cursor `{cursor}` so far: name that again, or say --mode overwrite to replace its rows"
+                [overwrite = Hint::Overwrite],
+                "it was read by the cursor `{cursor}` so far: name that again, or say {overwrite} to replace its rows"
             ));
         }
         table.check(&self.options)?;

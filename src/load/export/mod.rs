@@ -44,7 +44,7 @@ impl FromStr for ExportFormat {
             "csv" => Ok(Self::Csv),
             "jsonl" | "ndjson" => Ok(Self::JsonLines),
             "parquet" => Ok(Self::Parquet),
-            _ => Err(err!(InvalidInput, "the formats are csv, jsonl and parquet")),
+            _ => Err(err!(Usage, "the formats are csv, jsonl and parquet")),
         }
     }
 }
@@ -116,7 +116,7 @@ pub struct Exporter<W: Write + Send> {
     failure: Option<Error>,
 }
 
-fn unwritable(cause: impl fmt::Display) -> Error {
+fn unwritable(cause: impl Into<crate::error::Cause>) -> Error {
     Error::io("cannot write the output", cause)
 }
 

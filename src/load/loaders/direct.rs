@@ -164,7 +164,7 @@ impl<F: DirectLoaderFactory> DirectLoad<F> {
         check_threads(count, "partitions")?;
         if open < count {
             return Err(err!(
-                InvalidInput,
+                Usage,
                 "{count} partitions need an open loader each, and max_open_loaders is {open}: raise it, or use fewer partitions"
             ));
         }

@@ -258,7 +258,7 @@ impl<L: InsertLoader> InsertLoad<L> {
         check_threads(executors, "executors")?;
         if !(ratio > 0.0 && ratio <= 1.0 && request_bytes > 0) {
             return Err(err!(
-                InvalidInput,
+                Usage,
                 "memory_ratio must be above 0 and at most 1, and estimated_request_bytes above 0"
             ));
         }

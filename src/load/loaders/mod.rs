@@ -40,9 +40,6 @@ fn place(value: impl Hash, count: usize) -> usize {
 fn check_threads(count: usize, what: &str) -> crate::Result<()> {
     match count {
         1..=MAX_THREADS => Ok(()),
-        _ => Err(crate::error::err!(
-            InvalidInput,
-            "a load has 1 to {MAX_THREADS} {what}, not {count}"
-        )),
+        _ => Err(crate::error::err!(Usage, "a load has 1 to {MAX_THREADS} {what}, not {count}")),
     }
 }

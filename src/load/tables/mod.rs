@@ -32,7 +32,7 @@ use serde::{Deserialize, Serialize};
 
 use super::ExportFormat;
 use super::loaders::{DEFAULT_MEMORY, DEFAULT_PATIENCE};
-use crate::error::{Error, Result, err};
+use crate::error::{Error, Hint, Result, err};
 use crate::shard::{IDENTITY, LOG_FILE};
 use crate::{Store, Time};
 use target::Target;
@@ -55,7 +55,7 @@ impl FromStr for LoaderKind {
         match name {
             "direct" => Ok(Self::Direct),
             "insert" => Ok(Self::Insert),
-            _ => Err(err!(InvalidInput, "the loaders are direct and insert")),
+            _ => Err(err!(Usage, "the loaders are direct and insert")),
         }
     }
 }
@@ -78,7 +78,7 @@ impl FromStr for BadValues {
         match name {
             "fail" => Ok(Self::Fail),
             "null" => Ok(Self::Null),
-            _ => Err(err!(InvalidInput, "the choices are fail and null")),
+            _ => Err(err!(Usage, "the choices are fail and null")),
         }
     }
 }
@@ -228,10 +228,7 @@ impl Load {
     fn target(&self, clustered: bool) -> Result<Box<dyn Target>> {
         // No message quotes the URL, which may hold a password.
         let unknown = || {
-            err!(
-                InvalidInput,
-                "a destination is sqlite://PATH, postgres://USER@HOST/DATABASE or a folder"
-            )
+            err!(Usage, "a destination is sqlite://PATH, postgres://USER@HOST/DATABASE or a folder")
         };
         let mistyped = ["sqlite:", "postgres:", "postgresql:", "host="];
         match self.url.split_once("://") {
@@ -245,9 +242,11 @@ impl Load {
                 check_folder(&self.url)?;
                 Ok(Box::new(folder::Folder::new(self)?))
             }
-            Some(_) if self.format.is_some() => {
-                Err(err!(InvalidInput, "only a folder has a file format: leave out --format"))
-            }
+            Some(_) if self.format.is_some() => Err(err!(
+                Usage,
+                [format = Hint::LoadFormat],
+                "only a folder has a file format: leave out {format}"
+            )),
             Some(("sqlite", path)) if !path.is_empty() => {
                 check_database(Path::new(path))?;
                 Ok(Box::new(sqlite::Sqlite::new(path, self)?))
@@ -271,9 +270,7 @@ fn check_folder(name: &str) -> Result<()> {
         return Err(err!(InvalidInput, "{name} is a store: load into another folder"));
     }
     match [".db", ".sqlite", ".sqlite3"].iter().any(|end| name.ends_with(end)) && !path.is_dir() {
-        true => {
-            Err(err!(InvalidInput, "write sqlite://{name} for a database, or {name}/ for a folder"))
-        }
+        true => Err(err!(Usage, "write sqlite://{name} for a database, or {name}/ for a folder")),
         false => Ok(()),
     }
 }

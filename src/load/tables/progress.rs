@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::names::Rules;
-use crate::error::{Error, Result, err};
+use crate::error::{Error, Hint, Result, err};
 use crate::{Schema, Time};
 
 /// The version of the progress table's rows, and of the way in which values are stored.
@@ -95,7 +95,8 @@ impl Found {
         let damaged = |cause: &dyn std::fmt::Display| {
             err!(
                 Corrupt,
-                "the progress of `{}` cannot be read ({cause}): delete it, and load with --replace",
+                [replace = Hint::Replace],
+                "the progress of `{}` cannot be read ({cause}): delete it, and load with {replace}",
                 own.table
             )
         };

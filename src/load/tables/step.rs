@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::BadValues;
 use super::progress::Progress;
-use crate::error::{Error, Result, err};
+use crate::error::{Error, Hint, Result, err};
 use crate::{Time, UpdateBatch};
 
 /// What happens to the table before a step's updates.
@@ -78,7 +78,8 @@ impl Step {
             let rows = updates.rows();
             return Err(err!(
                 BadData,
-                "column `{}` of row {} {why}: correct it, or store such values as null with --bad-values null",
+                [null = Hint::NullBadValues],
+                "column `{}` of row {} {why}: correct it, or store such values as null with {null}",
                 rows.schema_ref().field(column).name().escape_debug(),
                 self.show(rows, row)
             ));
@@ -91,7 +92,8 @@ impl Step {
     pub fn not_found(&self, what: impl std::fmt::Display) -> Error {
         err!(
             BadData,
-            "table `{}` lacks {what}: either it was changed by someone else, which --replace repairs, or the shard has a negative count",
+            [replace = Hint::Replace],
+            "table `{}` lacks {what}: either it was changed by someone else, which {replace} repairs, or the shard has a negative count",
             self.table
         )
     }

@@ -3,7 +3,7 @@
 use super::Loaded;
 use super::progress::{Found, Presence, Progress};
 use super::step::{Setup, Tally};
-use crate::error::{Result, err};
+use crate::error::{Hint, Result, err};
 use crate::shard::State;
 use crate::time::frontier::{reaches, show};
 use crate::time::{Frontier, Time};
@@ -29,7 +29,7 @@ impl Table<'_> {
         self.replace = false;
     }
 
-    /// Refuses a table that only `--replace` may touch.
+    /// Refuses a table that only a load that replaces may touch.
     pub fn check(&self, found: &Found) -> Result<()> {
         let state = self.shard.core.state()?;
         let problem = match (&found.progress, found.presence) {
@@ -60,7 +60,8 @@ impl Table<'_> {
         };
         Err(err!(
             Conflict,
-            "`{}` {problem}: to make it anew from the shard, pass --replace",
+            [replace = Hint::Replace],
+            "`{}` {problem}: to make it anew from the shard, pass {replace}",
             found.table
         ))
     }

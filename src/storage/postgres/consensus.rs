@@ -50,7 +50,7 @@ fn number(number: u64) -> Value {
 
 fn record(row: &Row) -> Result<(u64, Bytes)> {
     let read = || Ok((row.try_get::<_, i64>(0)? as u64, row.try_get::<_, Vec<u8>>(1)?.into()));
-    read().map_err(|cause: tokio_postgres::Error| Error::new(ErrorKind::Corrupt, cause))
+    read().map_err(|cause: tokio_postgres::Error| Error::caused_by(ErrorKind::Corrupt, cause))
 }
 
 /// Stands for a log in notifications, whose text must suit any encoding.
@@ -102,7 +102,7 @@ impl PostgresConsensus {
     ) -> Result<Vec<Row>> {
         let retryable = |kind| {
             move |error: Error| {
-                if error.kind() == ErrorKind::Transient { Error::new(kind, error) } else { error }
+                if error.kind() == ErrorKind::Transient { error.with_kind(kind) } else { error }
             }
         };
         // An open connection if there is one, so that a quiet process keeps few.

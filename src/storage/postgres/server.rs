@@ -35,7 +35,7 @@ impl Server {
         // The parser's own message may quote any part of the URL.
         let malformed = || {
             err!(
-                InvalidInput,
+                Usage,
                 "a PostgreSQL URL is postgres://USER:PASSWORD@HOST:PORT/DATABASE?sslmode=MODE, with special characters percent-encoded"
             )
         };
@@ -64,7 +64,7 @@ impl Server {
         let mut config: Config = rest.parse().map_err(|_| malformed())?;
         if config.get_hosts().is_empty() && config.get_hostaddrs().is_empty() {
             return Err(err!(
-                InvalidInput,
+                Usage,
                 "the PostgreSQL URL names no host: add one, or ?host=/folder/of/the/socket"
             ));
         }
@@ -184,7 +184,7 @@ fn call<R: Send + 'static>(
     work: impl Future<Output = Result<R, tokio_postgres::Error>> + Send + 'static,
 ) -> Result<R> {
     match runtime::wait(async move { tokio::time::timeout(timeout, work).await })? {
-        Ok(outcome) => outcome.map_err(|cause| classify(&cause)),
+        Ok(outcome) => outcome.map_err(|cause| classify(&cause).with_source(cause)),
         Err(_) => Err(err!(Transient, "PostgreSQL did not answer within {timeout:?}")),
     }
 }

@@ -49,7 +49,7 @@ impl TlsOptions {
             "verify-full" => (SslMode::Require, true, true),
             _ => {
                 return Err(err!(
-                    InvalidInput,
+                    Usage,
                     "sslmode is disable, allow, prefer, require, verify-ca or verify-full"
                 ));
             }
@@ -79,7 +79,7 @@ impl TlsOptions {
                     .with_client_auth_cert(certificates(certificate)?, key)
                     .map_err(|cause| unreadable(certificate, cause))?
             }
-            _ => return Err(err!(InvalidInput, "sslcert and sslkey go together")),
+            _ => return Err(err!(Usage, "sslcert and sslkey go together")),
         };
         Ok((mode, MakeRustlsConnect::new(config)))
     }

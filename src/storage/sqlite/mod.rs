@@ -82,14 +82,14 @@ impl SqliteConsensus {
                 reader: Mutex::new(reader),
             },
             Err(_) if files::is_in_read_only_folder(&path) => return Self::open_read_only(&path),
-            Err(cause) => return Err(failure(&path, &cause, false)),
+            Err(cause) => return Err(failure(&path, cause, false)),
         };
         let consensus = Self { path, connections: Some(connections), watch: Watch::default() };
         consensus.check_marks()?;
         if let Some(Connections { writer, reader }) = &consensus.connections {
             keep_journal(&writer.lock().connection, false)
                 .and_then(|()| keep_journal(&reader.lock(), false))
-                .map_err(|cause| failure(&consensus.path, &cause, false))?;
+                .map_err(|cause| failure(&consensus.path, cause, false))?;
         }
         Ok(consensus)
     }
@@ -145,7 +145,7 @@ impl SqliteConsensus {
             Some(connections) => query(&connections.reader.lock()),
             None => read_once(&self.path, query),
         };
-        answer.map_err(|cause| failure(&self.path, &cause, false))
+        answer.map_err(|cause| failure(&self.path, cause, false))
     }
 
     /// Takes this process's turn to write. Threads that queue behind one that waits for another
@@ -170,7 +170,7 @@ impl Writer {
             .map_err(|cause| Error::io(format_args!("the log {} failed", path.display()), cause))?;
         let statement = self.connection.prepare_cached(sql);
         let changed = statement.and_then(|mut statement| statement.execute(values));
-        changed.map_err(|cause| failure(path, &cause, true))
+        changed.map_err(|cause| failure(path, cause, true))
     }
 
     /// Opens the marks, after giving the database its stamp if it has none.
@@ -218,7 +218,7 @@ fn stamp(connection: &Connection) -> rusqlite::Result<i32> {
     connection.pragma_query_value(None, "user_version", |row| row.get(0))
 }
 
-fn failure(path: &Path, cause: &rusqlite::Error, writing: bool) -> Error {
+fn failure(path: &Path, cause: rusqlite::Error, writing: bool) -> Error {
     let holder;
     let (kind, advice) = match cause.sqlite_error_code() {
         Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) | None => {
@@ -236,6 +236,7 @@ fn failure(path: &Path, cause: &rusqlite::Error, writing: bool) -> Error {
         _ => (ErrorKind::Io, "; check that its disk is sound and has free space"),
     };
     Error::new(kind, format_args!("the log {} failed: {cause}{advice}", path.display()))
+        .with_source(cause)
 }
 
 fn record(row: &Row<'_>) -> rusqlite::Result<(u64, Bytes)> {

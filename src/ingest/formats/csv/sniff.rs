@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use super::super::values::{MAX_COLUMNS, Table, is_value, quoted};
 use super::scan::{Cut, Syntax, count_lines, cut};
 use super::{CsvTable, Dialect};
-use crate::error::{Result, err};
+use crate::error::{Hint, Result, err};
 
 const DELIMITERS: [u8; 4] = *b",\t;|";
 /// How many records are compared.
@@ -73,7 +73,7 @@ pub fn sniff(text: &str, complete: bool, mut hints: Hints) -> Result<Option<Head
     let extent = best.table.extent(best.header);
     let (line, names) = (line_at(extent.start), &best.records[best.header]);
     if let Some(fault) = best.table.fault.as_ref().filter(|fault| extent.contains(&fault.offset)) {
-        return Err(err!(BadData, "line {line}, in the header: {}", fault.problem));
+        return Err(fault.problem.clone().context(format_args!("line {line}, in the header")));
     }
     if names.len() > MAX_COLUMNS {
         return Err(err!(BadData, "line {line}: more than the limit of {MAX_COLUMNS} columns"));
@@ -84,22 +84,25 @@ pub fn sniff(text: &str, complete: bool, mut hints: Hints) -> Result<Option<Head
         let [a, b] = [best, rival].map(|trial| char::from(trial.syntax.delimiter));
         return Err(err!(
             BadData,
-            "line {line}: both {a:?} and {b:?} could separate the cells. Choose with --delimiter"
+            [delimiter = Hint::Delimiter],
+            "line {line}: both {a:?} and {b:?} could separate the cells. Choose with {delimiter}"
         ));
     }
     let first_line = line_at(best.table.extent(0).start);
     if best.doubtful {
         return Err(err!(
             BadData,
+            [header_line = Hint::HeaderLine(None)],
             "line {first_line} could be the header, or a title above a header on line {line}. \
-             Choose with --header-line"
+             Choose with {header_line}"
         ));
     }
     if let Some(value) = best.value_in_header().filter(|_| hints.header_line.is_none()) {
         return Err(err!(
             BadData,
-            "line {line}: {} looks like data, not a column's name. Use --header-line 0 if the file \
-             has no header, or --header-line {line} if this is it",
+            [none = Hint::HeaderLine(Some(0)), this = Hint::HeaderLine(Some(line))],
+            "line {line}: {} looks like data, not a column's name. Use {none} if the file \
+             has no header, or {this} if this is it",
             quoted(value)
         ));
     }

@@ -6,6 +6,7 @@ use std::ops::Range;
 use super::super::values::{Cell, Cells, Fault, Kind, Table};
 use super::Dialect;
 use super::scan::{Index, Syntax, index};
+use crate::error::{Hint, err};
 
 pub struct CsvTable<'a> {
     text: &'a str,
@@ -45,9 +46,11 @@ impl<'a> CsvTable<'a> {
                 } else {
                     "Complete or remove the row"
                 };
-                let problem = format!(
+                let problem = err!(
+                    BadData,
+                    [delimiter = Hint::Delimiter, header_line = Hint::HeaderLine(None)],
                     "the row has {found} cell{}, but the header has {columns}. {advice}; if the \
-                     header was misread, use --delimiter or --header-line",
+                     header was misread, use {delimiter} or {header_line}",
                     if found == 1 { "" } else { "s" },
                 );
                 table.fault = Some(Fault { offset, column: Some(found.min(columns)), problem });
@@ -70,9 +73,11 @@ impl<'a> CsvTable<'a> {
         table.fault = fault.map(|(offset, problem)| Fault {
             offset,
             column: table.column_at(offset),
-            problem: format!(
+            problem: err!(
+                BadData,
+                [no_quotes = Hint::NoQuotes],
                 "{problem}. Close it, and double the quotes inside it; if this file does not quote \
-                 its cells, use --no-quotes"
+                 its cells, use {no_quotes}"
             ),
         });
         table

@@ -2,7 +2,6 @@
 
 mod adapt;
 
-use std::fmt::Display;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader};
 use std::sync::Arc;
@@ -24,7 +23,7 @@ use super::position::{Position, rewritten};
 use super::source::{Source, failure};
 use super::values::{MAX_COLUMNS, MAX_DEPTH};
 use super::{CHUNK_BYTES, CHUNK_CELLS};
-use crate::error::{Result, catch_panic, err};
+use crate::error::{Cause, Error, ErrorKind, Result, catch_panic, err};
 
 /// Dictionaries can hide how long the values are, so the rows of a batch are bounded as well.
 const BATCH_ROWS: usize = 8192;
@@ -159,7 +158,13 @@ fn checksum(file: &File) -> io::Result<u32> {
 }
 
 /// The Parquet reader panics on some damaged files.
-fn guarded<T, E: Display>(name: &str, work: impl FnOnce() -> Result<T, E>) -> Result<T> {
-    catch_panic("its reader", || work().map_err(|cause| err!(BadData, "{cause}")))
-        .map_err(|cause| err!(BadData, "{name} cannot be read as Parquet: {cause}"))
+fn guarded<T, E: Into<Cause>>(name: &str, work: impl FnOnce() -> Result<T, E>) -> Result<T> {
+    catch_panic("its reader", || {
+        work().map_err(|cause| Error::caused_by(ErrorKind::BadData, cause))
+    })
+    .map_err(|error| {
+        error
+            .with_kind(ErrorKind::BadData)
+            .context(format_args!("{name} cannot be read as Parquet"))
+    })
 }

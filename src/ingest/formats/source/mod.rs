@@ -223,9 +223,9 @@ pub(super) fn failure(name: &str, cause: io::Error) -> Error {
         io::ErrorKind::NotFound => err!(NotFound, "{name} does not exist"),
         _ if cause.raw_os_error().is_some() => Error::io(format_args!("reading {name}"), cause),
         io::ErrorKind::UnexpectedEof => {
-            err!(BadData, "{name} is truncated ({cause}): fetch or compress it again")
+            err!(BadData, from cause, "{name} is truncated ({cause}): fetch or compress it again")
         }
-        _ => err!(BadData, "{name} cannot be read: {cause}"),
+        _ => err!(BadData, from cause, "{name} cannot be read: {cause}"),
     }
 }
 

@@ -47,46 +47,51 @@ fn files_as_people_save_them_equal_the_clean_one() {
 }
 
 #[test]
-fn an_ambiguous_file_names_the_flag_that_settles_it() {
+fn an_ambiguous_file_names_the_option_that_settles_it() {
     let options = FileOptions::new;
-    for (bytes, flag, options, row) in [
-        (&b"a,b\n1,Zo\xeb\n"[..], "--encoding", options().encoding("latin-1"), "1|Zoë"),
+    for (bytes, option, options, row) in [
+        (
+            &b"a,b\n1,Zo\xeb\n"[..],
+            "encoding(\"windows-1252\")",
+            options().encoding("latin-1"),
+            "1|Zoë",
+        ),
         (
             b"a,b\n1,01/02/2024\n",
-            "--date-order",
+            "DateOrder::DayFirst",
             options().date_order(DateOrder::DayFirst),
             "1|2024-02-01",
         ),
         (
             b"a,b\n1,1/25/24\n",
-            "--date-order",
+            "DateOrder::DayFirst",
             options().date_order(DateOrder::MonthFirst),
             "1|2024-01-25",
         ),
         (
             b"a;b\n1;1.234\n",
-            "--decimal",
+            "DecimalSeparator::Comma",
             options().decimal_separator(DecimalSeparator::Comma),
             "1|1234",
         ),
         (
             b"a,b\n1,\"1,234\"\n",
-            "--decimal",
+            "DecimalSeparator::Comma",
             options().decimal_separator(DecimalSeparator::Point),
             "1|1234",
         ),
         (
             b"a,b\n1,\"1,2\"\n",
-            "--type b=text",
+            "column_type(\"b\", DataType::Utf8)",
             options().column_type("B", parse_type("text").unwrap()),
             "1|1,2",
         ),
-        (b"a,b;c\nx,y;z\n", "--delimiter", options().delimiter(';'), "x,y|z"),
-        (b"Staff\na,b\nx,y\n", "--header-line", options().header_line(2), "x|y"),
-        (b"1,x\n2,y\n", "--header-line 0", options().header_line(0), "1|x"),
-        (b"a,b\n1,\"x\" y\n", "--no-quotes", options().quoting(false), "1|\"x\" y"),
+        (b"a,b;c\nx,y;z\n", "delimiter", options().delimiter(';'), "x,y|z"),
+        (b"Staff\na,b\nx,y\n", "header_line", options().header_line(2), "x|y"),
+        (b"1,x\n2,y\n", "header_line(0)", options().header_line(0), "1|x"),
+        (b"a,b\n1,\"x\" y\n", "quoting(false)", options().quoting(false), "1|\"x\" y"),
     ] {
-        assert_refused(bytes, &["in, line ", flag]);
+        assert_refused(bytes, &["in, line ", option]);
         assert_eq!(read_with(bytes, &options).unwrap().rows[0], row);
     }
 }

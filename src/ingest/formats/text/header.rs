@@ -8,7 +8,7 @@ use super::super::options::FileFormat;
 use super::super::{CHUNK_BYTES, MAX_ROW_BYTES};
 use super::TextSplitter;
 use super::parse::{masked, not_text};
-use crate::error::{Result, err};
+use crate::error::{Hint, Result, err};
 
 /// How much a slow pipe is given the chance to bring, before its first lines decide alone.
 const PATIENCE_READS: usize = 4;
@@ -75,12 +75,13 @@ impl TextSplitter {
         };
         let complete = self.is_complete();
         let found = sniff(&masked(&self.pending), complete, hints)
-            .map_err(|cause| err!(BadData, "{name}, {cause}"))?;
+            .map_err(|cause| err!(BadData, "{name}, {cause}").with_hints(cause.hints().to_vec()))?;
         let Some(header) = found.filter(|header| header.has_rows || complete) else {
             return match options.header_line {
                 Some(line @ 2..) if complete => Err(err!(
                     BadData,
-                    "{name} has nothing from line {line} on: check --header-line"
+                    [header_line = Hint::HeaderLine(None)],
+                    "{name} has nothing from line {line} on: check {header_line}"
                 )),
                 _ => Ok(false),
             };
@@ -88,18 +89,19 @@ impl TextSplitter {
         let written = &self.pending[header.extent.clone()];
         if str::from_utf8(written).is_err() || written.contains(&0) {
             let line = header.lines.max(1);
-            return Err(err!(
-                BadData,
-                "{name}, line {line}, in the header: {}",
-                not_text(&self.origin)
-            ));
+            return Err(
+                not_text(&self.origin).context(format_args!("{name}, line {line}, in the header"))
+            );
         }
         if let Some(line) = header.title {
-            tracing::warn!(
+            err!(
+                BadData,
+                [header_line = Hint::HeaderLine(None)],
                 "{name}: skipping what looks like a title, from line {line} to the header on line \
-                 {}; --header-line overrides this",
+                 {}; {header_line} overrides this",
                 header.lines
-            );
+            )
+            .warn();
         }
         let mut layout = Layout::with_header(header.dialect, &header.names);
         layout.style.commas_likely =
@@ -122,8 +124,9 @@ impl TextSplitter {
             if self.options.given_delimiter()?.is_some_and(|given| given != syntax.delimiter) {
                 return Err(err!(
                     InvalidInput,
+                    [overwrite = Hint::Overwrite],
                     "{} was read so far with {:?} between its cells. To read it with another \
-                     separator, start again in a new shard or with --mode overwrite",
+                     separator, start again in a new shard or with {overwrite}",
                     self.source.name,
                     char::from(syntax.delimiter)
                 ));

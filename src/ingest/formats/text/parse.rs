@@ -1,7 +1,6 @@
 //! Parses a chunk of CSV or JSON Lines, and says where it is wrong.
 
 use std::borrow::Cow;
-use std::fmt::Display;
 
 use arrow_schema::{DataType, Field};
 
@@ -13,7 +12,7 @@ use super::super::values::{
     Cells, Fault, Kind, MAX_COLUMNS, Miss, Reading, Refusal, Shape, Style, Table, convert, is_json,
     quoted,
 };
-use crate::error::{Error, Result, err};
+use crate::error::{Error, Hint, Result, err};
 
 pub(in super::super) fn parse(
     chunk: &Chunk,
@@ -47,7 +46,7 @@ pub(in super::super) fn parse(
             Parsed::Misfit { fields, .. } if fields.len() > MAX_COLUMNS => Err(place.error(
                 0,
                 None,
-                format_args!("more than the limit of {MAX_COLUMNS} different keys"),
+                err!(BadData, "more than the limit of {MAX_COLUMNS} different keys"),
             )),
             parsed => Ok(parsed),
         }
@@ -67,9 +66,11 @@ pub(super) fn masked(bytes: &[u8]) -> Cow<'_, str> {
     text.into()
 }
 
-pub(super) fn not_text(origin: &Origin) -> String {
-    format!(
-        "this is not {} text. Name the file's encoding, as in --encoding windows-1252",
+pub(super) fn not_text(origin: &Origin) -> Error {
+    err!(
+        BadData,
+        [encoding = Hint::Encoding("windows-1252".to_owned())],
+        "this is not {} text. Name the file's encoding, as in {encoding}",
         origin.encoding
     )
 }
@@ -96,16 +97,16 @@ pub(super) struct Place<'a> {
 }
 
 impl Place<'_> {
-    fn error(&self, offset: usize, column: Option<String>, problem: impl Display) -> Error {
+    fn error(&self, offset: usize, column: Option<String>, problem: Error) -> Error {
         let line = self.first_line + count_lines(&self.text.as_bytes()[..offset]);
         let column = column.map(|column| format!(", column {column}")).unwrap_or_default();
-        err!(BadData, "{}, line {line}{column}: {problem}", self.origin.name)
+        problem.context(format_args!("{}, line {line}{column}", self.origin.name))
     }
 
     pub fn fault(&self, fault: &Fault, names: &[String]) -> Error {
         let label =
             |column: usize| names.get(column).map_or((column + 1).to_string(), |n| quoted(n));
-        self.error(fault.offset, fault.column.map(label), &fault.problem)
+        self.error(fault.offset, fault.column.map(label), fault.problem.clone())
     }
 
     fn refusal(
@@ -118,14 +119,18 @@ impl Place<'_> {
         let (name, value) = (field.name(), quoted(&table.column(column).cell(refusal.row).text));
         let problem = match refusal.miss {
             Miss::Ambiguous(choice) => {
-                format!("{value} {choice}, or keep it with --type {name}=text")
+                let choice = choice.advice();
+                let text = Hint::TextColumn(name.clone());
+                err!(BadData, [text = text], "{value} {choice}, or keep it with {text}")
+                    .with_hints(choice.hints().to_vec())
             }
             Miss::Unfit if is_json(field) => {
-                format!("{value} is not JSON, as the column's other values are")
+                err!(BadData, "{value} is not JSON, as the column's other values are")
             }
-            Miss::Unfit => format!(
-                "{value} does not fit the type {}. Correct it, or choose another with --type \
-                 {name}=TYPE",
+            Miss::Unfit => err!(
+                BadData,
+                [column_type = Hint::ColumnType(Some(name.clone()))],
+                "{value} does not fit the type {}. Correct it, or choose another with {column_type}",
                 field.data_type()
             ),
         };
@@ -218,7 +223,7 @@ impl<T: Table> Columns for TextColumns<'_, T> {
             }
         };
         let problem =
-            format!("{} is in a column that the shard lacks", quoted(&cells.cell(row).text));
+            err!(BadData, "{} is in a column that the shard lacks", quoted(&cells.cell(row).text));
         let error = self.place.error(self.table.offset(row, column), Some(quoted(name)), problem);
         Ok(Some((field, error)))
     }

@@ -13,6 +13,7 @@ mod tests;
 use std::borrow::Cow;
 use std::ops::Range;
 
+use crate::error::{Error, Hint, err};
 use arrow_schema::{DataType, Field};
 
 pub use self::convert::{Reading, Refusal, convert};
@@ -92,15 +93,46 @@ impl Cell<'_> {
 pub struct Fault {
     pub offset: usize,
     pub column: Option<usize>,
-    pub problem: String,
+    pub problem: Error,
 }
 
 /// Why a cell gives no value of some type.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Miss {
     Unfit,
-    /// It could be either of two values. This says which, and how to choose.
-    Ambiguous(&'static str),
+    /// It could be either of two values.
+    Ambiguous(Ambiguity),
+}
+
+/// What a cell leaves open.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ambiguity {
+    DecimalSeparator,
+    DateOrder,
+    Century,
+}
+
+impl Ambiguity {
+    /// What is open and how to choose, in words that follow the cell's text.
+    pub fn advice(self) -> Error {
+        match self {
+            Self::DecimalSeparator => err!(
+                BadData,
+                [point = Hint::DecimalPoint, comma = Hint::DecimalComma],
+                "could have a decimal separator or be something else. Choose with {point} or {comma}"
+            ),
+            Self::DateOrder => err!(
+                BadData,
+                [day = Hint::DayFirst, month = Hint::MonthFirst],
+                "could have the day or the month first. Choose with {day} or {month}"
+            ),
+            Self::Century => err!(
+                BadData,
+                [day = Hint::DayFirst, month = Hint::MonthFirst],
+                "has a year of two digits. Use {day} or {month} to read those as 1969 to 2068"
+            ),
+        }
+    }
 }
 
 /// Whether `text` is a number or a date in some spelling.

@@ -10,13 +10,8 @@ use super::{DateOrder, Miss, Style};
 
 pub const DAY_SECONDS: i64 = 86_400;
 
-const WHICH_ORDER: Miss = Miss::Ambiguous(
-    "could have the day or the month first. Choose with --date-order dmy or --date-order mdy",
-);
-const WHICH_CENTURY: Miss = Miss::Ambiguous(
-    "has a year of two digits. Use --date-order dmy or --date-order mdy to read those as 1969 to \
-     2068",
-);
+const WHICH_ORDER: Miss = Miss::Ambiguous(super::Ambiguity::DateOrder);
+const WHICH_CENTURY: Miss = Miss::Ambiguous(super::Ambiguity::Century);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Moment {

@@ -7,10 +7,7 @@ pub const MAX_DIGITS: u32 = 38;
 /// Any number of this many digits comes back unchanged from an `f64`.
 pub const FLOAT_DIGITS: u32 = 15;
 
-const AMBIGUOUS: Miss = Miss::Ambiguous(
-    "could have a decimal separator or be something else. Choose with --decimal point or \
-     --decimal comma",
-);
+const AMBIGUOUS: Miss = Miss::Ambiguous(super::Ambiguity::DecimalSeparator);
 
 /// `digits` times ten to the `exponent`, with the zeros that were written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

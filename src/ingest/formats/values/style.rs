@@ -24,7 +24,7 @@ impl FromStr for DecimalSeparator {
         match name.to_ascii_lowercase().as_str() {
             "point" | "dot" | "." => Ok(Self::Point),
             "comma" | "," => Ok(Self::Comma),
-            _ => Err(err!(InvalidInput, "unknown decimal separator {name:?}: use point or comma")),
+            _ => Err(err!(Usage, "unknown decimal separator {name:?}: use point or comma")),
         }
     }
 }
@@ -46,7 +46,7 @@ impl FromStr for DateOrder {
         match name.to_ascii_lowercase().as_str() {
             "dmy" => Ok(Self::DayFirst),
             "mdy" => Ok(Self::MonthFirst),
-            _ => Err(err!(InvalidInput, "unknown date order {name:?}: use dmy or mdy")),
+            _ => Err(err!(Usage, "unknown date order {name:?}: use dmy or mdy")),
         }
     }
 }

@@ -23,7 +23,7 @@ use super::progress::{Entry, FORMAT, Found, Presence, Progress, check_format, sp
 use super::step::{Piece, Step, Tally};
 use super::target::{self, Maker, Target, contended};
 use super::{Load, LoaderKind};
-use crate::error::{Error, Result, err};
+use crate::error::{Error, Hint, Result, err};
 use crate::load::{DirectLoad, ExportFormat, LoadInto, LoadSink};
 use crate::storage::DurablePaths;
 use file::{Appender, StagedFile};
@@ -112,12 +112,13 @@ impl Folder {
     pub fn new(load: &Load) -> Result<Self> {
         let format = load.format.unwrap_or(ExportFormat::Parquet);
         if format == ExportFormat::Csv {
-            return Err(err!(InvalidInput, "a folder takes parquet or jsonl; for CSV, use export"));
+            return Err(err!(Usage, "a folder takes parquet or jsonl; for CSV, use export"));
         }
         if load.loader != LoaderKind::Direct {
             return Err(err!(
-                InvalidInput,
-                "a folder is written by the direct loader: leave out --loader"
+                Usage,
+                [loader = Hint::Loader],
+                "a folder is written by the direct loader: leave out {loader}"
             ));
         }
         let root = std::path::absolute(&load.url).map_err(|cause| Error::io("bad path", cause))?;
@@ -172,7 +173,8 @@ impl Folder {
         let damaged = |cause| {
             err!(
                 Corrupt,
-                "{} cannot be read ({cause}): delete it, and load with --replace",
+                [replace = Hint::Replace],
+                "{} cannot be read ({cause}): delete it, and load with {replace}",
                 path.display()
             )
         };
@@ -233,7 +235,8 @@ impl Folder {
             let table = table.display();
             return Err(err!(
                 Conflict,
-                "{table} has files of another format: pass its --format, or --replace"
+                [format = Hint::LoadFormat, replace = Hint::Replace],
+                "{table} has files of another format: pass its {format}, or {replace}"
             ));
         }
         Ok(match files {

@@ -65,7 +65,9 @@ impl Session {
 }
 
 pub(super) fn get<'a, V: tokio_postgres::types::FromSql<'a>>(row: &'a Row, at: usize) -> Result<V> {
-    row.try_get(at).map_err(|cause| err!(External, "PostgreSQL gave an unexpected answer: {cause}"))
+    row.try_get(at).map_err(
+        |cause| err!(External, from cause, "PostgreSQL gave an unexpected answer: {cause}"),
+    )
 }
 
 pub(super) struct Sessions {

@@ -41,7 +41,7 @@ struct Database {
 }
 
 fn failure(cause: rusqlite::Error) -> Error {
-    Error::sqlite(&cause).context("SQLite says")
+    Error::sqlite(cause).context("SQLite says")
 }
 
 impl Database {
