@@ -101,3 +101,52 @@ fn wrong_paths_names_and_sizes_create_nothing() {
     sandbox.says("export data s --as-of soon", 2, &["not a time"]);
     assert_eq!(sandbox.inspect("data").as_array().unwrap().len(), 1);
 }
+
+#[test]
+fn arguments_that_are_wrong_by_themselves_exit_2() {
+    let sandbox = Sandbox::new();
+    sandbox.write("a.csv", "id\n1\n");
+    sandbox.out("ingest data s a.csv");
+    for (line, word) in [
+        ("ingest data t a.csv --encoding klingon", "unknown encoding"),
+        ("ingest data t a.csv --delimiter é", "cannot separate"),
+        ("ingest data t a.csv --mode upsert", "needs a key"),
+        ("ingest data t a.csv --mode overwrite --follow", "followed"),
+        ("ingest data t a.csv --deleted-when id", "upsert"),
+        ("inspect ftp://data", "a folder, or s3://"),
+        ("inspect s3://bucket/prefix", "--consensus postgres://"),
+        ("inspect data --consensus mysql://nowhere", "PostgreSQL URL"),
+        ("sql data t --from mysql://nowhere --table t", "URL"),
+        ("load data s --to mysql://nowhere", "a destination is"),
+        ("load data s --to sqlite://out.db --format jsonl", "leave out --format"),
+        ("load data s --to out --loader insert", "leave out --loader"),
+    ] {
+        sandbox.says(line, 2, &[word]);
+    }
+    sandbox.says("export data s --columns absent", 1, &["no column `absent`"]);
+}
+
+#[test]
+fn the_library_names_its_settings_and_the_command_its_flags() {
+    use std::error::Error as _;
+    use timely_persist::ingest::{Files, IngestOptions};
+    use timely_persist::{Hint, Store, timely};
+
+    let sandbox = Sandbox::new();
+    sandbox.write("a.csv", "id,day\n1,01/02/2024\n");
+    sandbox.says("ingest data s a.csv", 1, &["--date-order dmy or", "--type day=text"]);
+    sandbox.write("b.csv", "Staff list\n\nid,name,age\n1,Ada,36\n2,Bo,40\n");
+    sandbox.says("ingest data s b.csv", 0, &["title", "--header-line overrides"]);
+
+    let (files, store) = (Files::new([sandbox.path("a.csv")]), Store::in_memory().unwrap());
+    let ingested = files.ingest(timely::Config::thread(), &store, "s", &IngestOptions::default());
+    let error = ingested.unwrap_err();
+    assert!(error.hints().contains(&Hint::DayFirst), "{error}");
+    assert!(
+        error.to_string().contains("`DateOrder::DayFirst`") && !error.to_string().contains("--")
+    );
+
+    sandbox.write("bad/log.sqlite", [7; 4096]);
+    let error = Store::open(sandbox.path("bad")).unwrap_err();
+    assert!(error.source().is_some_and(|source| source.is::<rusqlite::Error>()), "{error}");
+}

@@ -11,7 +11,7 @@ use super::Files;
 use super::slices::FileSlices;
 use super::state::FileState;
 use crate::batch::Schema;
-use crate::error::{Error, ErrorKind, Result, err};
+use crate::error::{Error, ErrorKind, Result};
 use crate::ingest::formats::{Chunk, FileOptions, Parsed, Position, Spelling};
 use crate::ingest::stream::Pace;
 use crate::ingest::{Checkpoints, IncrementalStream, IngestMode, IngestOptions, Records};
