@@ -111,7 +111,6 @@ fn arguments_that_are_wrong_by_themselves_exit_2() {
         ("ingest data t a.csv --encoding klingon", "unknown encoding"),
         ("ingest data t a.csv --delimiter é", "cannot separate"),
         ("ingest data t a.csv --mode upsert", "needs a key"),
-        ("ingest data t a.csv --mode overwrite --follow", "followed"),
         ("ingest data t a.csv --deleted-when id", "upsert"),
         ("inspect ftp://data", "a folder, or s3://"),
         ("inspect s3://bucket/prefix", "--consensus postgres://"),

@@ -221,7 +221,12 @@ fn stamp(connection: &Connection) -> rusqlite::Result<i32> {
 fn failure(path: &Path, cause: rusqlite::Error, writing: bool) -> Error {
     let holder;
     let (kind, advice) = match cause.sqlite_error_code() {
-        Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) | None => {
+        // SQLite has this one code for a damaged file and for a read that the disk failed.
+        Some(ErrorCode::DatabaseCorrupt) => (
+            ErrorKind::Corrupt,
+            ", or the disk failed a read; if this stays, restore the store from a backup",
+        ),
+        Some(ErrorCode::NotADatabase) | None => {
             (ErrorKind::Corrupt, "; restore the store from a backup")
         }
         Some(ErrorCode::ReadOnly | ErrorCode::CannotOpen | ErrorCode::PermissionDenied) => {

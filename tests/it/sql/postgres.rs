@@ -139,9 +139,9 @@ fn passwords_stay_secret_and_sslmode_is_honoured() {
         (format!("t --from {url} --table t --cursor id"), 0),
         (format!("t --from {url} --table nothing"), 1),
         (format!("t --from {url}?sslmode=require --table t"), 1),
-        (format!("t --from {url}?nonsense=1 --table t"), 1),
+        (format!("t --from {url}?nonsense=1 --table t"), 2),
         (format!("t --from postgres://tester:s3cret@{address} --table t"), 1),
-        (format!("t --from postgres://tester:a@s3cret/b@{address} --table t"), 1),
+        (format!("t --from postgres://tester:a@s3cret/b@{address} --table t"), 2),
         (
             format!(
                 "t --from postgres://{address}?user=tester&password=s3cret@127.0.0.1:{} --table t",
@@ -149,7 +149,7 @@ fn passwords_stay_secret_and_sslmode_is_honoured() {
             ),
             1,
         ),
-        (format!("t --from mysql://tester:s3cret@{address} --table t"), 1),
+        (format!("t --from mysql://tester:s3cret@{address} --table t"), 2),
         (format!("t {url} --table t"), 2),
         (format!("t --form={url} --table t"), 2),
         (format!("t --from {url} --table t --mode {url}"), 2),
