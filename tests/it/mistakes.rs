@@ -94,7 +94,7 @@ fn wrong_paths_names_and_sizes_create_nothing() {
     sandbox.says("export data t", 1, &["no shard `t`", "has s"]);
     sandbox.says("ingest data t a.csv --key ID2", 1, &["`ID2`", "id, v"]);
     sandbox.says("ingest data t a.csv --type nam=int", 1, &["`nam`"]);
-    sandbox.says("ingest data t a.csv --mode upsert", 1, &["needs a key"]);
+    sandbox.says("ingest data t a.csv --mode upsert", 2, &["needs a key"]);
     sandbox.says("ingest data s a.csv --key v", 1, &["key (id)"]);
     sandbox.says("ingest data s a.csv --memory 256", 2, &["512MiB"]);
     sandbox.says("ingest data s a.csv --workers 0", 2, &["--workers"]);

@@ -160,7 +160,11 @@ impl Replay<'_> {
     fn open(&mut self, path: Option<PathBuf>, flags: &str, descriptor: usize) {
         self.open.remove(&descriptor);
         let (Some(path), disk) = (path, &mut self.machine.disk) else { return };
-        assert!(!flags.contains("SYNC") && !flags.contains("O_TMPFILE"), "not modelled: {flags}");
+        // A file without a name is a probe for write access. A write to it would fail the test.
+        if flags.contains("O_TMPFILE") {
+            return;
+        }
+        assert!(!flags.contains("SYNC"), "not modelled: {flags}");
         let node = disk.find(&path).unwrap_or_else(|| disk.create(&path, false));
         if flags.contains("O_TRUNC") {
             disk.resize(node, 0);
