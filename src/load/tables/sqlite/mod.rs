@@ -65,6 +65,12 @@ impl Database {
             &self.path,
             OpenFlags::default() - OpenFlags::SQLITE_OPEN_URI,
         )?;
+        // If the file cannot be opened for writing, for whatever reason, SQLite opens it to read.
+        if db.is_readonly(rusqlite::MAIN_DB)? {
+            let code = rusqlite::ffi::Error::new(rusqlite::ffi::SQLITE_CANTOPEN);
+            let message = "unable to open the database for writing: check its permissions";
+            return Err(rusqlite::Error::SqliteFailure(code, Some(message.to_owned())));
+        }
         db.busy_timeout(BUSY_TIMEOUT)?;
         // Readers then never wait for a load. The mode of someone else's database is theirs to choose.
         if db.query_row("PRAGMA page_count", [], |row| row.get::<_, i64>(0))? == 0 {
