@@ -17,20 +17,23 @@
 
 mod batch;
 mod codec;
+mod commit;
 mod dataflow;
 mod error;
 pub mod ingest;
 pub mod load;
 mod shard;
 pub mod storage;
+mod threads;
 mod time;
 
 pub use batch::{BufferKind, BufferOptions, Key, Schema, UpdateBatch};
 pub use codec::Row;
+pub use commit::SinkStats;
 #[cfg(feature = "abomonation")]
 pub use dataflow::{FixedRow, exchange_fixed};
 pub use dataflow::{
-    HollowBatch, Persist, PersistOptions, Sink, SinkInput, SinkStats, Source, append_batches,
+    HollowBatch, Persist, PersistOptions, Sink, SinkInput, Source, append_batches,
     mint_batch_descriptions, persist_source, persist_source_batches, split_frontier, write_batches,
 };
 pub use error::{Error, ErrorKind, Hint, Result};

@@ -6,6 +6,7 @@ use arrow_array::{Array, ArrayRef};
 use arrow_buffer::i256;
 use arrow_schema::DataType;
 
+use super::instant::instant;
 use super::lane::Lane;
 use crate::error::Result;
 
@@ -19,17 +20,6 @@ pub(crate) enum Cursor {
     Number(i256),
     Float(u64),
     Bytes(Vec<u8>),
-}
-
-/// The nanoseconds since 1970 that ISO 8601 text stands for, whatever its zone and precision.
-pub(crate) fn instant(text: &str) -> Option<i128> {
-    let dated = text.as_bytes().get(4) == Some(&b'-');
-    let moment =
-        dated.then(|| arrow_cast::parse::string_to_datetime(&chrono::Utc, text).ok())??;
-    Some(
-        i128::from(moment.timestamp()) * 1_000_000_000
-            + i128::from(moment.timestamp_subsec_nanos()),
-    )
 }
 
 /// A cursor column of one page.

@@ -40,7 +40,7 @@ impl Source {
                     let _ = sender.send(Err(error));
                 }
             };
-            Some(match super::spawn("persist-read", read) {
+            Some(match crate::threads::spawn("persist-read", read) {
                 Ok(_) => Box::new(receiver.into_iter()) as Pages,
                 Err(error) => Box::new(std::iter::once(Err(error))),
             })

@@ -11,8 +11,9 @@
 
 mod budget;
 mod buffer;
-pub(crate) mod cursor;
+mod cursor;
 mod gather;
+mod instant;
 mod key_range;
 mod lane;
 mod layout;
@@ -34,6 +35,7 @@ pub(crate) use budget::{Budget, Share};
 pub use budget::{BufferKind, BufferOptions};
 pub(crate) use buffer::Chunks;
 pub(crate) use cursor::{Cursor, Cursors};
+pub(crate) use instant::instant;
 pub use key_range::Key;
 pub(crate) use key_range::KeyRange;
 pub(crate) use lane::Lanes;
@@ -44,23 +46,11 @@ pub(crate) use part::{Part, PartStore};
 pub(crate) use run::{Contents, ContentsBuilder, Run};
 pub(crate) use scan::Scan;
 pub use schema::Schema;
-pub(crate) use schema::{DecimalLimit, cast_exactly};
+pub(crate) use schema::{DecimalLimit, cast_exactly, is_json, json_field};
 pub(crate) use sort::Sorted;
 pub(crate) use sorter::Sorter;
 pub(crate) use spill::Spool;
-#[cfg(feature = "airbyte")]
 pub(crate) use spill::{SpillStore, SpilledRun};
 pub use update_batch::UpdateBatch;
 pub(crate) use write_behind::WriteBehind;
 pub(crate) use writer::BatchWriter;
-
-/// Starts a named thread, or says why not.
-pub(crate) fn spawn<R: Send + 'static>(
-    name: &str,
-    work: impl FnOnce() -> R + Send + 'static,
-) -> crate::Result<std::thread::JoinHandle<R>> {
-    let span = tracing::Span::current();
-    let thread =
-        std::thread::Builder::new().name(name.to_owned()).spawn(move || span.in_scope(work));
-    thread.map_err(|cause| crate::Error::io("cannot start a thread", cause))
-}

@@ -4,8 +4,9 @@ use std::thread::JoinHandle;
 
 use crossbeam_channel::{Sender, bounded};
 
-use super::{ContentsBuilder, Page, Run, page, spawn};
+use super::{ContentsBuilder, Page, Run, page};
 use crate::error::{Error, Result};
+use crate::threads::spawn;
 
 /// A run is worth a thread from this many bytes on.
 const THREAD_BYTES: usize = 4 << 20;

@@ -7,8 +7,8 @@ use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use parking_lot::{Condvar, Mutex};
 use timely::scheduling::SyncActivator;
 
-use crate::batch::spawn;
 use crate::error::{Result, catch_panic, err};
+use crate::threads::spawn;
 
 /// How many commands can wait, however small they are.
 const COMMANDS: usize = 1024;

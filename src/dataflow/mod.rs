@@ -1,55 +1,37 @@
-//! The timely operators, and what joins them into a sink and a source.
+//! The timely operators: a [`sink`] that writes a collection to a shard, and a [`source`] that reads one.
 //!
-//! ```text
-//!  frontier ─► mint_batch_descriptions ─► write_batches ─► append_batches ─► shard
-//!                   one worker             every worker      one worker
-//!  data ───────────────────────────────────────┘
-//! ```
+//! Two rules hold for all of them, and for the operators of `ingest` and `load` that build on them.
 //!
-//! No operator does I/O once it is built. Each hands that to a [`background`] thread, which wakes
-//! it. No operator releases a capability after a failure, so that a failure never looks like
-//! progress; [`fate`] tells all workers of it and ends the dataflow.
+//! - An operator's step never waits for storage. It hands that work to a [`background`] thread, which
+//!   wakes it with the result. A step waits only for room in that thread's queue, which is the
+//!   back-pressure. Building a sink or a source does read the shard's state.
+//! - No operator releases a capability after a failure, so a failure never looks like progress.
+//!   [`failure`] tells all workers of it, and ends the dataflow.
 
-mod append;
 mod background;
 pub(crate) mod cluster;
-pub(crate) mod commit;
-mod connect;
-pub(crate) mod correction;
-pub(crate) mod dispatch;
-mod durable;
-pub(crate) mod fate;
+pub(crate) mod failure;
 #[cfg(feature = "abomonation")]
 mod fixed_rows;
-pub(crate) mod input;
-mod mint;
-mod options;
-mod persist;
 pub(crate) mod sealed;
-mod sink;
-mod source;
-mod teardown;
-pub(crate) mod upsert;
-mod write;
-mod write_thread;
+pub(crate) mod sink;
+pub(crate) mod source;
 
-pub use append::append_batches;
 #[cfg(feature = "abomonation")]
 pub use fixed_rows::{FixedRow, exchange_fixed};
-pub use input::SinkInput;
-pub use mint::mint_batch_descriptions;
-pub(crate) use options::Mode;
-pub use options::PersistOptions;
-pub use persist::{Persist, split_frontier};
-pub use sink::{Sink, SinkStats};
+pub use sink::{
+    HollowBatch, Persist, PersistOptions, Sink, SinkInput, append_batches, mint_batch_descriptions,
+    split_frontier, write_batches,
+};
 pub use source::{Source, persist_source, persist_source_batches};
-pub use write::{HollowBatch, write_batches};
 
-/// The worker that does what only one may do for the shard of this name.
+/// The *leader* of the shard of this name: the worker that does what only one may do for it.
+/// Going by the name spreads the leaders of many shards over the workers.
 pub(crate) fn leader(name: &str, peers: usize) -> usize {
     crc32fast::hash(name.as_bytes()) as usize % peers
 }
 
+/// The error for processes of one cluster that have opened different stores.
 pub(crate) fn different_stores() -> crate::Error {
     crate::error::err!(
         WrongStore,

@@ -1,40 +1,37 @@
-//! Incremental streams: sources that remember how far they have been read.
+//! Sources that remember how far they have been read.
 //!
-//! A stream's state commits in the same log record as its rows, so a crash neither loses nor
-//! repeats one. Implement [`IncrementalStream`] for a source of your own, and give it to [`ingest`]
-//! within a dataflow.
+//! A source's state commits with its rows, so a crash neither loses nor repeats one.
+//!
+//! | To read | Use |
+//! |---|---|
+//! | Files, or an Airbyte connector | `Files` or `Airbyte`, under the features of those names |
+//! | A table of SQLite or PostgreSQL | [`Table`] |
+//! | A source of your own into one shard | [`IncrementalStream`], with [`ingest`] or [`run_stream`] |
+//! | A source of your own into several | [`MultiIngest`] |
+//!
+//! The first two are built on the last two, and use nothing that a source of your own could not.
 
-#[cfg(feature = "airbyte")]
-mod airbyte;
-mod ascending;
-mod feed;
-#[cfg(feature = "files")]
-mod files;
-#[cfg(feature = "files")]
-mod formats;
-mod ingested;
-mod options;
-mod overlap;
-mod planner;
-mod records;
-mod run;
-mod saved;
-mod slicers;
-mod source;
-mod sql;
+mod connectors;
+mod mode;
+mod multi;
 mod stream;
-mod task;
+mod values;
 
 #[cfg(feature = "airbyte")]
-pub use airbyte::{Airbyte, AirbyteConnection, AirbyteHandle, AirbyteStream, StreamSummary};
+pub use connectors::airbyte::{
+    Airbyte, AirbyteConnection, AirbyteHandle, AirbyteStream, StreamSummary,
+};
 #[cfg(feature = "files")]
-pub use files::Files;
+pub use connectors::files::{FileFormat, FileOptions, Files, parse_type};
+pub use connectors::sql::Table;
+pub use mode::IngestMode;
+pub use multi::{MultiIngest, MultiIngestBuilder, Route};
+pub use stream::{
+    CheckpointAfter, Checkpoints, IncrementalStream, IngestOptions, IngestProgress, Ingested,
+    Lookback, NextSlice, Records, SavedState, ingest, integer_ranges, run_stream, stream_source,
+    time_windows,
+};
 #[cfg(feature = "files")]
-pub use formats::{DateOrder, DecimalSeparator, FileFormat, FileOptions, parse_type};
-pub use ingested::Ingested;
-pub use options::{IngestMode, IngestOptions, IngestProgress, Lookback};
-pub use records::Records;
-pub use slicers::{integer_ranges, time_windows};
-pub use source::{ingest, stream_source};
-pub use sql::Table;
-pub use stream::{Checkpoints, IncrementalStream};
+pub use values::style::{DateOrder, DecimalSeparator};
+
+pub use crate::commit::{Committed, RouteState};

@@ -13,8 +13,9 @@ use uuid::Uuid;
 
 use super::core::Core;
 use super::state::{Change, Claim, State, part_key};
-use crate::batch::{PartStore, spawn};
+use crate::batch::PartStore;
 use crate::error::{Error, ErrorKind, Result, err};
+use crate::threads::spawn;
 use crate::time::{Time, frontier};
 
 /// How often the renewer looks for leases that are due, at most.

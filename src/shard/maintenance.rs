@@ -13,8 +13,9 @@ use uuid::Uuid;
 use super::compact::{UnfitRuns, inline_runs};
 use super::core::Core;
 use super::policy::{self, Class};
-use crate::batch::{Budget, BufferOptions, Run, Share, spawn};
+use crate::batch::{Budget, BufferOptions, Run, Share};
 use crate::error::{Error, ErrorKind, Result, catch_panic};
+use crate::threads::spawn;
 
 /// How often a writer looks for orphans and dead leases.
 const SWEEP_EVERY: Duration = Duration::from_secs(60);

@@ -35,14 +35,12 @@ pub use format::{Arrow, RowFormat};
 pub(crate) use format::{LazyEncoder, RowEncoder};
 pub use gc::Collected;
 pub use handle::Shard;
-pub(crate) use identity::IDENTITY;
 pub use info::{ColumnInfo, PartInfo, ShardInfo};
 pub(crate) use lease::{Lease, Pin, stage_parts};
 pub use listen::{Event, Listener};
 pub(crate) use listen::{Follower, Start, Window};
 pub use read::{ReadOptions, Snapshot};
 pub(crate) use state::{Append, State};
-pub(crate) use store::LOG_FILE;
 pub use store::{Store, StoreBuilder};
 pub use verify::Verified;
 

@@ -104,9 +104,14 @@ impl Store {
         }
     }
 
-    /// The shard of this name if there is one, without the cost of a message that lists the others.
-    #[cfg(feature = "airbyte")]
-    pub(crate) fn existing_shard(&self, name: &str) -> Result<Option<Shard<Arrow, u64>>> {
+    /// Like [`open_shard`](Self::open_shard), but gives `None` if there is no such shard.
+    ///
+    /// ```
+    /// let store = timely_persist::Store::in_memory()?;
+    /// assert!(store.find_shard::<u64>("orders")?.is_none());
+    /// # Ok::<(), timely_persist::Error>(())
+    /// ```
+    pub fn find_shard<T: ShardTime>(&self, name: &str) -> Result<Option<Shard<Arrow, T>>> {
         let Found::Live(core) = self.find(name)? else { return Ok(None) };
         Shard::new(core).map(Some)
     }

@@ -18,7 +18,7 @@ use crate::storage::{
 };
 
 /// The embedded consensus, within a store's folder.
-pub(crate) const LOG_FILE: &str = "log.sqlite";
+const LOG_FILE: &str = "log.sqlite";
 
 const FIRST_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -70,6 +70,24 @@ impl Store {
     /// for the parts. Any number of processes on one machine can use it at once.
     pub fn open(folder: impl AsRef<Path>) -> Result<Self> {
         Self::builder().open(folder)
+    }
+
+    /// Whether `path` is the folder of a store, or its log. A program that reads or writes a user's
+    /// files can leave those alone.
+    ///
+    /// ```
+    /// use timely_persist::Store;
+    ///
+    /// let folder = tempfile::tempdir()?;
+    /// assert!(!Store::owns(folder.path()));
+    /// Store::open(folder.path())?;
+    /// assert!(Store::owns(folder.path()) && Store::owns(folder.path().join("log.sqlite")));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn owns(path: impl AsRef<Path>) -> bool {
+        let (path, identity) = (path.as_ref(), super::identity::IDENTITY);
+        path.join(identity).exists()
+            || (path.ends_with(LOG_FILE) && path.with_file_name(identity).exists())
     }
 
     /// A new store that lasts as long as its handles, for tests.

@@ -23,7 +23,8 @@ use crate::error::{Error, Result, err};
 const RACERS: u64 = 4;
 const RACED_RECORDS: u64 = 60;
 
-fn expect<V: PartialEq + Debug>(promise: &str, actual: V, expected: V) -> Result<()> {
+/// Fails, and names the `promise`, unless `actual` is what was `expected`.
+pub(crate) fn expect<V: PartialEq + Debug>(promise: &str, actual: V, expected: V) -> Result<()> {
     let brief = |value: &V| format!("{value:?}").chars().take(300).collect::<String>();
     match actual == expected {
         true => Ok(()),

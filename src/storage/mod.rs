@@ -8,6 +8,7 @@
 //! [`ErrorKind::Indeterminate`](crate::ErrorKind::Indeterminate) if it may have had one, or may
 //! still have one. Errors of any other kind are not retried.
 
+mod backoff;
 mod clock;
 pub mod conformance;
 mod durable_paths;
@@ -22,6 +23,7 @@ mod retrying;
 pub(crate) mod runtime;
 #[cfg(feature = "s3")]
 mod s3;
+pub(crate) mod sql;
 mod sqlite;
 mod watch;
 
@@ -29,6 +31,7 @@ use std::fmt::Debug;
 use std::ops::Range;
 use std::time::Duration;
 
+pub(crate) use backoff::Backoff;
 pub use bytes::Bytes;
 pub(crate) use clock::SystemClock;
 pub use clock::{Clock, ManualClock};
@@ -40,7 +43,7 @@ pub use memory::{MemoryBlob, MemoryConsensus};
 #[cfg(feature = "postgres")]
 pub use postgres::PostgresConsensus;
 pub(crate) use presence::Presence;
-pub(crate) use retrying::{Backoff, Storage};
+pub(crate) use retrying::Storage;
 #[cfg(feature = "s3")]
 pub use s3::S3Blob;
 pub use sqlite::SqliteConsensus;

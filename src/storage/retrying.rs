@@ -6,38 +6,11 @@ use std::time::{Duration, Instant, SystemTime};
 
 use bytes::Bytes;
 
-use super::{Blob, Clock, Consensus};
+use super::{Backoff, Blob, Clock, Consensus};
 use crate::error::{Error, ErrorKind, Result};
 
 /// How long a call is tried again before the user is told what is being waited for.
 const QUIET_RETRIES: Duration = Duration::from_secs(2);
-
-/// Pauses that double, until they add up to a limit.
-#[derive(Clone, Debug)]
-pub(crate) struct Backoff {
-    next: Duration,
-    left: Duration,
-    retried: &'static [ErrorKind],
-}
-
-impl Backoff {
-    /// For the failures that streams and loaders mark as transient.
-    pub fn transient(patience: Duration) -> Self {
-        Self { next: Duration::from_millis(10), left: patience, retried: &[ErrorKind::Transient] }
-    }
-
-    /// How long to pause before trying again after `error`, or the error if there is no point.
-    pub fn after(&mut self, error: Error) -> Result<Duration> {
-        if !self.retried.contains(&error.kind()) || self.left.is_zero() {
-            return Err(error);
-        }
-        let pause = self.next.min(self.left);
-        tracing::debug!(%error, ?pause, "retrying");
-        self.left -= pause;
-        self.next = (self.next * 2).min(Duration::from_secs(2));
-        Ok(pause)
-    }
-}
 
 #[derive(Debug)]
 pub(crate) struct Storage {
@@ -81,7 +54,7 @@ impl Storage {
         mut call: impl FnMut() -> Result<R>,
     ) -> Result<R> {
         let (retried, started) = (&[ErrorKind::Io, ErrorKind::Indeterminate], self.now());
-        let mut backoff = Backoff { retried, ..Backoff::transient(self.patience) };
+        let mut backoff = Backoff::new(retried, self.patience);
         let (mut attempt, mut warned) = (0, false);
         loop {
             attempt += 1;

@@ -13,8 +13,9 @@ use super::encoding::{self, DATA_PAGE_BYTES};
 use super::{CHECKSUMS_KEY, FORMAT, FORMAT_KEY, Part, PartStore};
 use crate::batch::budget::Sizes;
 use crate::batch::lane::Lane;
-use crate::batch::{Layout, Page, page, spawn};
+use crate::batch::{Layout, Page, page};
 use crate::error::{Error, Result, err};
+use crate::threads::spawn;
 
 /// What a reader needs for each column besides its pages, mostly to decompress them.
 const DECODER_BYTES: u64 = 48 << 10;

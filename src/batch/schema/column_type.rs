@@ -5,10 +5,8 @@ use std::sync::Arc;
 use arrow_schema::{DataType, Field, TimeUnit};
 use serde::{Deserialize, Serialize};
 
+use super::json::{is_json, json_field};
 use crate::error::{Result, err};
-
-const EXTENSION: &str = "ARROW:extension:name";
-const JSON: &str = "arrow.json";
 
 /// How deep lists and structs can nest.
 const MAX_DEPTH: usize = 24;
@@ -56,7 +54,7 @@ pub(super) struct Column {
 impl Column {
     pub fn new(field: &Field, depth: usize) -> Result<Self> {
         let kind = match ColumnType::new(field.data_type(), depth) {
-            Ok(ColumnType::Text) if field.extension_type_name() == Some(JSON) => ColumnType::Json,
+            Ok(ColumnType::Text) if is_json(field) => ColumnType::Json,
             kind => {
                 kind.map_err(|error| error.context(format_args!("column `{}`", field.name())))?
             }
@@ -83,7 +81,7 @@ impl Column {
     pub fn field(&self) -> Field {
         let field = Field::new(&self.name, self.kind.data_type(), self.nullable);
         match self.kind {
-            ColumnType::Json => field.with_metadata([(EXTENSION.to_owned(), JSON.to_owned())]),
+            ColumnType::Json => json_field(field.name()).with_nullable(field.is_nullable()),
             _ => field,
         }
     }

@@ -5,6 +5,7 @@
 
 mod column_type;
 mod decimal;
+mod json;
 mod text;
 mod widen;
 
@@ -17,6 +18,7 @@ use arrow_cast::{CastOptions, cast_with_options};
 use arrow_schema::{DataType, Field, SchemaRef};
 use column_type::{Column, ColumnType};
 pub(crate) use decimal::DecimalLimit;
+pub(crate) use json::{is_json, json_field};
 use serde::{Deserialize, Serialize};
 pub(super) use text::show;
 
@@ -94,7 +96,8 @@ impl Schema {
         Self { columns: columns.collect(), key: self.key.clone(), version: 0, ordered_from: 0 }
     }
 
-    pub(crate) fn fields(&self) -> Vec<Field> {
+    /// The columns, in their order.
+    pub fn fields(&self) -> Vec<Field> {
         self.columns.iter().map(Column::field).collect()
     }
 
@@ -117,8 +120,9 @@ impl Schema {
         self.key.iter().copied().chain(others).collect()
     }
 
-    /// The positions of some columns, each of which must exist and be named once.
-    pub(crate) fn positions(
+    /// The positions of some columns, each of which must exist and be named once. Otherwise it
+    /// fails with [`InvalidInput`](crate::ErrorKind::InvalidInput), and lists the columns.
+    pub fn positions(
         &self,
         names: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Result<Vec<usize>> {
@@ -190,13 +194,16 @@ impl Schema {
     }
 
     /// The narrowest type that holds the values of both, as far as a shard's column can become it.
-    pub(crate) fn common_type(stored: &DataType, wanted: &DataType) -> Result<DataType> {
+    /// At worst that is text. It fails for a type that no shard can hold.
+    pub fn common_type(stored: &DataType, wanted: &DataType) -> Result<DataType> {
         Ok(ColumnType::new(stored, 0)?.join(&ColumnType::new(wanted, 0)?).data_type())
     }
 
-    /// The types that a column had before its present one, oldest first.
-    pub(crate) fn former_types(&self, position: usize) -> Vec<DataType> {
-        self.columns[position].former.iter().map(ColumnType::data_type).collect()
+    /// The types that a column had before its present one, oldest first. There are none for a
+    /// `position` beyond the last.
+    pub fn former_types(&self, position: usize) -> Vec<DataType> {
+        let former = self.columns.get(position).into_iter().flat_map(|column| &column.former);
+        former.map(ColumnType::data_type).collect()
     }
 
     /// The same columns at the same positions with more after them, sorted by the key and by those.

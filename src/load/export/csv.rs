@@ -31,9 +31,9 @@ pub(super) fn header(schema: &Schema, options: &ExportOptions) -> String {
     line + "\n"
 }
 
-enum Cells<'a> {
+enum CsvCells<'a> {
     Text(&'a arrow_array::StringArray),
-    Nested(json::Values<'a>),
+    Nested(json::JsonValues<'a>),
     Plain(ArrayFormatter<'a>),
 }
 
@@ -41,11 +41,11 @@ pub(super) fn write(rows: &RecordBatch, options: &ExportOptions, out: &mut Strin
     let mut columns = Vec::new();
     for (field, array) in rows.schema_ref().fields().iter().zip(rows.columns()) {
         columns.push(match array.as_string_opt() {
-            Some(text) => Cells::Text(text),
+            Some(text) => CsvCells::Text(text),
             None if array.data_type().is_nested() => {
-                Cells::Nested(json::Values::new(field, array)?)
+                CsvCells::Nested(json::JsonValues::new(field, array)?)
             }
-            None => Cells::Plain(ArrayFormatter::try_new(
+            None => CsvCells::Plain(ArrayFormatter::try_new(
                 array,
                 &FormatOptions::new().with_display_error(false),
             )?),
@@ -56,9 +56,9 @@ pub(super) fn write(rows: &RecordBatch, options: &ExportOptions, out: &mut Strin
         for (array, cells) in rows.columns().iter().zip(&columns) {
             match cells {
                 _ if array.is_null(row) => out.push_str(&options.null),
-                Cells::Text(text) => push_text(text.value(row), options, out),
-                Cells::Plain(formatter) => formatter.value(row).write(out)?,
-                Cells::Nested(values) => {
+                CsvCells::Text(text) => push_text(text.value(row), options, out),
+                CsvCells::Plain(formatter) => formatter.value(row).write(out)?,
+                CsvCells::Nested(values) => {
                     nested.clear();
                     values.write(row, &mut nested)?;
                     push_text(&nested, options, out);

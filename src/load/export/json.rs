@@ -1,4 +1,4 @@
-//! Values as JSON. Arrow's own writer turns `NaN` into null, and JSON text into a string.
+//! JsonValues as JSON. Arrow's own writer turns `NaN` into null, and JSON text into a string.
 
 use arrow_array::cast::AsArray;
 use arrow_array::{Array, ArrayRef, RecordBatch, StringArray};
@@ -16,41 +16,39 @@ fn push_string(text: &str, out: &mut String) -> Result<()> {
     Ok(())
 }
 
-enum Kind<'a> {
+enum JsonForm<'a> {
     Text(&'a StringArray),
     Json(&'a StringArray),
     Bare(ArrayFormatter<'a>),
     Float(ArrayFormatter<'a>),
     Quoted(ArrayFormatter<'a>),
-    List(&'a [i32], Box<Values<'a>>),
+    List(&'a [i32], Box<JsonValues<'a>>),
     Struct(Objects<'a>),
 }
 
 /// The values of one column.
-pub(crate) struct Values<'a> {
+pub(crate) struct JsonValues<'a> {
     array: &'a dyn Array,
-    kind: Kind<'a>,
+    kind: JsonForm<'a>,
 }
 
-impl<'a> Values<'a> {
+impl<'a> JsonValues<'a> {
     pub fn new(field: &Field, array: &'a dyn Array) -> Result<Self> {
         let formatter =
             || ArrayFormatter::try_new(array, &FormatOptions::new().with_display_error(false));
         let kind = match array.data_type() {
-            DataType::Utf8 if field.extension_type_name() == Some("arrow.json") => {
-                Kind::Json(array.as_string())
-            }
-            DataType::Utf8 => Kind::Text(array.as_string()),
+            DataType::Utf8 if crate::batch::is_json(field) => JsonForm::Json(array.as_string()),
+            DataType::Utf8 => JsonForm::Text(array.as_string()),
             DataType::List(item) => {
                 let list = array.as_list::<i32>();
-                Kind::List(list.value_offsets(), Box::new(Self::new(item, list.values())?))
+                JsonForm::List(list.value_offsets(), Box::new(Self::new(item, list.values())?))
             }
             DataType::Struct(fields) => {
-                Kind::Struct(Objects::of(fields, array.as_struct().columns())?)
+                JsonForm::Struct(Objects::of(fields, array.as_struct().columns())?)
             }
-            float if float.is_floating() => Kind::Float(formatter()?),
-            bare if bare.is_numeric() || *bare == DataType::Boolean => Kind::Bare(formatter()?),
-            _ => Kind::Quoted(formatter()?),
+            float if float.is_floating() => JsonForm::Float(formatter()?),
+            bare if bare.is_numeric() || *bare == DataType::Boolean => JsonForm::Bare(formatter()?),
+            _ => JsonForm::Quoted(formatter()?),
         };
         Ok(Self { array, kind })
     }
@@ -59,25 +57,25 @@ impl<'a> Values<'a> {
         match &self.kind {
             _ if self.array.is_null(row) => out.push_str("null"),
             // Line breaks can only be white space within valid JSON.
-            Kind::Json(text)
+            JsonForm::Json(text)
                 if serde_json::from_str::<serde::de::IgnoredAny>(text.value(row)).is_ok() =>
             {
                 out.extend(text.value(row).split(['\n', '\r']));
             }
-            Kind::Text(text) | Kind::Json(text) => push_string(text.value(row), out)?,
-            Kind::Bare(formatter) => formatter.value(row).write(out)?,
-            Kind::Float(formatter) => match formatter.value(row).try_to_string()? {
+            JsonForm::Text(text) | JsonForm::Json(text) => push_string(text.value(row), out)?,
+            JsonForm::Bare(formatter) => formatter.value(row).write(out)?,
+            JsonForm::Float(formatter) => match formatter.value(row).try_to_string()? {
                 finite if finite.ends_with(|last: char| last.is_ascii_digit()) => {
                     out.push_str(&finite)
                 }
                 other => push_string(&other, out)?,
             },
-            Kind::Quoted(formatter) => {
+            JsonForm::Quoted(formatter) => {
                 out.push('"');
                 formatter.value(row).write(out)?;
                 out.push('"');
             }
-            Kind::List(offsets, items) => {
+            JsonForm::List(offsets, items) => {
                 out.push('[');
                 for item in offsets[row]..offsets[row + 1] {
                     out.push_str(if item > offsets[row] { "," } else { "" });
@@ -85,14 +83,14 @@ impl<'a> Values<'a> {
                 }
                 out.push(']');
             }
-            Kind::Struct(objects) => objects.write(row, out)?,
+            JsonForm::Struct(objects) => objects.write(row, out)?,
         }
         Ok(())
     }
 }
 
 /// Rows as objects: for each column, what comes before its value, and its values.
-pub(crate) struct Objects<'a>(Vec<(String, Values<'a>)>);
+pub(crate) struct Objects<'a>(Vec<(String, JsonValues<'a>)>);
 
 impl<'a> Objects<'a> {
     pub fn new(rows: &'a RecordBatch) -> Result<Self> {
@@ -103,7 +101,7 @@ impl<'a> Objects<'a> {
         let member = |(index, (field, array)): (usize, (&std::sync::Arc<Field>, &'a ArrayRef))| {
             let mut prefix = if index == 0 { String::new() } else { ",".to_owned() };
             push_string(field.name(), &mut prefix)?;
-            Ok((prefix + ":", Values::new(field, array)?))
+            Ok((prefix + ":", JsonValues::new(field, array)?))
         };
         fields.iter().zip(columns).enumerate().map(member).collect::<Result<_>>().map(Self)
     }

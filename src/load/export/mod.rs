@@ -2,10 +2,10 @@
 
 mod csv;
 pub(super) mod json;
+mod options;
 
 use std::fmt;
 use std::io::Write;
-use std::str::FromStr;
 use std::sync::Arc;
 
 use arrow_array::{Int64Array, RecordBatch, UInt32Array};
@@ -14,6 +14,7 @@ use parquet::arrow::ArrowWriter;
 use parquet::basic::{Compression, ZstdLevel};
 use parquet::file::properties::WriterProperties;
 
+pub use self::options::{ExportFormat, ExportOptions};
 use crate::batch::UpdateBatch;
 use crate::error::{Error, Result, err};
 use crate::time::{ShardTime, Time};
@@ -21,71 +22,6 @@ use crate::time::{ShardTime, Time};
 /// How many copies of repeated rows are made at a time, and about how many bytes.
 const COPIES: usize = 8192;
 const COPY_BYTES: usize = 4 << 20;
-
-/// The kinds of file that rows can be written as.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum ExportFormat {
-    /// With a header. Null is an empty cell, and empty text is `""`. Bytes are hex; lists and
-    /// structs are JSON.
-    #[default]
-    Csv,
-    /// One object a line. Numbers keep every digit; `NaN`, infinities, dates and bytes are strings.
-    JsonLines,
-    /// Compressed with zstd.
-    Parquet,
-}
-
-impl FromStr for ExportFormat {
-    type Err = Error;
-
-    fn from_str(name: &str) -> Result<Self> {
-        match name.to_ascii_lowercase().as_str() {
-            "csv" => Ok(Self::Csv),
-            "jsonl" | "ndjson" => Ok(Self::JsonLines),
-            "parquet" => Ok(Self::Parquet),
-            _ => Err(err!(Usage, "the formats are csv, jsonl and parquet")),
-        }
-    }
-}
-
-/// How an [`Exporter`] writes.
-#[derive(Clone, Debug, Default)]
-#[must_use]
-pub struct ExportOptions {
-    format: ExportFormat,
-    diffs: bool,
-    changes: bool,
-    null: String,
-    spreadsheet: bool,
-}
-
-impl ExportOptions {
-    /// A file of this format, in which a row of count n stands n times.
-    pub fn new(format: ExportFormat) -> Self {
-        Self { format, ..Self::default() }
-    }
-
-    /// JSON lines of the form `{"row":…,"time":…,"diff":…}`.
-    pub fn changes() -> Self {
-        Self { format: ExportFormat::JsonLines, changes: true, ..Self::default() }
-    }
-
-    /// Writes each row once, with its count in a `_diff` column.
-    pub fn diffs(self) -> Self {
-        Self { diffs: true, ..self }
-    }
-
-    /// What CSV has for a null, in place of nothing. Text that equals it is quoted.
-    pub fn null(self, text: impl Into<String>) -> Self {
-        Self { null: text.into(), ..self }
-    }
-
-    /// Puts `'` before CSV text and column names that a spreadsheet would run as a formula.
-    pub fn for_spreadsheet(self) -> Self {
-        Self { spreadsheet: true, ..self }
-    }
-}
 
 enum Output<W: Write + Send> {
     Text(W),

@@ -1,6 +1,6 @@
 //! A load's threads, their queues, and the receipts that lead back to the workers.
 //!
-//! A worker has one [`Receipt`] for each timestamp, and every group of records carries a [`Claim`]
+//! A worker has one [`Receipt`] for each timestamp, and every group of records carries a [`ReceiptClaim`]
 //! on it. A claim is settled only by a call, after its records are durable. One that is dropped by
 //! a failure or a panic stays open for ever, and so does its timestamp.
 
@@ -33,9 +33,9 @@ impl Receipt {
         Arc::new(Self { open: 0.into(), due: false.into(), worker: Arc::clone(worker) })
     }
 
-    pub fn claim(self: &Arc<Self>) -> Claim {
+    pub fn claim(self: &Arc<Self>) -> ReceiptClaim {
         self.open.fetch_add(1, SeqCst);
-        Claim(Arc::clone(self))
+        ReceiptClaim(Arc::clone(self))
     }
 
     pub fn fall_due(&self) {
@@ -47,19 +47,19 @@ impl Receipt {
     }
 }
 
-pub(super) struct Claim(Arc<Receipt>);
+pub(super) struct ReceiptClaim(Arc<Receipt>);
 
-impl Claim {
+impl ReceiptClaim {
     pub fn is_due(&self) -> bool {
         self.0.due.load(SeqCst)
     }
 
-    pub fn is_like(&self, other: &Claim) -> bool {
+    pub fn is_like(&self, other: &ReceiptClaim) -> bool {
         Arc::ptr_eq(&self.0, &other.0)
     }
 
     /// One more claim on the same receipt.
-    pub fn split(&self) -> Claim {
+    pub fn split(&self) -> ReceiptClaim {
         self.0.claim()
     }
 
@@ -71,21 +71,21 @@ impl Claim {
 }
 
 /// Some records of one stream and timestamp, in order. Never empty.
-pub(super) struct Group<K, R> {
+pub(super) struct RecordGroup<K, R> {
     pub stream: K,
     pub records: Vec<R>,
-    pub claim: Claim,
+    pub claim: ReceiptClaim,
 }
 
-pub(super) enum Message<K, R> {
-    Records(Vec<Group<K, R>>),
+pub(super) enum LoaderMessage<K, R> {
+    Records(Vec<RecordGroup<K, R>>),
     /// Some receipts have fallen due.
     Flush,
 }
 
 /// What a thread does with its messages.
 pub(super) trait Consumer<K, R> {
-    fn take(&mut self, group: Group<K, R>) -> Result<()>;
+    fn take(&mut self, group: RecordGroup<K, R>) -> Result<()>;
 
     /// Ends every batch that has a claim which is due.
     fn flush(&mut self) -> Result<()>;
@@ -130,7 +130,7 @@ impl Health {
 
 /// The threads of a load. Dropping it stops them, and waits until their loaders are closed.
 pub(super) struct Engine<K, R> {
-    pub queues: Vec<Sender<Message<K, R>>>,
+    pub queues: Vec<Sender<LoaderMessage<K, R>>>,
     pub health: Arc<Health>,
     threads: Vec<JoinHandle<()>>,
 }
@@ -145,7 +145,7 @@ impl<K: Send + 'static, R: Send + 'static> Engine<K, R> {
         work: impl FnOnce(&mut S, &Health) -> Result<()> + Send + 'static,
     ) -> Result<()> {
         let health = Arc::clone(&self.health);
-        self.threads.push(crate::batch::spawn(name, move || {
+        self.threads.push(crate::threads::spawn(name, move || {
             if let Err(error) = catch_panic("a loader", || work(&mut state, &health)) {
                 health.end(error);
             }
@@ -166,7 +166,7 @@ impl<K: Send + 'static, R: Send + 'static> Engine<K, R> {
 }
 
 fn serve<K, R>(
-    messages: &Receiver<Message<K, R>>,
+    messages: &Receiver<LoaderMessage<K, R>>,
     health: &Health,
     mut consumer: impl Consumer<K, R>,
 ) -> Result<()> {
@@ -174,10 +174,10 @@ fn serve<K, R>(
     for message in messages {
         health.check()?;
         match message {
-            Message::Records(groups) => {
+            LoaderMessage::Records(groups) => {
                 groups.into_iter().try_for_each(|new| consumer.take(new))?
             }
-            Message::Flush => _ = flush_within.get_or_insert(FLUSH_DELAY),
+            LoaderMessage::Flush => _ = flush_within.get_or_insert(FLUSH_DELAY),
         }
         flush_within = flush_within.map(|left| left - 1);
         if flush_within.take_if(|left| *left == 0 || messages.is_empty()).is_some() {
@@ -196,9 +196,9 @@ impl<K, R> Drop for Engine<K, R> {
 }
 
 /// Where the workers of a process find their engine.
-pub(super) struct Slot<K, R>(Arc<Mutex<Weak<Engine<K, R>>>>);
+pub(super) struct EngineSlot<K, R>(Arc<Mutex<Weak<Engine<K, R>>>>);
 
-impl<K, R> Slot<K, R> {
+impl<K, R> EngineSlot<K, R> {
     pub fn new() -> Self {
         Self(Arc::default())
     }
@@ -220,7 +220,7 @@ impl<K, R> Slot<K, R> {
     }
 }
 
-impl<K, R> Clone for Slot<K, R> {
+impl<K, R> Clone for EngineSlot<K, R> {
     fn clone(&self) -> Self {
         Self(Arc::clone(&self.0))
     }

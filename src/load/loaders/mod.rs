@@ -10,8 +10,11 @@
 //! queues. An exchange would go through timely's unbounded channels, and lose the back-pressure.
 
 mod direct;
+mod direct_load;
 mod engine;
 mod insert;
+mod insert_load;
+mod load_into;
 mod operator;
 mod partition;
 mod requests;
@@ -20,9 +23,12 @@ mod sink;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::time::Duration;
 
-pub use direct::{Accepted, DirectLoad, DirectLoader, DirectLoaderFactory};
-pub use insert::{InsertLoad, InsertLoader, InsertRequest, Partitioning, RequestBuilder};
-pub use sink::{LoadInto, LoadSink};
+pub use direct::{Accepted, DirectLoader, DirectLoaderFactory};
+pub use direct_load::DirectLoad;
+pub use insert::{InsertLoader, InsertRequest, RequestBuilder};
+pub use insert_load::{InsertLoad, Partitioning};
+pub use load_into::LoadInto;
+pub use sink::LoadSink;
 
 pub(super) const DEFAULT_MEMORY: usize = 256 << 20;
 pub(super) const DEFAULT_PATIENCE: Duration = Duration::from_secs(120);

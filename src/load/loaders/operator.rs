@@ -13,9 +13,9 @@ use timely::progress::frontier::MutableAntichain;
 use timely::progress::{Antichain, Timestamp};
 use timely::scheduling::SyncActivator;
 
-use super::engine::{Engine, Group, Message, Receipt};
-use super::sink::{LoadSink, Status};
-use crate::dataflow::fate::Handle;
+use super::engine::{Engine, LoaderMessage, Receipt, RecordGroup};
+use super::sink::LoadSink;
+use crate::dataflow::failure::{EndGate, WriterHandle};
 use crate::dataflow::split_frontier;
 use crate::error::{Error, Result, catch_panic, err};
 
@@ -31,7 +31,7 @@ struct Router<T: Timestamp, K, R> {
 }
 
 impl<T: Timestamp, K: Eq + Hash, R> Router<T, K, R> {
-    fn send(&self, queue: usize, message: Message<K, R>) -> Result<()> {
+    fn send(&self, queue: usize, message: LoaderMessage<K, R>) -> Result<()> {
         // This wait is the back-pressure.
         self.engine.queues[queue].send(message).map_err(|_| {
             self.engine.health.check().err().unwrap_or_else(|| Error::internal("a loader is gone"))
@@ -61,8 +61,8 @@ impl<T: Timestamp, K: Eq + Hash, R> Router<T, K, R> {
             Receipt::new(&self.activator)
         }));
         for (queue, streams) in queues.into_iter().enumerate().filter(|(_, all)| !all.is_empty()) {
-            let group = |(stream, records)| Group { stream, records, claim: receipt.claim() };
-            self.send(queue, Message::Records(streams.into_iter().map(group).collect()))?;
+            let group = |(stream, records)| RecordGroup { stream, records, claim: receipt.claim() };
+            self.send(queue, LoaderMessage::Records(streams.into_iter().map(group).collect()))?;
         }
         Ok(())
     }
@@ -78,7 +78,8 @@ impl<T: Timestamp, K: Eq + Hash, R> Router<T, K, R> {
             self.due.extend(self.open.extract_if(.., |stamp, _| passed(stamp)));
             self.due[known..].iter().for_each(|(_, receipt)| receipt.fall_due());
             if self.due[known..].iter().any(|(_, receipt)| !receipt.is_settled()) {
-                (0..self.engine.queues.len()).try_for_each(|to| self.send(to, Message::Flush))?;
+                (0..self.engine.queues.len())
+                    .try_for_each(|to| self.send(to, LoaderMessage::Flush))?;
             }
             self.input = input;
         }
@@ -92,29 +93,29 @@ impl<T: Timestamp, K: Eq + Hash, R> Router<T, K, R> {
     }
 }
 
-/// Follows the frontier of `input`, but closes only once every worker has consented. A worker that
-/// gives up closes its inputs too, and half an epoch must not be forced out or acknowledged.
-fn await_consent<'scope, T: Timestamp>(
+/// Follows the frontier of `input`, but closes only once `gate` has opened on every worker. A worker
+/// that gives up closes its inputs too, and half an epoch must not be forced out or acknowledged.
+fn await_end<'scope, T: Timestamp>(
     input: Stream<'scope, T, Vec<()>>,
-    handle: Handle,
-    probe: &ProbeHandle<T>,
-) -> (Stream<'scope, T, Vec<()>>, LoadSink<T>) {
+    gate: Rc<EndGate<T>>,
+) -> Stream<'scope, T, Vec<()>> {
     let scope = input.scope();
-    let mut builder = OperatorBuilder::new("Load consent".to_owned(), scope);
+    let mut builder = OperatorBuilder::new("Load end".to_owned(), scope);
     let (_, output) = builder.new_output();
     let mut input = builder.new_input_connection(input, Pipeline, []);
-    let status = Rc::new(Status::new(scope.activator_for(builder.operator_info().address)));
-    let sink = LoadSink { status: Rc::clone(&status), handle, probe: probe.clone() };
+    gate.watch(scope.activator_for(builder.operator_info().address));
     builder.build(move |capabilities| {
         let mut held = CapabilitySet::from(capabilities);
         move |frontiers| {
             input.for_each(|_, _| {});
-            if !frontiers[0].is_empty() || held.iter().any(|held| status.may_end(held.time())) {
+            let may_end =
+                || held.iter().any(|held| gate.may_end(std::slice::from_ref(held.time())));
+            if !frontiers[0].is_empty() || may_end() {
                 held.downgrade(frontiers[0].frontier().iter());
             }
         }
     });
-    (output, sink)
+    output
 }
 
 /// Builds a sink on `engine`. Given the number of queues, `route` picks a record's stream and queue.
@@ -126,48 +127,49 @@ pub(super) fn build<'scope, T: Timestamp, K: Eq + Hash + 'static, R: 'static>(
 ) -> (Stream<'scope, T, Vec<()>>, LoadSink<T>) {
     let (scope, probe) = (records.scope(), ProbeHandle::new());
     let (records, frontier) = split_frontier(records);
-    let (consented, sink) = await_consent(frontier, Handle::new(scope), &probe);
-    let (fate, status) = (Rc::clone(&sink.handle.fate), Rc::clone(&sink.status));
+    let sink =
+        LoadSink { handle: WriterHandle::new(scope, "a load".to_owned()), probe: probe.clone() };
+    let gate = Rc::clone(&sink.handle.gate);
+    let (ended, failure) = (await_end(frontier, Rc::clone(&gate)), Rc::clone(&gate.failure));
 
     let mut builder = OperatorBuilder::new(name.to_owned(), scope);
     let (_, acknowledged) = builder.new_output::<Vec<()>>();
     let mut records = builder.new_input_connection(records, Pipeline, []);
-    let mut consented = builder.new_input_connection(consented, Pipeline, []);
+    let mut ended = builder.new_input_connection(ended, Pipeline, []);
     let address = builder.operator_info().address;
     let activator = Arc::new(scope.worker().sync_activator_for(address.to_vec()));
-    let mut running = engine.map_err(|error| fate.fail(error)).ok().map(|engine| {
+    let mut running = engine.map_err(|error| failure.fail(error)).ok().map(|engine| {
         engine.health.watch(&activator);
         // At once, and not when this operator next runs: the other workers of this process may be
         // waiting for room in a queue, and the next dataflow must not join these threads.
-        let (health, status) = (Arc::clone(&engine.health), Rc::clone(&status));
-        fate.on_failure(move |error| {
-            if !status.done.get() {
+        let (health, gate) = (Arc::clone(&engine.health), Rc::downgrade(&gate));
+        failure.on_failure(move |error| {
+            if gate.upgrade().is_some_and(|gate| !gate.is_done()) {
                 health.end(error);
             }
         });
         let (unsettled, input) = (MutableAntichain::new(), Antichain::from_elem(T::minimum()));
         Router { engine, activator, open: BTreeMap::new(), due: Vec::new(), unsettled, input }
     });
-    fate.open();
     builder.build(move |capabilities| {
         let mut held = CapabilitySet::from(capabilities);
         move |frontiers| {
-            consented.for_each(|_, _| {});
+            ended.for_each(|_, _| {});
             records.for_each(|message, records| {
                 if let Some(router) = &mut running {
                     let stamp = message.stamp().elements();
-                    fate.guard(|| catch_panic("a loader", || router.route(stamp, records, &route)));
+                    failure
+                        .guard(|| catch_panic("a loader", || router.route(stamp, records, &route)));
                 }
             });
             let Some(router) = &mut running else { return };
             let input = frontiers.iter().flat_map(|input| input.frontier().to_vec()).collect();
-            let healthy = fate.guard(|| {
+            let healthy = failure.guard(|| {
                 held.try_downgrade(router.advance(input)?.iter()).map_err(Error::internal)
             });
             if healthy && router.is_done() {
                 running = None;
-                status.done.set(true);
-                fate.close();
+                gate.set_done();
             } else if !healthy {
                 running = None;
             }

@@ -5,26 +5,26 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::engine::{Claim, Consumer, Group, Health};
+use super::engine::{Consumer, Health, ReceiptClaim, RecordGroup};
 use super::{DirectLoader, DirectLoaderFactory};
 use crate::error::{Result, catch_panic, err};
 use crate::storage::Backoff;
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Limits {
+pub(super) struct DirectLimits {
     pub open: usize,
     pub memory: usize,
     pub patience: Duration,
 }
 
 /// A loader that is closed exactly once, whichever way it goes.
-struct Open<L: DirectLoader<R>, R> {
+struct OpenLoader<L: DirectLoader<R>, R> {
     loader: L,
     closed: bool,
     records: PhantomData<fn(R)>,
 }
 
-impl<L: DirectLoader<R>, R> Open<L, R> {
+impl<L: DirectLoader<R>, R> OpenLoader<L, R> {
     fn close(&mut self) -> Result<()> {
         if std::mem::replace(&mut self.closed, true) {
             return Ok(());
@@ -36,7 +36,7 @@ impl<L: DirectLoader<R>, R> Open<L, R> {
     }
 }
 
-impl<L: DirectLoader<R>, R> Drop for Open<L, R> {
+impl<L: DirectLoader<R>, R> Drop for OpenLoader<L, R> {
     fn drop(&mut self) {
         let _ = self.close();
     }
@@ -44,14 +44,14 @@ impl<L: DirectLoader<R>, R> Drop for Open<L, R> {
 
 /// The records of one stream that are not durable yet. They are numbered as they arrive.
 struct Backlog<F: DirectLoaderFactory> {
-    open: Option<Open<F::Loader, F::Record>>,
+    open: Option<OpenLoader<F::Loader, F::Record>>,
     records: VecDeque<F::Record>,
     bytes: usize,
     /// The number of the first of `records`, and of the first that the loader has not seen.
     first: usize,
     unseen: usize,
     /// Each with the number that follows its last record.
-    claims: VecDeque<(usize, Claim)>,
+    claims: VecDeque<(usize, ReceiptClaim)>,
 }
 
 impl<F: DirectLoaderFactory> Backlog<F> {
@@ -60,7 +60,7 @@ impl<F: DirectLoaderFactory> Backlog<F> {
         Self { open: None, records, bytes: 0, first: 0, unseen: 0, claims }
     }
 
-    fn push(&mut self, factory: &F, records: Vec<F::Record>, claim: Claim) {
+    fn push(&mut self, factory: &F, records: Vec<F::Record>, claim: ReceiptClaim) {
         self.bytes += records.iter().map(|record| factory.size(record)).sum::<usize>();
         self.records.extend(records);
         if let Some((_, covered)) = self.claims.pop_back_if(|(_, last)| last.is_like(&claim)) {
@@ -96,9 +96,11 @@ impl<F: DirectLoaderFactory> Backlog<F> {
         while self.unseen < self.first + self.records.len() {
             let open = match &mut self.open {
                 Some(open) => open,
-                none => {
-                    none.insert(Open { loader: create()?, closed: false, records: PhantomData })
-                }
+                none => none.insert(OpenLoader {
+                    loader: create()?,
+                    closed: false,
+                    records: PhantomData,
+                }),
             };
             let unseen = &self.records.make_contiguous()[self.unseen - self.first..];
             match open.loader.accept_many(unseen)? {
@@ -124,7 +126,7 @@ impl<F: DirectLoaderFactory> Backlog<F> {
 pub(super) struct Partition<F: DirectLoaderFactory> {
     factory: Arc<F>,
     index: usize,
-    limits: Limits,
+    limits: DirectLimits,
     health: Arc<Health>,
     streams: HashMap<F::Stream, Backlog<F>>,
     /// The streams that have a loader.
@@ -133,7 +135,7 @@ pub(super) struct Partition<F: DirectLoaderFactory> {
 }
 
 impl<F: DirectLoaderFactory> Partition<F> {
-    pub fn new(factory: Arc<F>, index: usize, limits: Limits, health: Arc<Health>) -> Self {
+    pub fn new(factory: Arc<F>, index: usize, limits: DirectLimits, health: Arc<Health>) -> Self {
         let (streams, open) = (HashMap::new(), HashSet::new());
         Self { factory, index, limits, health, streams, open, bytes: 0 }
     }
@@ -190,7 +192,7 @@ impl<F: DirectLoaderFactory> Partition<F> {
 impl<F: DirectLoaderFactory> Consumer<F::Stream, F::Record> for Partition<F> {
     fn take(
         &mut self,
-        Group { stream, records, claim }: Group<F::Stream, F::Record>,
+        RecordGroup { stream, records, claim }: RecordGroup<F::Stream, F::Record>,
     ) -> Result<()> {
         let backlog = self.streams.entry(stream.clone()).or_insert_with(Backlog::new);
         self.bytes -= backlog.bytes;

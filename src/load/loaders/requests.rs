@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender};
 
-use super::engine::{Claim, Consumer, Group, Health};
+use super::engine::{Consumer, Health, ReceiptClaim, RecordGroup};
 use super::{InsertLoader, InsertRequest, RequestBuilder};
 use crate::error::{Result, err};
 use crate::storage::Backoff;
@@ -33,21 +33,21 @@ fn retry<R>(
 }
 
 pub(super) fn execute<Q: InsertRequest>(
-    queue: &Receiver<(Q, Vec<Claim>)>,
+    queue: &Receiver<(Q, Vec<ReceiptClaim>)>,
     health: &Health,
     patience: Duration,
 ) -> Result<()> {
     for (mut request, claims) in queue {
         retry(health, patience, || request.submit())?;
         drop(request);
-        claims.into_iter().for_each(Claim::settle);
+        claims.into_iter().for_each(ReceiptClaim::settle);
     }
     Ok(())
 }
 
-pub(super) struct Batch<B> {
+pub(super) struct OpenRequest<B> {
     builder: B,
-    claims: Vec<Claim>,
+    claims: Vec<ReceiptClaim>,
     bytes: usize,
 }
 
@@ -55,23 +55,23 @@ pub(super) struct Batch<B> {
 pub(super) struct Builders<L: InsertLoader> {
     pub loader: Arc<L>,
     pub index: usize,
-    pub queue: Sender<(Request<L>, Vec<Claim>)>,
+    pub queue: Sender<(Request<L>, Vec<ReceiptClaim>)>,
     pub health: Arc<Health>,
     pub max_bytes: usize,
     /// The limit on `bytes`, which is the size of all that is in `open`.
     pub memory: usize,
     pub patience: Duration,
-    pub open: HashMap<L::Stream, Batch<L::Builder>>,
+    pub open: HashMap<L::Stream, OpenRequest<L::Builder>>,
     pub bytes: usize,
 }
 
 impl<L: InsertLoader> Builders<L> {
-    fn send(&self, request: Request<L>, claims: Vec<Claim>) -> Result<()> {
+    fn send(&self, request: Request<L>, claims: Vec<ReceiptClaim>) -> Result<()> {
         self.queue.send((request, claims)).map_err(|_| err!(Aborted, "the load has stopped"))
     }
 
     fn force(&mut self, stream: &L::Stream) -> Result<()> {
-        let Some(Batch { builder, claims, bytes }) = self.open.remove(stream) else {
+        let Some(OpenRequest { builder, claims, bytes }) = self.open.remove(stream) else {
             return Ok(());
         };
         self.bytes -= bytes;
@@ -83,7 +83,7 @@ impl<L: InsertLoader> Builders<L> {
 impl<L: InsertLoader> Consumer<L::Stream, L::Record> for Builders<L> {
     fn take(
         &mut self,
-        Group { stream, records, claim }: Group<L::Stream, L::Record>,
+        RecordGroup { stream, records, claim }: RecordGroup<L::Stream, L::Record>,
     ) -> Result<()> {
         let sizes: Vec<usize> = records.iter().map(|record| self.loader.size(record)).collect();
         let mut records = records.into_iter();
@@ -93,7 +93,7 @@ impl<L: InsertLoader> Consumer<L::Stream, L::Record> for Builders<L> {
                 Some(batch) => batch,
                 None => {
                     let builder = retry(&self.health, self.patience, create)?;
-                    Batch { builder, claims: Vec::new(), bytes: 0 }
+                    OpenRequest { builder, claims: Vec::new(), bytes: 0 }
                 }
             };
             self.bytes -= batch.bytes;
@@ -123,7 +123,8 @@ impl<L: InsertLoader> Consumer<L::Stream, L::Record> for Builders<L> {
     }
 
     fn flush(&mut self) -> Result<()> {
-        let due = self.open.iter().filter(|(_, batch)| batch.claims.iter().any(Claim::is_due));
+        let due =
+            self.open.iter().filter(|(_, batch)| batch.claims.iter().any(ReceiptClaim::is_due));
         let due: Vec<_> = due.map(|(stream, _)| stream.clone()).collect();
         due.iter().try_for_each(|stream| self.force(stream))
     }

@@ -1,0 +1,135 @@
+//! One of the shards that a source feeds together, and the checkpoint that it keeps for that source.
+//!
+//! The checkpoint is a stored format. For a source called `airbyte` it is
+//!
+//! ```text
+//! {"airbyte_stream": LABEL, "state": "TEXT", "group": {"shard": …, "round": …, …}}
+//! ```
+//!
+//! The first member's name tells one kind of source from another, and `state` and `group` may be absent.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use uuid::Uuid;
+
+use super::committer::{Commit, Committer, Mode};
+use super::pending::PendingRows;
+use super::target::{Target, shared_runs};
+use crate::batch::Run;
+use crate::error::{Result, err};
+use crate::shard::{Append, Arrow, Shard, State, checkpoint_text};
+use crate::time::Frontier;
+
+/// Names the last round of its group that a member has committed.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct RoundTag {
+    /// The name of the group's shard, which is never used twice.
+    pub shard: String,
+    pub round: Uuid,
+    /// The member's round before it.
+    pub before: Option<Uuid>,
+    /// The lower and upper of the round's rows, if they were appended.
+    pub appended: Option<(u64, u64)>,
+}
+
+/// What a member's shard keeps as its checkpoint.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct MemberCheckpoint {
+    /// One entry: `SOURCE_stream`, with what the source calls this stream.
+    #[serde(flatten)]
+    label: Map<String, Value>,
+    /// The stream's own state. As a string it comes back byte for byte.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub state: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub group: Option<RoundTag>,
+}
+
+impl MemberCheckpoint {
+    /// The checkpoint of a shard that has none yet.
+    pub fn blank(source: &str, label: Value) -> Self {
+        let label = Map::from_iter([(format!("{source}_stream"), label)]);
+        Self { label, state: None, group: None }
+    }
+
+    /// The checkpoint in `state`, if any. Fails if another kind of source wrote it.
+    pub fn of(source: &str, state: &State) -> Result<Option<Self>> {
+        let Some(text) = &state.checkpoint else { return Ok(None) };
+        let is_ours = |saved: &Self| saved.label.keys().eq([&format!("{source}_stream")]);
+        let saved = serde_json::from_str(text).ok().filter(is_ours);
+        saved.map(Some).ok_or_else(|| {
+            err!(
+                TypeMismatch,
+                "its saved state is of another kind of source: use another shard, or reset the state"
+            )
+        })
+    }
+
+    pub fn into_label(self) -> Value {
+        self.label.into_iter().next().map_or(Value::Null, |(_, label)| label)
+    }
+}
+
+/// A writer of one of the shards, and the checkpoint that it has last committed.
+pub(crate) struct Member {
+    pub shard: Shard<Arrow, u64>,
+    pub committer: Committer,
+    pub saved: MemberCheckpoint,
+    /// Whether its states count. Otherwise all of its rows commit at the end, or none.
+    pub incremental: bool,
+}
+
+impl Member {
+    pub fn target(&self) -> &Target {
+        &self.committer.target
+    }
+
+    /// Whether its rows are simply added, so that the same rows again would stand twice.
+    pub fn appends(&self) -> bool {
+        self.committer.mode == Mode::Exclusive
+    }
+
+    /// Commits `rows`, whose times are before `upper`, with `saved` as the checkpoint. Nothing is
+    /// written if that would change nothing. See [`Commit::describes_updates`] for the last argument.
+    pub fn commit(
+        &mut self,
+        rows: PendingRows,
+        upper: u64,
+        saved: MemberCheckpoint,
+        describes_updates: bool,
+    ) -> Result<()> {
+        let (lower, text) = (self.target().next_time()?, checkpoint_text(&saved)?);
+        if self.appends() && rows.is_empty() && !self.target().changes(&Some(Arc::clone(&text))) {
+            return Ok(());
+        }
+        let newest = lower.max(upper.saturating_sub(1));
+        self.committer.commit(Commit {
+            rows,
+            upper: self.target().upper.clone(),
+            closed: true,
+            newest: Some(newest.into()),
+            checkpoint: Some((newest.into(), text)),
+            describes_updates,
+        })?;
+        if self.target().next_time()? > lower {
+            self.saved = saved;
+        }
+        Ok(())
+    }
+
+    /// Commits `runs` as they are, whatever the mode, with `saved` as the checkpoint. It takes one time.
+    pub fn amend(&mut self, runs: &[Run], saved: MemberCheckpoint) -> Result<()> {
+        let upper = Frontier::from_elem((self.target().next_time()? + 1).into());
+        let (runs, checkpoint) = (shared_runs(runs), Some(checkpoint_text(&saved)?));
+        self.committer.target.append_alone(Append {
+            upper,
+            runs,
+            checkpoint,
+            ..Append::default()
+        })?;
+        self.saved = saved;
+        Ok(())
+    }
+}

@@ -1,0 +1,36 @@
+//! From sorted runs to log records. Every sink and every ingest commits through this folder.
+//!
+//! Nothing here knows of timely. A caller gathers updates as [`PendingRows`], and gives them to a
+//! [`Committer`] with the time up to which they are complete. The committer's [`Mode`] decides what
+//! is appended:
+//!
+//! | Mode | Appends | If another writer has moved the upper |
+//! |---|---|---|
+//! | `Exclusive` | The updates as they are | Fails |
+//! | `Replica` | Those that the shard does not have yet | Trims them, and tries again |
+//! | `Correct` | The difference between the input and the shard ([`correction`]) | Corrects that writer too, or fails |
+//! | `Upsert` | The difference for each key that came ([`upsert`]) | Fails |
+//!
+//! Each mode ends in [`Target::append`]: one compare-and-append from the upper that it last saw, with
+//! the source's checkpoint in the same record. That is what makes a commit exactly once. It either
+//! moves the upper from exactly there, with all of its rows and its checkpoint, or changes nothing.
+//!
+//! A source that feeds several shards commits them in [`round`]s. Each shard is a [`member`], and a
+//! state that covers all of them belongs to their [`group`].
+
+mod committer;
+mod correction;
+mod group;
+mod member;
+mod pending;
+mod round;
+mod target;
+pub(crate) mod upsert;
+
+pub(crate) use committer::{Commit, Committer, Mode};
+pub(crate) use member::{Member, MemberCheckpoint};
+pub(crate) use pending::PendingRows;
+pub use round::{Committed, RouteState};
+pub(crate) use round::{MemberCommit, Round, RoundCommitter, StateChange};
+pub use target::SinkStats;
+pub(crate) use target::{CheckpointHook, FUSED_ROW_BYTES, Target};

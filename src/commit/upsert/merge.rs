@@ -1,0 +1,274 @@
+//! The merge of incoming rows against a shard's rows and tombstones, key by key.
+//!
+//! All three inputs are sorted by key, so one pass sees each key's incoming rows together with what
+//! the shard has for it. A winner retracts all of that and inserts itself. If it equals the stored
+//! row, the two updates cancel, and nothing is written.
+
+use std::cell::OnceCell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use arrow_array::cast::AsArray;
+use arrow_array::{Array, ArrayRef, Float64Array, Int64Array, StringArray, UInt64Array};
+use arrow_schema::DataType;
+use arrow_select::interleave::interleave;
+use serde_json::Value;
+
+use crate::batch::{
+    Cursor, Cursors, Lanes, Layout, Pages, Sorted, WriteBehind, is_json, overflow, page,
+};
+use crate::error::Result;
+
+/// The difference is written out when it has this many updates, or draws on this many pages.
+const FLUSH_UPDATES: usize = 4096;
+const FLUSH_PAGES: usize = 16;
+
+/// A page that rows of are being compared.
+struct ComparedPage {
+    lanes: Lanes,
+    cursors: OnceCell<Cursors>,
+}
+
+/// One row of a page.
+#[derive(Clone)]
+struct RowRef(Rc<ComparedPage>, usize);
+
+impl RowRef {
+    fn cursor(&self, column: Option<usize>) -> Result<Cursor> {
+        let Some(column) = column else { return Ok(Cursor::Null) };
+        let page = &self.0.lanes.page;
+        if is_json(page.schema_ref().field(column)) {
+            return json_cursor(page.column(column).as_string(), self.1);
+        }
+        if let Some(cursors) = self.0.cursors.get() {
+            return Ok(cursors.get(self.1));
+        }
+        let cursors = Cursors::new(self.0.lanes.page.column(column))?;
+        Ok(self.0.cursors.get_or_init(|| cursors).get(self.1))
+    }
+
+    /// Whether the value in `column` marks the row as deleted.
+    fn is_marked(&self, column: usize) -> Result<bool> {
+        let array = self.0.lanes.page.column(column);
+        let is_set = |number: f64| number != 0.0 && !number.is_nan();
+        Ok(match array.data_type() {
+            _ if array.is_null(self.1) => false,
+            DataType::Utf8 => {
+                let text = array.as_string::<i32>().value(self.1).trim();
+                let unmarked =
+                    ["", "f", "false", "n", "no"].iter().any(|no| text.eq_ignore_ascii_case(no));
+                !unmarked && text.parse::<f64>().ok().is_none_or(is_set)
+            }
+            DataType::Boolean => array.as_boolean().value(self.1),
+            number if number.is_numeric() => {
+                let value = arrow_cast::cast(&array.slice(self.1, 1), &DataType::Float64)?;
+                is_set(value.as_primitive::<arrow_array::types::Float64Type>().value(0))
+            }
+            _ => true,
+        })
+    }
+
+    fn time(&self) -> u64 {
+        page::time_array(&self.0.lanes.page)
+            .as_primitive::<arrow_array::types::UInt64Type>()
+            .value(self.1)
+    }
+}
+
+/// The cursor of a column that no schema gave a type: as text, 9 would come after 10.
+fn json_cursor(column: &StringArray, row: usize) -> Result<Cursor> {
+    let text = if column.is_null(row) { "null" } else { column.value(row) };
+    let typed: ArrayRef = match serde_json::from_str(text) {
+        Ok(Value::Null) => return Ok(Cursor::Null),
+        Ok(Value::Number(number)) => Arc::new(Float64Array::from(vec![number.as_f64()])),
+        Ok(Value::String(string)) => Arc::new(StringArray::from(vec![string])),
+        _ => return Ok(Cursor::Bytes(text.into())),
+    };
+    Ok(Cursors::new(&typed)?.get(0))
+}
+
+/// A sorted run, read key by key.
+pub struct Side {
+    pages: Pages,
+    at: Option<RowRef>,
+    /// The rows of the pages so far.
+    pub read: u64,
+}
+
+impl Side {
+    pub fn new(pages: Pages) -> Result<Self> {
+        let mut side = Self { pages, at: None, read: 0 };
+        side.turn_page().map(|()| side)
+    }
+
+    fn turn_page(&mut self) -> Result<()> {
+        let page = self
+            .pages
+            .find(|page| !page.as_ref().is_ok_and(|page| page.num_rows() == 0))
+            .transpose()?;
+        self.read += page.as_ref().map_or(0, |page| page.num_rows() as u64);
+        self.at = page.map(|page| {
+            RowRef(Rc::new(ComparedPage { lanes: Lanes::new(page), cursors: OnceCell::new() }), 0)
+        });
+        Ok(())
+    }
+
+    /// Skips the rows before `of`'s key, and hands those with that key to `each`.
+    fn take(
+        &mut self,
+        of: &RowRef,
+        key: &[usize],
+        mut each: impl FnMut(RowRef) -> Result<()>,
+    ) -> Result<()> {
+        while let Some(RowRef(held, row)) = &mut self.at {
+            let compare = |row| held.lanes.compare(row, &of.0.lanes, of.1, key);
+            match compare(*row)? {
+                std::cmp::Ordering::Less => {
+                    *row = held.lanes.partition_point(*row, |row| Ok(compare(row)?.is_lt()))?
+                }
+                std::cmp::Ordering::Equal => {
+                    each(RowRef(Rc::clone(held), *row))?;
+                    *row += 1;
+                }
+                std::cmp::Ordering::Greater => break,
+            }
+            if *row == held.lanes.page.num_rows() {
+                self.turn_page()?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The updates to one collection: the shard's rows, or its tombstones.
+pub struct Difference {
+    layout: Arc<Layout>,
+    pages: Vec<Rc<ComparedPage>>,
+    places: Vec<(usize, usize)>,
+    times: Vec<u64>,
+    diffs: Vec<i64>,
+    /// No key has more than one of the updates, so they are sorted and consolidated as they are.
+    ordered: bool,
+    pub builder: WriteBehind,
+}
+
+impl Difference {
+    pub fn new(layout: &Arc<Layout>, builder: WriteBehind) -> Self {
+        let (pages, places, times, diffs) = Default::default();
+        Self { layout: Arc::clone(layout), pages, places, times, diffs, ordered: true, builder }
+    }
+
+    fn push(&mut self, row: &RowRef, time: u64, diff: i64) {
+        let known = self.pages.iter().rposition(|held| Rc::ptr_eq(held, &row.0));
+        self.places.push((known.unwrap_or(self.pages.len()), row.1));
+        self.pages.extend(known.is_none().then(|| Rc::clone(&row.0)));
+        self.times.push(time);
+        self.diffs.push(diff);
+    }
+
+    /// Writes the updates out if they are many, or if `all`. Called between keys.
+    fn flush(&mut self, all: bool) -> Result<()> {
+        if self.places.is_empty()
+            || !(all || self.places.len() >= FLUSH_UPDATES || self.pages.len() >= FLUSH_PAGES)
+        {
+            return Ok(());
+        }
+        let (pages, places) = (std::mem::take(&mut self.pages), std::mem::take(&mut self.places));
+        let column = |index| {
+            let arrays: Vec<&dyn Array> =
+                pages.iter().map(|held| &**held.lanes.page.column(index)).collect();
+            interleave(&arrays, &places)
+        };
+        let rows = (0..self.layout.columns.len()).map(column).collect::<Result<_, _>>()?;
+        let times = Arc::new(UInt64Array::from(std::mem::take(&mut self.times)));
+        let page = self.layout.page(
+            rows,
+            times,
+            Arc::new(Int64Array::from(std::mem::take(&mut self.diffs))),
+        )?;
+        if std::mem::replace(&mut self.ordered, true) {
+            return page::slices(page, 1 << 20).try_for_each(|page| self.builder.push(page));
+        }
+        // Consolidation is what makes an unchanged row write nothing.
+        Sorted::new(&self.layout, vec![page], 1 << 20)?
+            .try_for_each(|page| self.builder.push(page?))
+    }
+}
+
+const ROWS: usize = 0;
+const TOMBSTONES: usize = 1;
+
+/// One upsert: its three sorted inputs, and the two differences that it writes.
+pub struct KeyMerge {
+    pub key: Vec<usize>,
+    /// All columns in stored order, if they stand in for a key that is null.
+    pub whole_row: Option<Vec<usize>>,
+    pub cursor: Option<usize>,
+    pub deleted: Option<usize>,
+    pub incoming: Side,
+    /// Indexed by [`ROWS`] and [`TOMBSTONES`].
+    pub stored: [Side; 2],
+    pub differences: [Difference; 2],
+}
+
+impl KeyMerge {
+    pub fn run(&mut self) -> Result<()> {
+        let cursor = self.cursor;
+        let beats = |new: &RowRef, old: &RowRef| {
+            Ok::<_, crate::Error>(new.cursor(cursor)? >= old.cursor(cursor)?)
+        };
+        // A key's winner at each time, and what the key has now: where, which row, how often.
+        let (mut winners, mut present) =
+            (Vec::<(u64, RowRef)>::new(), Vec::<(usize, RowRef, i64)>::new());
+        while let Some(first) = self.incoming.at.clone() {
+            let is_null = |column: &usize| first.0.lanes.page.column(*column).is_null(first.1);
+            let whole_row = self.whole_row.as_ref().filter(|_| self.key.iter().all(is_null));
+            let key = whole_row.unwrap_or(&self.key);
+            self.incoming.take(&first, key, |row| {
+                let time = row.time();
+                match winners.binary_search_by_key(&time, |(time, _)| *time) {
+                    Ok(index) if beats(&row, &winners[index].1)? => winners[index].1 = row,
+                    Ok(_) => {}
+                    Err(index) => winners.insert(index, (time, row)),
+                }
+                Ok(())
+            })?;
+            present.clear();
+            for (collection, side) in self.stored.iter_mut().enumerate() {
+                side.take(&first, key, |row| {
+                    let count = page::diffs(&row.0.lanes.page)[row.1];
+                    present.push((collection, row, count));
+                    Ok(())
+                })?;
+            }
+            if winners.len() > 1 || !present.is_empty() {
+                self.differences.iter_mut().for_each(|difference| difference.ordered = false);
+            }
+            for (time, winner) in winners.drain(..) {
+                if !present.iter().try_fold(true, |wins, (_, old, _)| {
+                    beats(&winner, old).map(|own| wins && own)
+                })? {
+                    continue;
+                }
+                for (collection, old, count) in present.drain(..) {
+                    for diff in overflow::pieces(-i128::from(count)) {
+                        self.differences[collection].push(&old, time, diff);
+                    }
+                }
+                let deleted = self
+                    .deleted
+                    .map(|column| winner.is_marked(column))
+                    .transpose()?
+                    .unwrap_or(false);
+                // Without a cursor the next row wins whatever came before, so no tombstone is needed.
+                if !deleted || cursor.is_some() {
+                    let collection = if deleted { TOMBSTONES } else { ROWS };
+                    self.differences[collection].push(&winner, time, 1);
+                    present.push((collection, winner, 1));
+                }
+            }
+            self.differences.iter_mut().try_for_each(|difference| difference.flush(false))?;
+        }
+        self.differences.iter_mut().try_for_each(|difference| difference.flush(true))
+    }
+}

@@ -1,0 +1,89 @@
+//! The thread that sorts, spills and writes for one worker's `write_batches`.
+//!
+//! The worker sends it pages and *cuts*, in one queue. A cut has it write all that it holds before
+//! the cut's upper, and keep the rest. The worker tracks the earliest time that the thread may hold,
+//! so that it need not ask, or wait, for a description that the thread has nothing of.
+
+use std::collections::VecDeque;
+
+use differential_dataflow::lattice::Lattice;
+use timely::scheduling::SyncActivator;
+
+use crate::batch::{BatchWriter, Contents, Page, page};
+use crate::dataflow::background::{Background, Link};
+use crate::error::Result;
+use crate::time::{Frontier, Span, Time};
+
+enum WriteCommand {
+    Push(Page),
+    Cut(Frontier, Frontier),
+}
+
+/// What the thread wrote for one description. Its parts are durable.
+pub(super) struct CutOutcome {
+    pub contents: Contents,
+    pub dropped: u64,
+    pub spills: u64,
+    /// Bounds on the times that the thread held before the cut, and after it.
+    pub before: Option<Span>,
+    after: Option<Span>,
+}
+
+pub(super) struct WriteThread {
+    thread: Background<WriteCommand, CutOutcome>,
+    /// Lower bounds on the times that the thread may hold: first those that its last cut left, then
+    /// those sent before each unanswered cut, last those sent since.
+    least: VecDeque<Option<Time>>,
+}
+
+fn serve(mut writer: BatchWriter, link: &Link<WriteCommand, CutOutcome>) -> Result<()> {
+    while let Some(command) = link.next() {
+        match command {
+            WriteCommand::Push(page) => writer.push(page)?,
+            WriteCommand::Cut(lower, upper) => {
+                let before = writer.span();
+                let (contents, dropped) = writer.cut(&lower, &upper)?;
+                let spills = std::mem::take(&mut writer.sorter.spills);
+                link.reply(CutOutcome { contents, dropped, spills, before, after: writer.span() })?;
+            }
+        }
+    }
+    Ok(())
+}
+
+impl WriteThread {
+    pub fn start(writer: BatchWriter, activator: SyncActivator) -> Result<Self> {
+        let thread =
+            Background::writer("persist-write", activator, move |link| serve(writer, link))?;
+        Ok(Self { thread, least: VecDeque::from([None, None]) })
+    }
+
+    /// Hands a page over. Waits while more than `limit` bytes are queued.
+    pub fn push(&mut self, page: Page, limit: usize) {
+        if let (Some(span), Some(least)) = (page::span(&page), self.least.back_mut()) {
+            least.get_or_insert_with(|| span.least.clone()).meet_assign(&span.least);
+            let bytes = page::bytes(&page);
+            self.thread.send(WriteCommand::Push(page), bytes, limit);
+        }
+    }
+
+    /// Whether the thread may hold updates that are not beyond `upper`.
+    pub fn may_hold(&self, upper: &Frontier) -> bool {
+        self.least.iter().flatten().any(|least| !upper.less_equal(least))
+    }
+
+    pub fn cut(&mut self, lower: Frontier, upper: Frontier) {
+        self.least.push_back(None);
+        self.thread.send(WriteCommand::Cut(lower, upper), 0, usize::MAX);
+    }
+
+    /// The outcome of the oldest unanswered cut, if it is there.
+    pub fn poll(&mut self) -> Result<Option<CutOutcome>> {
+        let cut = self.thread.poll()?;
+        if let Some(cut) = &cut {
+            self.least.pop_front();
+            self.least[0] = cut.after.as_ref().map(|span| span.least.clone());
+        }
+        Ok(cut)
+    }
+}

@@ -1,0 +1,26 @@
+//! Airbyte source connectors, run as child processes, with a shard for each stream.
+//!
+//! ```text
+//! process ─ lines ─► parse ─ rows and states, in order ─► sync ─► MultiIngest ─► shards
+//! one thread       several                          the caller's thread
+//! ```
+//!
+//! This folder knows the protocol, and nothing of commits. [`sync`] passes each record and state on to
+//! a [`MultiIngest`](crate::ingest::MultiIngest), and finishes that only if the connector has ended well.
+
+mod catalog;
+mod config;
+mod connection;
+mod handle;
+mod message;
+mod parse;
+mod process;
+mod shard;
+mod states;
+mod sync;
+mod table;
+mod types;
+
+pub use catalog::AirbyteStream;
+pub use connection::{Airbyte, AirbyteConnection};
+pub use handle::{AirbyteHandle, StreamSummary};

@@ -1,0 +1,145 @@
+//! [`Files`]: which files to ingest and how, and the call that does it.
+
+use std::fmt;
+use std::io::Read;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::formats::{FileOptions, Splitter, same_name};
+use super::inputs::{FOLLOW_POLL, FileSet};
+use super::replay::Replay;
+use super::stream::FileStream;
+use crate::batch::Schema;
+use crate::commit::SinkStats;
+use crate::error::{Result, err};
+use crate::ingest::{IngestMode, IngestOptions, run_stream};
+use crate::shard::Store;
+
+/// Files of CSV, TSV, JSON Lines or Parquet, to be ingested into a shard.
+///
+/// A file is known by its absolute path. One that has grown since the last run continues, one that
+/// is unchanged adds nothing, and one that was rewritten is an error unless the mode is overwrite.
+///
+/// ```
+/// use timely_persist::ingest::{Files, IngestOptions};
+/// use timely_persist::{Store, timely};
+///
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let path = folder.path().join("cities.csv");
+/// std::fs::write(&path, "city,people\nOslo,717710\nBergen,291940\n").unwrap();
+/// let store = Store::in_memory()?;
+/// let options = IngestOptions::default().key(["city"]);
+/// let stats = Files::new([&path]).ingest(timely::Config::process(2), &store, "cities", &options)?;
+/// assert_eq!(stats.updates, 2);
+/// # Ok::<(), timely_persist::Error>(())
+/// ```
+#[derive(Clone)]
+#[must_use]
+pub struct Files(FileSet);
+
+impl Files {
+    /// These files, and all files in these folders, in this order. Within a folder they go by name;
+    /// those that start with `.` or `_` are left out, and so are stores.
+    pub fn new(paths: impl IntoIterator<Item = impl Into<PathBuf>>) -> Self {
+        Self(FileSet { paths: paths.into_iter().map(Into::into).collect(), ..FileSet::default() })
+    }
+
+    /// Also what `reader` gives, such as standard input, after the files. It is new on every run.
+    pub fn reader(mut self, name: &str, reader: impl Read + Send + 'static) -> Self {
+        self.0.readers.push(Arc::new(Replay::new(name, Box::new(reader))));
+        self
+    }
+
+    /// The format, dialect and column types, where they are not to be detected.
+    pub fn options(self, options: FileOptions) -> Self {
+        Self(FileSet { options, ..self.0 })
+    }
+
+    /// About how many rows make one timestamp, or 0 for all in one. By default a million, and in an
+    /// upsert more as the run goes on, since each commit is a merge with the whole table.
+    pub fn checkpoint_rows(self, rows: u64) -> Self {
+        Self(FileSet { checkpoint_rows: Some(if rows == 0 { u64::MAX } else { rows }), ..self.0 })
+    }
+
+    /// Waits for the files to grow, and for new ones in the folders, without end.
+    pub fn follow(self) -> Self {
+        Self(FileSet { follow: true, ..self.0 })
+    }
+
+    /// Ingests the files into the shard of this name, which is created from the first that has
+    /// columns. Later files may add columns, lack some, and need wider types.
+    ///
+    /// It runs on the workers of `config`. In a cluster every process makes the same call, and must
+    /// see the same files.
+    pub fn ingest(
+        mut self,
+        config: timely::Config,
+        store: &Store,
+        shard: &str,
+        options: &IngestOptions,
+    ) -> Result<SinkStats> {
+        if self.0.follow && options.get_mode() == Some(IngestMode::Overwrite) {
+            return Err(err!(
+                Usage,
+                "an overwrite commits at the end of its files, and followed files have none"
+            ));
+        }
+        self.0.adopt_pipes()?;
+        if !self.0.readers.is_empty()
+            && matches!(config.communication, timely::CommunicationConfig::Cluster { .. })
+        {
+            return Err(err!(
+                Usage,
+                "a pipe cannot be read by several processes: save it to a file first"
+            ));
+        }
+        let (files, own) = (Arc::new(self.0.clone()), options.clone());
+        let stream = move |shard: &_| FileStream::new(&files, shard, &own);
+        run_stream(config, store, shard, options, || self.schema(options), stream)
+    }
+
+    /// The schema that a new shard of these files would start with. Followed files are waited for.
+    ///
+    /// It fails if they cannot be read or `options` do not suit them. Call it before creating a
+    /// store, so that a mistake leaves nothing behind. What it reads of a pipe is kept for the ingest.
+    pub fn schema(&mut self, options: &IngestOptions) -> Result<Schema> {
+        self.0.adopt_pipes()?;
+        if options.get_mode() == Some(IngestMode::Upsert) && options.get_key().is_empty() {
+            return Err(err!(Usage, "an upsert into a new shard needs a key"));
+        }
+        loop {
+            for file in self.0.list(self.0.follow)? {
+                let fields = Splitter::open(file.open()?, &self.0.options, None, self.0.follow)?
+                    .columns(&[])?;
+                if !fields.is_empty() {
+                    let schema = Schema::new(&fields).map_err(|error| error.context(&file.name))?;
+                    // A mistyped name must not leave a shard behind.
+                    let mut named = [options.get_cursor(), options.get_deleted_when()].into_iter();
+                    named.try_for_each(|name| schema.positions(name).map(drop))?;
+                    check_given_types(&self.0.options, &schema)?;
+                    return schema.with_key(options.get_key());
+                }
+            }
+            if !self.0.follow {
+                return Err(err!(
+                    BadData,
+                    "the input is empty, so there are no columns to create a shard with"
+                ));
+            }
+            std::thread::sleep(FOLLOW_POLL);
+        }
+    }
+}
+
+/// Fails if a type is given for a column that `schema` lacks.
+fn check_given_types(options: &FileOptions, schema: &Schema) -> Result<()> {
+    let fields = schema.fields();
+    let unknown = |name: &&String| !fields.iter().any(|field| same_name(field.name(), name));
+    schema.positions(options.column_types().iter().map(|(name, _)| name).find(unknown)).map(drop)
+}
+
+impl fmt::Debug for Files {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Files").field("paths", &self.0.paths).finish_non_exhaustive()
+    }
+}

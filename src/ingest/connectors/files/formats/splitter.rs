@@ -1,0 +1,92 @@
+//! Opens a file of any format, cuts it into chunks, and gives each chunk to its format's parser.
+
+use arrow_schema::Field;
+use encoding_rs::Encoding;
+
+use super::chunk::{Chunk, Parsed, Spelling};
+use super::options::{FileFormat, FileOptions};
+use super::parquet::{self, ParquetSplitter};
+use super::position::{FilePosition, VERSION};
+use super::source::{FileBytes, FileInput};
+use super::text::{self, TextSplitter};
+use crate::error::{Result, err};
+
+impl Chunk {
+    /// Reads the rows as `fields`. Those that the file lacks are null.
+    pub(crate) fn parse(&self, fields: &[Field], notes: &mut Spelling) -> Result<Parsed> {
+        match &self.layout {
+            Some(layout) => text::parse(self, layout, fields, notes),
+            None => parquet::parse(self, fields),
+        }
+    }
+}
+
+/// Cuts one file into [`Chunk`]s, in order.
+pub(crate) struct Splitter(FormatSplitter);
+
+enum FormatSplitter {
+    Text(Box<TextSplitter>),
+    Parquet(Box<ParquetSplitter>),
+}
+
+impl Splitter {
+    /// Opens `input` at its start or at `resume`. With `follow`, a last line without a line end is
+    /// taken to be still in the writing. On a pipe this waits for the first bytes.
+    ///
+    /// Fails with `Conflict` if what was read before `resume` has changed.
+    pub(crate) fn open(
+        input: FileInput,
+        options: &FileOptions,
+        resume: Option<&FilePosition>,
+        follow: bool,
+    ) -> Result<Self> {
+        if let Some(FilePosition { version, .. }) = resume.filter(|from| from.version > VERSION) {
+            return Err(err!(NewerFormat, "a file's position has format {version}: upgrade"));
+        }
+        // Nothing came of a file without rows, so it is free to change.
+        let resume = resume.filter(|from| from.rows > 0);
+        let stored =
+            resume.and_then(|from| Encoding::for_label(from.encoding.as_ref()?.as_bytes()));
+        let source = FileBytes::open(input, options.given_encoding()?.or(stored), follow)?;
+        let parquet = options.format.map_or(source.packaging.parquet, |f| f == FileFormat::Parquet);
+        Ok(Self(if parquet {
+            FormatSplitter::Parquet(Box::new(ParquetSplitter::open(source, options, resume)?))
+        } else {
+            FormatSplitter::Text(Box::new(TextSplitter::open(source, options, resume)?))
+        }))
+    }
+
+    /// The file's columns in its order, all nullable; none if it is empty so far. One that matches
+    /// a `known` column takes its name and, unless the user gave another, its type.
+    pub(crate) fn columns(&mut self, known: &[Field]) -> Result<Vec<Field>> {
+        match &mut self.0 {
+            FormatSplitter::Text(text) => text.columns(known),
+            FormatSplitter::Parquet(parquet) => Ok(parquet.columns(known)),
+        }
+    }
+
+    /// The next whole records: about 1 MiB, and at most `max_rows`. `None` at the present end. A
+    /// pipe is waited for until it has a record or is closed.
+    pub(crate) fn next(&mut self, max_rows: usize) -> Result<Option<Chunk>> {
+        match &mut self.0 {
+            FormatSplitter::Text(text) => text.next(max_rows.max(1)),
+            FormatSplitter::Parquet(parquet) => parquet.next(max_rows.max(1)),
+        }
+    }
+
+    /// The place just after the last chunk.
+    pub(crate) fn position(&self) -> FilePosition {
+        match &self.0 {
+            FormatSplitter::Text(text) => text.position.clone(),
+            FormatSplitter::Parquet(parquet) => parquet.position.clone(),
+        }
+    }
+
+    /// How many of the file's own bytes are done, and how many it has, if that is known.
+    pub(crate) fn progress(&self) -> (u64, Option<u64>) {
+        match &self.0 {
+            FormatSplitter::Text(text) => text.progress(),
+            FormatSplitter::Parquet(parquet) => parquet.progress(),
+        }
+    }
+}

@@ -1,0 +1,233 @@
+//! Parses a chunk of CSV or JSON Lines, and says where it is wrong.
+
+use std::borrow::Cow;
+
+use arrow_schema::{DataType, Field};
+
+use super::super::chunk::{
+    Chunk, ChunkColumns, ChunkOrigin, ColumnMatch, Parsed, Spelling, assemble,
+};
+use super::super::csv::{CsvTable, count_lines};
+use super::super::json::JsonTable;
+use super::super::layout::FileLayout;
+use crate::batch::is_json;
+use crate::error::{Error, Hint, Result, err};
+use crate::ingest::values::cells::{
+    CellKind, CellTable, Cells, MAX_COLUMNS, Reading, RecordFault, Refusal, Shape, convert, quoted,
+};
+use crate::ingest::values::style::{Miss, Style};
+
+pub(in super::super) fn parse(
+    chunk: &Chunk,
+    layout: &FileLayout,
+    fields: &[Field],
+    notes: &mut Spelling,
+) -> Result<Parsed> {
+    let origin = &*chunk.origin;
+    let Ok(text) = simdutf8::basic::from_utf8(&chunk.payload) else {
+        return Err(encoding_error(chunk, layout));
+    };
+    let place = TextLocation { origin, text, first_line: chunk.first };
+    if let Some(dialect) = &layout.dialect {
+        let (table, names) = (&CsvTable::new(text, dialect, layout.names.len()), &layout.names);
+        if let Some(fault) = &table.fault {
+            return Err(place.fault(fault, names));
+        }
+        assemble(origin, names, &mut TextColumns { table, names, layout, place, notes }, fields)
+    } else {
+        let table = &JsonTable::new(text, &layout.names);
+        if let Some(fault) = &table.fault {
+            return Err(place.fault(fault, &[]));
+        }
+        let names = &table.names;
+        match assemble(
+            origin,
+            names,
+            &mut TextColumns { table, names, layout, place, notes },
+            fields,
+        )? {
+            Parsed::Misfit { fields, .. } if fields.len() > MAX_COLUMNS => Err(place.error(
+                0,
+                None,
+                err!(BadData, "more than the limit of {MAX_COLUMNS} different keys"),
+            )),
+            parsed => Ok(parsed),
+        }
+    }
+}
+
+/// `bytes` with a `?` for each one that is not UTF-8, so that offsets stay the same.
+pub(super) fn masked(bytes: &[u8]) -> Cow<'_, str> {
+    if let Ok(text) = simdutf8::basic::from_utf8(bytes) {
+        return text.into();
+    }
+    let mut text = String::with_capacity(bytes.len());
+    for piece in bytes.utf8_chunks() {
+        text.push_str(piece.valid());
+        text.extend(piece.invalid().iter().map(|_| '?'));
+    }
+    text.into()
+}
+
+pub(super) fn not_text(origin: &ChunkOrigin) -> Error {
+    err!(
+        BadData,
+        [encoding = Hint::Encoding("windows-1252".to_owned())],
+        "this is not {} text. Name the file's encoding, as in {encoding}",
+        origin.encoding
+    )
+}
+
+fn encoding_error(chunk: &Chunk, layout: &FileLayout) -> Error {
+    let offset = chunk.payload.utf8_chunks().next().map_or(0, |piece| piece.valid().len());
+    let text = masked(&chunk.payload);
+    let column = (layout.dialect.as_ref())
+        .and_then(|d| CsvTable::unchecked(&text, d.syntax, MAX_COLUMNS).column_at(offset));
+    let place = TextLocation { origin: &chunk.origin, text: &text, first_line: chunk.first };
+    place.fault(&RecordFault { offset, column, problem: not_text(&chunk.origin) }, &layout.names)
+}
+
+pub(super) fn has_values(cells: &impl Cells) -> bool {
+    (0..cells.len()).any(|row| !cells.cell(row).text.trim().is_empty())
+}
+
+/// Where some records are in their file.
+#[derive(Clone, Copy)]
+pub(super) struct TextLocation<'a> {
+    pub origin: &'a ChunkOrigin,
+    pub text: &'a str,
+    pub first_line: u64,
+}
+
+impl TextLocation<'_> {
+    fn error(&self, offset: usize, column: Option<String>, problem: Error) -> Error {
+        let line = self.first_line + count_lines(&self.text.as_bytes()[..offset]);
+        let column = column.map(|column| format!(", column {column}")).unwrap_or_default();
+        problem.context(format_args!("{}, line {line}{column}", self.origin.name))
+    }
+
+    pub fn fault(&self, fault: &RecordFault, names: &[String]) -> Error {
+        let label =
+            |column: usize| names.get(column).map_or((column + 1).to_string(), |n| quoted(n));
+        self.error(fault.offset, fault.column.map(label), fault.problem.clone())
+    }
+
+    fn refusal(
+        &self,
+        table: &impl CellTable,
+        column: usize,
+        field: &Field,
+        refusal: &Refusal,
+    ) -> Error {
+        let (name, value) = (field.name(), quoted(&table.column(column).cell(refusal.row).text));
+        let problem = match refusal.miss {
+            Miss::Ambiguous(choice) => {
+                let choice = choice.advice();
+                let text = Hint::TextColumn(name.clone());
+                err!(BadData, [text = text], "{value} {choice}, or keep it with {text}")
+                    .with_hints(choice.hints().to_vec())
+            }
+            Miss::Unfit if is_json(field) => {
+                err!(BadData, "{value} is not JSON, as the column's other values are")
+            }
+            Miss::Unfit => err!(
+                BadData,
+                [column_type = Hint::ColumnType(Some(name.clone()))],
+                "{value} does not fit the type {}. Correct it, or choose another with {column_type}",
+                field.data_type()
+            ),
+        };
+        self.error(table.offset(refusal.row, column), Some(quoted(name)), problem)
+    }
+
+    /// Fails if a cell could be either of two values of `field`.
+    pub fn check_unambiguous(
+        &self,
+        table: &impl CellTable,
+        column: usize,
+        field: &Field,
+        style: Style,
+    ) -> Result<()> {
+        match convert(&table.column(column), field, Reading { style, given: false }, &mut true) {
+            Err(refusal) if refusal.miss != Miss::Unfit => {
+                Err(self.refusal(table, column, field, &refusal))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+struct TextColumns<'a, T> {
+    table: &'a T,
+    names: &'a [String],
+    layout: &'a FileLayout,
+    place: TextLocation<'a>,
+    notes: &'a mut Spelling,
+}
+
+impl<T: CellTable> TextColumns<'_, T> {
+    /// `field` if it holds the column, and otherwise text, which holds anything.
+    fn proven(&self, column: usize, field: Field) -> Result<Field> {
+        let reading = Reading { style: self.layout.style_of(column), given: false };
+        match convert(&self.table.column(column), &field, reading, &mut true) {
+            Ok(_) => Ok(field),
+            Err(Refusal { miss: Miss::Unfit, .. }) => Ok(Shape::Text.field(field.name())),
+            Err(refusal) => Err(self.place.refusal(self.table, column, &field, &refusal)),
+        }
+    }
+}
+
+impl<T: CellTable> ChunkColumns for TextColumns<'_, T> {
+    fn rows(&self) -> usize {
+        self.table.rows()
+    }
+
+    fn read(&mut self, column: usize, field: &Field, given: bool) -> Result<ColumnMatch> {
+        let (cells, style) = (self.table.column(column), self.layout.style_of(column));
+        let mut respelled = self.notes.is_respelled(field.name());
+        let refusal = match convert(&cells, field, Reading { style, given }, &mut respelled) {
+            Ok(array) => {
+                if respelled {
+                    self.notes.mark(field.name());
+                }
+                return Ok(ColumnMatch::Array(array));
+            }
+            Err(refusal) => refusal,
+        };
+        let error = self.place.refusal(self.table, column, field, &refusal);
+        if given || refusal.miss != Miss::Unfit {
+            return Err(error);
+        }
+        let shape = match Shape::of_type(field.data_type()).with(&cells, style) {
+            // Stored values, cast to text, need not be JSON.
+            Shape::Json => Shape::Text,
+            shape => shape,
+        };
+        Ok(ColumnMatch::Wider(self.proven(column, shape.field(field.name()))?, error))
+    }
+
+    fn propose(
+        &mut self,
+        column: usize,
+        given: Option<&DataType>,
+    ) -> Result<Option<(Field, Error)>> {
+        let (cells, name) = (self.table.column(column), &self.names[column]);
+        let first = (0..cells.len()).find(|row| cells.cell(*row).kind != CellKind::Absent);
+        // A column of nulls can wait for a value that shows its type.
+        let Some(row) = first else { return Ok(None) };
+        if self.layout.unnamed.contains(&column) && !has_values(&cells) {
+            return Ok(None);
+        }
+        let field = match given {
+            Some(given) => Field::new(name, given.clone(), true),
+            None => {
+                let shape = Shape::Empty.with(&cells, self.layout.style_of(column));
+                self.proven(column, shape.field(name))?
+            }
+        };
+        let problem =
+            err!(BadData, "{} is in a column that the shard lacks", quoted(&cells.cell(row).text));
+        let error = self.place.error(self.table.offset(row, column), Some(quoted(name)), problem);
+        Ok(Some((field, error)))
+    }
+}

@@ -1,0 +1,18 @@
+//! Files as an incremental stream, whose slices are chunks and whose state is a place in each file.
+//!
+//! The leader lists the [`inputs`], and cuts each from its saved place into [`slices`] of whole records.
+//! Any worker parses a slice, by the rules of its file's format ([`formats`]). The [`state`] moves past
+//! a slice once that and all before it have been read, so a run resumes exactly after the last
+//! committed row.
+
+mod builder;
+mod columns;
+mod formats;
+mod inputs;
+mod replay;
+mod slices;
+mod state;
+mod stream;
+
+pub use builder::Files;
+pub use formats::{FileFormat, FileOptions, parse_type};

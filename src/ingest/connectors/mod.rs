@@ -1,0 +1,7 @@
+//! The sources that come with the crate. Each reaches its shards only through the public API.
+
+#[cfg(feature = "airbyte")]
+pub(super) mod airbyte;
+#[cfg(feature = "files")]
+pub(super) mod files;
+pub(super) mod sql;

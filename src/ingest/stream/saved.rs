@@ -1,0 +1,58 @@
+//! The checkpoint of an ingested shard, as it is stored.
+
+use std::sync::Arc;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::overlap::SavedOverlap;
+use crate::error::{Result, err};
+use crate::shard::{Shard, State, checkpoint_text};
+
+/// What an ingest keeps as its shard's checkpoint.
+///
+/// A stream is handed its state as a run starts. This is for a look before that, say to check that
+/// the shard was filled from the same place.
+///
+/// ```
+/// use timely_persist::ingest::SavedState;
+///
+/// let shard = timely_persist::Store::in_memory()?.shard::<u64, u64>("numbers")?;
+/// assert!(SavedState::<u64>::read(&shard)?.is_none());
+/// # Ok::<(), timely_persist::Error>(())
+/// ```
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SavedState<S> {
+    /// The stream's own state.
+    pub state: S,
+    /// The cursor field that the state goes by.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cursor: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) overlap: Option<SavedOverlap>,
+}
+
+impl<S: DeserializeOwned> SavedState<S> {
+    /// What `shard` has, if anything. Fails with [`TypeMismatch`](crate::ErrorKind::TypeMismatch) if
+    /// that is not an ingest's state of the type `S`.
+    pub fn read<D>(shard: &Shard<D, u64>) -> Result<Option<Self>> {
+        Self::of(&*shard.core.state()?).map_err(|error| shard.core.blame(error))
+    }
+
+    pub(super) fn of(shard: &State) -> Result<Option<Self>> {
+        shard.checkpoint.as_deref().map(Self::parse).transpose()
+    }
+
+    pub(super) fn parse(checkpoint: &str) -> Result<Self> {
+        serde_json::from_str(checkpoint).map_err(|cause| {
+            err!(TypeMismatch, from cause, "its saved state is of another kind of source ({cause}): use another shard, or reset the state")
+        })
+    }
+}
+
+impl<S: Serialize> SavedState<S> {
+    pub(super) fn text(&self) -> Result<Arc<str>> {
+        checkpoint_text(self)
+    }
+}

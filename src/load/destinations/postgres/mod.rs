@@ -1,0 +1,251 @@
+//! PostgreSQL as a destination.
+//!
+//! With one connection, a step is one transaction. With several, they fill a staging table, and one
+//! transaction moves its rows. That table is logged, since a crash would silently empty any other.
+//!
+//! The progress row is locked only at the very end of a step. So a new load can put its fence while
+//! an old one is stuck. It then ends the old one's sessions, whose locks would be in its way.
+
+mod copy;
+mod encode;
+mod insert;
+mod session;
+mod sql;
+
+use std::fmt;
+use std::sync::Arc;
+
+use self::copy::Copier;
+use self::insert::Inserts;
+use self::session::{BRIEF, LONG, Session, Sessions, get};
+use super::names::{OURS, PROGRESS_COLUMNS};
+use super::options::{BuiltInOptions, LoaderKind};
+use crate::error::{Result, err};
+use crate::load::{
+    Destination, FoundTable, NameRules, ProgressRow, Step, StepCounts, StepLoader, TablePresence,
+};
+use crate::storage::postgres::Server;
+use crate::storage::sql::quote;
+
+const TABLES: NameRules =
+    NameRules::ANY.max_bytes(63).allows(|c| c != '\0').reserves(|name| name.starts_with(OURS));
+
+const COLUMN_RULES: NameRules =
+    TABLES.reserves(|name| ["tableoid", "xmin", "cmin", "xmax", "cmax", "ctid"].contains(&name));
+
+pub(super) struct PostgresTables {
+    sessions: Arc<Sessions>,
+    options: BuiltInOptions,
+    /// Whether several connections take part, so that a step goes through a staging table.
+    staged: bool,
+}
+
+impl PostgresTables {
+    pub fn new(url: &str, options: &BuiltInOptions) -> Result<Self> {
+        let sessions = Arc::new(Sessions::new(Server::parse(url)?.primary()));
+        let staged = options.clustered || options.loader == LoaderKind::Insert;
+        Ok(Self { sessions, options: *options, staged })
+    }
+}
+
+impl Session {
+    fn progress_table(&self) -> String {
+        format!("{}.{OURS}_progress", self.schema)
+    }
+
+    fn presence(&self, table: &str) -> Result<TablePresence> {
+        let sql = "SELECT EXISTS (SELECT FROM pg_constraint WHERE conrelid = c.oid AND conname = $3) \
+                   FROM pg_class c WHERE relnamespace = $1::regnamespace AND relname = $2";
+        Ok(match self.query(sql, &[&self.schema, table, OURS])?.first() {
+            None => TablePresence::Missing,
+            Some(row) if get(row, 0)? => TablePresence::Ours,
+            Some(_) => TablePresence::Foreign,
+        })
+    }
+
+    fn has_progress_table(&self) -> Result<bool> {
+        Ok(self.presence(&format!("{OURS}_progress"))? != TablePresence::Missing)
+    }
+
+    /// Ends the other sessions that are writing for a table, as far as this role may.
+    fn evict(&self, table: &str) -> Result<()> {
+        let (high, low) = sql::lock_key(&self.schema, table);
+        let sql = format!(
+            "DO $$ BEGIN PERFORM pg_terminate_backend(pid) FROM pg_locks \
+             WHERE locktype = 'advisory' AND classid = {high} AND objid = {low} AND objsubid = 2 \
+             AND database = (SELECT oid FROM pg_database WHERE datname = current_database()) \
+             AND pid <> pg_backend_pid(); EXCEPTION WHEN insufficient_privilege THEN NULL; END $$"
+        );
+        self.connection.batch(BRIEF, sql)
+    }
+
+    /// Starts a transaction of a step, and says whether its fence still stands.
+    fn open_step(&self, step: &Step) -> Result<bool> {
+        self.connection.batch(BRIEF, self.sql(step).begin())?;
+        let sql =
+            format!("SELECT FROM {} WHERE table_name = $1 AND fence = $2", self.progress_table());
+        Ok(!self.query(sql, &[step.table(), step.fence()])?.is_empty())
+    }
+}
+
+impl fmt::Display for PostgresTables {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.sessions.server.fmt(f)
+    }
+}
+
+impl Destination for PostgresTables {
+    fn is_remote(&self) -> bool {
+        true
+    }
+
+    fn column_rules(&self) -> NameRules {
+        COLUMN_RULES
+    }
+
+    fn look(&self, shard: &str) -> Result<FoundTable> {
+        let session = self.sessions.main()?;
+        // One snapshot for the progress and the table, which another load may be creating.
+        session.connection.batch(BRIEF, "BEGIN ISOLATION LEVEL REPEATABLE READ")?;
+        let mut entries = Vec::new();
+        if session.has_progress_table()? {
+            let sql = format!(
+                "SELECT table_name, shard, format, fence, CASE WHEN shard = $1 THEN progress END FROM {}",
+                session.progress_table()
+            );
+            for row in &session.query(sql, &[&ProgressRow::spell(shard)])? {
+                let (table, shard, format) = (get(row, 0)?, get(row, 1)?, get(row, 2)?);
+                entries.push(ProgressRow::new(table, shard, format, get(row, 3)?, get(row, 4)?));
+            }
+        }
+        let found = FoundTable::among(&entries, shard, &TABLES, |table| session.presence(table))?;
+        session.connection.batch(BRIEF, "COMMIT").map(|()| found)
+    }
+
+    fn claim(&self, row: &ProgressRow, old: Option<&str>) -> Result<bool> {
+        let session = self.sessions.main()?;
+        let (progress, table) = (session.progress_table(), row.table.as_str());
+        let ProgressRow { shard, format, fence, .. } = row;
+        if !session.has_progress_table()? {
+            // Of two that create a table at once, one fails despite IF NOT EXISTS.
+            let (high, low) = sql::lock_key(&session.schema, OURS);
+            let sql = format!(
+                "BEGIN; SELECT pg_advisory_xact_lock({high}, {low}); \
+                 CREATE TABLE IF NOT EXISTS {progress} ({PROGRESS_COLUMNS}); COMMIT"
+            );
+            session.connection.batch(BRIEF, sql)?;
+        }
+        // Once for a session that is stuck with the row locked, and again for any that came since.
+        session.evict(table)?;
+        session.connection.batch(BRIEF, "BEGIN ISOLATION LEVEL READ COMMITTED")?;
+        let claimed = match old {
+            Some(old) => session.query(
+                format!("UPDATE {progress} SET fence = $1 WHERE table_name = $2 AND fence = $3 RETURNING 1"),
+                &[fence, table, old],
+            ),
+            None => session.query(
+                format!("INSERT INTO {progress} VALUES ($1, $2, {format}, $3) ON CONFLICT DO NOTHING RETURNING 1"),
+                &[table, shard, fence],
+            ),
+        };
+        if claimed?.is_empty() {
+            return Ok(false);
+        }
+        session.evict(table)?;
+        let sql = "SELECT relname::text FROM pg_class \
+                   WHERE relnamespace = $1::regnamespace AND relkind = 'r' AND starts_with(relname, $2)";
+        for row in &session.query(sql, &[&session.schema, &sql::staging_prefix(table)])? {
+            let sql = format!("DROP TABLE IF EXISTS {}.{}", session.schema, quote(get(row, 0)?));
+            session.connection.batch(BRIEF, sql)?;
+        }
+        session.connection.batch(BRIEF, "COMMIT").map(|()| true)
+    }
+
+    fn begin(&self, step: &Step) -> Result<bool> {
+        let session = self.sessions.main()?;
+        let sql = session.sql(step);
+        if !session.open_step(step)? {
+            return Ok(false);
+        }
+        match self.staged {
+            true => session.connection.batch(
+                BRIEF,
+                format!("CREATE TABLE {} {}; COMMIT", sql.staging(), sql.update_columns()),
+            ),
+            false => session.connection.batch(LONG, sql.setup()),
+        }
+        .map(|()| true)
+    }
+
+    fn loader(self: Arc<Self>) -> StepLoader {
+        let (sessions, staged) = (Arc::clone(&self.sessions), self.staged);
+        match self.options.loader {
+            LoaderKind::Direct => {
+                StepLoader::direct(move |step| Copier::new(&sessions, step, staged))
+            }
+            LoaderKind::Insert => {
+                StepLoader::insert(self.options.memory / 8, 2, move |step, bytes| {
+                    Inserts::new(&sessions, step, bytes)
+                })
+            }
+        }
+    }
+
+    fn commit(&self, step: &Step, row: &ProgressRow, counts: StepCounts) -> Result<bool> {
+        let session = self.sessions.begun()?;
+        let (sql, connection) = (session.sql(step), &session.connection);
+        if self.staged {
+            if !session.open_step(step)? {
+                return Ok(false);
+            }
+            connection.batch(LONG, sql.setup())?;
+            let (moved, sent) = (session.change(sql.publish())?, counts.inserted);
+            if moved != sent {
+                return Err(err!(
+                    External,
+                    "{sent} rows were staged, but the table took {moved}: check its triggers"
+                ));
+            }
+        }
+        if counts.deleted > 0 {
+            connection.batch(LONG, sql.prepare_retraction())?;
+            let updates = if self.staged { sql.staging() } else { sql::RETRACTIONS.to_owned() };
+            let (found, wanted) = (session.change(sql.retract(&updates))?, counts.deleted);
+            if found != wanted {
+                return Err(step.not_found(format_args!(
+                    "{} of {wanted} retracted rows",
+                    wanted.abs_diff(found)
+                )));
+            }
+        }
+        if self.staged {
+            connection.batch(BRIEF, format!("DROP TABLE {}", sql.staging()))?;
+        }
+        let update = format!(
+            "UPDATE {} SET progress = $1, format = {} WHERE table_name = $2 AND fence = $3 RETURNING 1",
+            session.progress_table(),
+            row.format
+        );
+        if session
+            .query(update, &[row.progress.as_deref().unwrap_or_default(), &row.table, &row.fence])?
+            .is_empty()
+        {
+            return Ok(false);
+        }
+        connection.batch(BRIEF, "COMMIT").map(|()| true)
+    }
+
+    fn abandon(&self, step: Option<&Step>) {
+        self.sessions.close();
+        // If this fails too, the next claim drops the table.
+        if let Some(step) = step.filter(|_| self.staged)
+            && let Ok(session) = self.sessions.main()
+        {
+            let staging = session.sql(step).staging();
+            let _ = session
+                .connection
+                .batch(BRIEF, format!("SET lock_timeout = '2s'; DROP TABLE IF EXISTS {staging}"));
+            self.sessions.close();
+        }
+    }
+}

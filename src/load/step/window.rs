@@ -1,0 +1,52 @@
+//! What the leader of a load and its workers share, and what it tells them to do.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::destination::Destination;
+use super::options::{Loaded, StepOptions};
+use super::plan::Step;
+use crate::batch::Run;
+use crate::error::{Error, Result};
+use crate::shard::{Arrow, Shard, State};
+use crate::time::{Frontier, Time};
+
+/// A step, and where its updates are.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct StepWindow {
+    pub shard: String,
+    /// As JSON, since a schema does not pass through timely's encoding.
+    pub step: String,
+    pub from: Frontier,
+    /// Each with its inline updates, which a run does not serialize.
+    pub runs: Vec<(Run, Bytes)>,
+}
+
+impl StepWindow {
+    pub fn new(shard: &str, step: &Step, state: &State, from: Frontier) -> Result<Self> {
+        let runs = state.runs.iter().filter(|run| !run.span.none_beyond(&from));
+        Ok(Self {
+            shard: shard.to_owned(),
+            step: serde_json::to_string(step).map_err(Error::internal)?,
+            runs: runs.map(|run| (Run::clone(run), run.inline.clone())).collect(),
+            from,
+        })
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) enum Order {
+    Load(StepWindow),
+    Done(Vec<Loaded>),
+}
+
+/// One run of a load, in one process.
+pub(crate) struct LoadRun {
+    pub options: StepOptions,
+    pub destination: Arc<dyn Destination>,
+    pub shards: Vec<Shard<Arrow, Time>>,
+    /// The workers of each process, if there are several processes.
+    pub threads: Option<usize>,
+}
