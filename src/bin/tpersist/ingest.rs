@@ -58,7 +58,7 @@ struct Dialect {
     types: Vec<(String, DataType)>,
 
     /// The files' format
-    #[arg(long, value_name = "csv|tsv|jsonl|parquet")]
+    #[arg(long, value_name = "csv|tsv|jsonl|parquet|arrow")]
     format: Option<FileFormat>,
 
     /// The encoding of text that is not UTF-8 or UTF-16, such as windows-1252

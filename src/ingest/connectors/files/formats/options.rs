@@ -23,6 +23,8 @@ pub enum FileFormat {
     JsonLines,
     /// Apache Parquet.
     Parquet,
+    /// An Arrow IPC file (Feather version 2) or stream.
+    Arrow,
 }
 
 impl FromStr for FileFormat {
@@ -34,7 +36,8 @@ impl FromStr for FileFormat {
             "tsv" => Ok(Self::Tsv),
             "jsonl" | "ndjson" | "json" | "jsonlines" => Ok(Self::JsonLines),
             "parquet" => Ok(Self::Parquet),
-            _ => Err(err!(Usage, "unknown format {name:?}: use csv, tsv, jsonl or parquet")),
+            "arrow" | "feather" | "ipc" => Ok(Self::Arrow),
+            _ => Err(err!(Usage, "unknown format {name:?}: use csv, tsv, jsonl, parquet or arrow")),
         }
     }
 }

@@ -48,7 +48,9 @@ impl Splitter {
         let stored =
             resume.and_then(|from| Encoding::for_label(from.encoding.as_ref()?.as_bytes()));
         let source = FileBytes::open(input, options.given_encoding()?.or(stored), follow)?;
-        let parquet = options.format.map_or(source.packaging.parquet, |f| f == FileFormat::Parquet);
+        let parquet = options.format.map_or(source.packaging.parquet, |format| {
+            matches!(format, FileFormat::Parquet | FileFormat::Arrow)
+        });
         Ok(Self(if parquet {
             FormatSplitter::Parquet(Box::new(ParquetSplitter::open(source, options, resume)?))
         } else {

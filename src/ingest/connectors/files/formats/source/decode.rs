@@ -8,6 +8,8 @@ pub(super) type ByteReader = Box<dyn Read + Send>;
 
 /// Enough for every magic number and byte-order mark.
 const MAGIC_BYTES: usize = 4;
+/// How Parquet, encrypted Parquet, an Arrow file, an Arrow stream and Feather version 1 begin.
+const TYPED_MAGIC: [&[u8]; 5] = [b"PAR1", b"PARE", b"ARROW1", b"\xff\xff\xff\xff", b"FEA1\0"];
 const BLOCK_BYTES: usize = 64 << 10;
 
 /// What a stream's first bytes say about it.
@@ -15,6 +17,7 @@ const BLOCK_BYTES: usize = 64 << 10;
 pub(in super::super) struct Packaging {
     pub compressed: bool,
     pub encoding: &'static Encoding,
+    /// Parquet or Arrow IPC, which one reader tells apart.
     pub parquet: bool,
     /// There were too few bytes to be sure of the above.
     pub tentative: bool,
@@ -39,8 +42,8 @@ pub(super) fn decode(
     if let Some(refusal) = foreign(&head) {
         return Err(io::Error::new(io::ErrorKind::InvalidData, refusal));
     }
-    // A CSV header may begin with "PAR1" too, but is not followed by Thrift's control bytes.
-    let parquet = head.starts_with(b"PAR1")
+    // A CSV header may begin with "PAR1" too, but is not followed by control bytes.
+    let parquet = TYPED_MAGIC.iter().any(|magic| head.starts_with(magic))
         && head.iter().any(|byte| *byte < 0x20 && !byte.is_ascii_whitespace());
     let marked = Encoding::for_bom(&head).map(|(encoding, _)| encoding);
     let encoding = marked.or(encoding).or_else(|| unmarked_utf16(&head)).unwrap_or(UTF_8);
@@ -62,7 +65,8 @@ pub(super) fn decode(
 fn peek(mut reader: ByteReader) -> io::Result<(Vec<u8>, ByteReader)> {
     let mut head = vec![0; 256];
     let mut filled = 0;
-    while filled < MAGIC_BYTES || head[..filled] == *b"PAR1" {
+    while filled < MAGIC_BYTES || TYPED_MAGIC.iter().any(|magic| magic.starts_with(&head[..filled]))
+    {
         match reader.read(&mut head[filled..]) {
             Ok(0) => break,
             Ok(count) => filled += count,
