@@ -143,9 +143,9 @@ impl Budget {
 }
 
 #[derive(Debug)]
-struct Member(Arc<Budget>);
+struct Membership(Arc<Budget>);
 
-impl Drop for Member {
+impl Drop for Membership {
     fn drop(&mut self) {
         self.0.members.fetch_sub(1, Relaxed);
     }
@@ -153,7 +153,7 @@ impl Drop for Member {
 
 #[derive(Clone, Debug)]
 enum Portion {
-    Even(Arc<Member>),
+    Even(Arc<Membership>),
     Fixed(usize),
 }
 
@@ -169,7 +169,7 @@ impl Share {
     pub fn join(options: BufferOptions) -> Self {
         let budget = Budget::shared(&options);
         budget.members.fetch_add(1, Relaxed);
-        Self { portion: Portion::Even(Arc::new(Member(budget))), options }
+        Self { portion: Portion::Even(Arc::new(Membership(budget))), options }
     }
 
     /// So many sixteenths of the budget, outside of what members share.

@@ -7,7 +7,7 @@ use arrow_buffer::i256;
 use arrow_schema::DataType;
 
 use super::instant::instant;
-use super::lane::Lane;
+use super::sort_column::{SortColumn, SortValues};
 use crate::error::Result;
 
 /// One value of a cursor column. Only values of one column can be compared.
@@ -25,7 +25,7 @@ pub(crate) enum Cursor {
 /// A cursor column of one page.
 pub(crate) struct Cursors {
     array: ArrayRef,
-    lane: Lane,
+    column: SortColumn,
 }
 
 impl Cursors {
@@ -39,23 +39,29 @@ impl Cursors {
             | DataType::UInt16 => arrow_cast::cast(array, &DataType::Int64)?,
             _ => array.clone(),
         };
-        Ok(Self { lane: Lane::new(&array)?, array })
+        Ok(Self { column: SortColumn::new(&array)?, array })
     }
 
     pub fn get(&self, row: usize) -> Cursor {
-        match self.array.data_type() {
+        let number = |value: i128| Cursor::Number(i256::from_i128(value));
+        match (self.array.data_type(), &self.column.values) {
             _ if self.array.is_null(row) => Cursor::Null,
-            DataType::Utf8 => {
+            (DataType::Utf8, _) => {
                 let text = self.array.as_string::<i32>().value(row);
-                instant(text).map_or_else(
-                    || Cursor::Bytes(text.into()),
-                    |nanos| Cursor::Number(i256::from_i128(nanos)),
-                )
+                instant(text).map_or_else(|| Cursor::Bytes(text.into()), number)
             }
-            DataType::Decimal256(..) => {
+            (DataType::Decimal256(..), _) => {
                 Cursor::Number(self.array.as_primitive::<Decimal256Type>().value(row))
             }
-            _ => self.lane.cursor(row),
+            (_, SortValues::Wide(values, flip)) => {
+                number(i128::from(values[row] ^ flip) - i128::from(*flip))
+            }
+            (_, SortValues::Narrow(values, flip)) => {
+                number(i128::from(values[row] ^ flip) - i128::from(*flip))
+            }
+            (_, SortValues::Decimal(values)) => number(values[row]),
+            (_, SortValues::Float(_)) => Cursor::Float(self.column.digit(row, 0)),
+            (_, SortValues::Bytes(array)) => Cursor::Bytes(array.value(row).into()),
         }
     }
 }

@@ -8,7 +8,7 @@ use arrow_array::{
     Array, ArrayRef, BinaryArray, Int32Array, Int64Array, StringArray, UInt32Array, UInt64Array,
 };
 
-use super::lane::Lane;
+use super::sort_column::SortColumn;
 use super::{Layout, Page, Part, Schema, page};
 use crate::error::{Result, err};
 
@@ -52,7 +52,7 @@ impl<A: Into<Key>, B: Into<Key>, C: Into<Key>> From<(A, B, C)> for Key {
 
 /// One end of a range, in the types of a shard's columns.
 struct End {
-    values: Vec<Lane>,
+    values: Vec<SortColumn>,
     inclusive: bool,
     /// How rows on the wrong side of it compare with it.
     outside: Ordering,
@@ -65,7 +65,7 @@ pub(crate) struct KeyRange {
     leading_type: arrow_schema::DataType,
     /// If given, only parts and pages that may hold one of these sorted values of the first column
     /// are wanted, with their number. Their other rows are not filtered out.
-    probes: Option<(Lane, usize)>,
+    probes: Option<(SortColumn, usize)>,
 }
 
 impl KeyRange {
@@ -91,7 +91,7 @@ impl KeyRange {
                         field.name()
                     )
                 });
-                Lane::new(&converted?)
+                SortColumn::new(&converted?)
             };
             let values = key.0.iter().zip(&columns).map(convert).collect::<Result<_>>()?;
             ends.push(End { values, inclusive: matches!(bound, Bound::Included(_)), outside });
@@ -102,7 +102,7 @@ impl KeyRange {
 
     /// The surroundings of some values of the first column, which are sorted and not null.
     pub fn around(values: &ArrayRef) -> Result<Self> {
-        let probes = Some((Lane::new(values)?, values.len()));
+        let probes = Some((SortColumn::new(values)?, values.len()));
         Ok(Self {
             ends: Vec::new(),
             columns: Vec::new(),
@@ -114,8 +114,8 @@ impl KeyRange {
     /// Whether any probe is neither `below` nor `above` some bounds.
     fn is_probed(
         &self,
-        below: impl Fn(&Lane, usize) -> bool,
-        above: impl Fn(&Lane, usize) -> bool,
+        below: impl Fn(&SortColumn, usize) -> bool,
+        above: impl Fn(&SortColumn, usize) -> bool,
     ) -> bool {
         let Some((probes, len)) = &self.probes else { return true };
         let (mut low, mut high) = (0, *len);
@@ -127,11 +127,11 @@ impl KeyRange {
     }
 
     /// The ends whose first value is not null, as that value, and the side that it shuts out.
-    fn leading(&self) -> impl Iterator<Item = (&Lane, Ordering)> {
+    fn leading(&self) -> impl Iterator<Item = (&SortColumn, Ordering)> {
         self.ends
             .iter()
             .map(|end| (&end.values[0], end.outside))
-            .filter(|(lane, _)| lane.is_valid(0))
+            .filter(|(column, _)| column.is_valid(0))
     }
 
     /// Whether a part that was written under the present schema may hold keys of the range.
@@ -155,12 +155,15 @@ impl KeyRange {
         {
             return None;
         }
-        let (len, mins, maxes) = (mins.len(), Lane::new(mins).ok()?, Lane::new(maxes).ok()?);
+        let (len, mins, maxes) =
+            (mins.len(), SortColumn::new(mins).ok()?, SortColumn::new(maxes).ok()?);
         let overlaps = |row: usize| {
-            let below =
-                |probes: &Lane, at| mins.is_valid(row) && probes.compare(at, &mins, row).is_lt();
-            let above =
-                |probes: &Lane, at| maxes.is_valid(row) && probes.compare(at, &maxes, row).is_gt();
+            let below = |probes: &SortColumn, at| {
+                mins.is_valid(row) && probes.compare(at, &mins, row).is_lt()
+            };
+            let above = |probes: &SortColumn, at| {
+                maxes.is_valid(row) && probes.compare(at, &maxes, row).is_gt()
+            };
             self.is_probed(below, above)
                 && self.leading().all(|(value, outside)| {
                     let nearest = if outside.is_lt() { &maxes } else { &mins };
@@ -175,12 +178,15 @@ impl KeyRange {
         if self.ends.is_empty() {
             return Ok(page.clone());
         }
-        let lanes =
-            layout.order[..self.columns.len()].iter().map(|&index| Lane::new(page.column(index)));
-        let lanes = lanes.collect::<Result<Vec<_>>>()?;
+        let columns = layout.order[..self.columns.len()]
+            .iter()
+            .map(|&index| SortColumn::new(page.column(index)));
+        let columns = columns.collect::<Result<Vec<_>>>()?;
         let admits = |end: &End, row: usize| {
-            let mut orderings =
-                lanes.iter().zip(&end.values).map(|(lane, value)| lane.compare(row, value, 0));
+            let mut orderings = columns
+                .iter()
+                .zip(&end.values)
+                .map(|(column, value)| column.compare(row, value, 0));
             orderings
                 .find(|ordering| ordering.is_ne())
                 .map_or(end.inclusive, |ordering| ordering != end.outside)

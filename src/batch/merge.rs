@@ -8,51 +8,16 @@ use std::sync::Arc;
 
 use super::budget::Sizes;
 use super::spill::SpillStore;
-use super::{Lanes, Layout, Page, Pages, Sorted, overflow};
+use super::{Layout, Page, Pages, RunReader, SortablePage, Sorted, overflow};
 use crate::error::Result;
 
 /// So many runs are merged at once however little memory there is.
 const MIN_FAN_IN: usize = 4;
 
-pub(super) const READ_AHEAD_PAGES: usize = 6;
-
-/// A sorted run that has not been read yet.
-pub(crate) struct Source {
-    pub pages: Pages,
-    /// About how much memory reading it takes.
-    pub memory: usize,
-    /// Whether it is consolidated, with no two updates of the same row and time but the pieces of
-    /// a count that [overflows](overflow).
-    pub strict: bool,
-}
-
-impl Source {
-    /// Reads the run on a thread of its own, a few pages ahead of the caller.
-    pub fn read_ahead(self) -> Self {
-        let mut pages = Some(self.pages);
-        let start = move || {
-            let (sender, receiver) = crossbeam_channel::bounded(READ_AHEAD_PAGES);
-            let mut pages = pages.take()?;
-            let read = move || {
-                let all =
-                    || pages.try_for_each(|page| sender.send(page).map_err(crate::Error::internal));
-                if let Err(error) = crate::error::catch_panic("a reader", all) {
-                    let _ = sender.send(Err(error));
-                }
-            };
-            Some(match crate::threads::spawn("persist-read", read) {
-                Ok(_) => Box::new(receiver.into_iter()) as Pages,
-                Err(error) => Box::new(std::iter::once(Err(error))),
-            })
-        };
-        Self { pages: Box::new(std::iter::from_fn(start).flatten()), ..self }
-    }
-}
-
 /// Merges `sources` using about `memory`. Where they need more, some first go through `spills`.
 pub(super) fn merge(
     layout: &Arc<Layout>,
-    mut sources: Vec<Source>,
+    mut sources: Vec<RunReader>,
     memory: usize,
     sizes: &Sizes,
     spills: &mut SpillStore,
@@ -70,25 +35,25 @@ pub(super) fn merge(
             count += 1;
         }
         let group = Merge::pages(layout, sources.drain(..count).collect(), sizes.page);
-        sources.extend(spills.write(group)?.map(|run| run.into_source(layout, sizes)));
+        sources.extend(spills.write(group)?.map(|run| run.into_reader(layout, sizes)));
         needed = sources.iter().map(|source| source.memory).sum();
     }
     Ok(Merge::pages(layout, sources, sizes.page))
 }
 
-struct Cursor {
-    source: Source,
-    lanes: Lanes,
+struct MergeInput {
+    source: RunReader,
+    sortable: SortablePage,
     row: usize,
 }
 
-impl Cursor {
+impl MergeInput {
     fn last(&self) -> usize {
-        self.lanes.page.num_rows() - 1
+        self.sortable.page.num_rows() - 1
     }
 
     fn is_spent(&self) -> bool {
-        self.row == self.lanes.page.num_rows()
+        self.row == self.sortable.page.num_rows()
     }
 }
 
@@ -96,16 +61,16 @@ pub(super) struct Merge {
     layout: Arc<Layout>,
     page_bytes: usize,
     /// The runs that need their next page.
-    spent: Vec<Source>,
-    cursors: Vec<Cursor>,
+    spent: Vec<RunReader>,
+    inputs: Vec<MergeInput>,
     /// The last round's greatest update, held back because its run may have more of the same.
     carry: Option<Page>,
     round: Option<Sorted>,
 }
 
 impl Merge {
-    pub fn pages(layout: &Arc<Layout>, mut sources: Vec<Source>, page_bytes: usize) -> Pages {
-        if let [Source { strict: true, .. }] = sources[..] {
+    pub fn pages(layout: &Arc<Layout>, mut sources: Vec<RunReader>, page_bytes: usize) -> Pages {
+        if let [RunReader { consolidated: true, .. }] = sources[..] {
             return sources.remove(0).pages;
         }
         let layout = Arc::clone(layout);
@@ -113,7 +78,7 @@ impl Merge {
             layout,
             page_bytes,
             spent: sources,
-            cursors: Vec::new(),
+            inputs: Vec::new(),
             carry: None,
             round: None,
         })
@@ -124,7 +89,7 @@ impl Merge {
             let page =
                 source.pages.find(|page| !page.as_ref().is_ok_and(|page| page.num_rows() == 0));
             if let Some(page) = page.transpose()? {
-                self.cursors.push(Cursor { source, lanes: Lanes::new(page), row: 0 });
+                self.inputs.push(MergeInput { source, sortable: SortablePage::new(page), row: 0 });
             }
         }
         Ok(())
@@ -133,36 +98,37 @@ impl Merge {
     fn next_round(&mut self) -> Result<Option<Sorted>> {
         self.refill()?;
         let order = &self.layout.order;
-        let mut bound: Option<&Cursor> = None;
-        for cursor in &self.cursors {
-            let lower = |bound: &Cursor| {
-                cursor.lanes.compare(cursor.last(), &bound.lanes, bound.last(), order)
+        let mut bound: Option<&MergeInput> = None;
+        for input in &self.inputs {
+            let lower = |bound: &MergeInput| {
+                input.sortable.compare(input.last(), &bound.sortable, bound.last(), order)
             };
             if bound.map(lower).transpose()?.is_none_or(|ordering| ordering.is_lt()) {
-                bound = Some(cursor);
+                bound = Some(input);
             }
         }
-        let carry = self.carry.take().map(Lanes::new);
+        let carry = self.carry.take().map(SortablePage::new);
         let mut slices: Vec<_> =
             carry.iter().map(|carry| (carry, 0..carry.page.num_rows())).collect();
-        let mut ends = Vec::with_capacity(self.cursors.len());
-        for (cursor, bound) in self.cursors.iter().zip(bound.into_iter().cycle()) {
-            let within =
-                |row| Ok(cursor.lanes.compare(row, &bound.lanes, bound.last(), order)?.is_le());
-            let end = cursor.lanes.partition_point(cursor.row, within)?;
-            slices.extend((end > cursor.row).then_some((&cursor.lanes, cursor.row..end)));
+        let mut ends = Vec::with_capacity(self.inputs.len());
+        for (input, bound) in self.inputs.iter().zip(bound.into_iter().cycle()) {
+            let within = |row| {
+                Ok(input.sortable.compare(row, &bound.sortable, bound.last(), order)?.is_le())
+            };
+            let end = input.sortable.partition_point(input.row, within)?;
+            slices.extend((end > input.row).then_some((&input.sortable, input.row..end)));
             ends.push(end);
         }
         if slices.is_empty() {
             return Ok(None);
         }
         let mut round = Sorted::of_slices(&self.layout, &slices, self.page_bytes, true)?;
-        self.cursors.iter_mut().zip(ends).for_each(|(cursor, end)| cursor.row = end);
-        let may_repeat = self.cursors.iter().any(|cursor| {
-            cursor.is_spent() && (!cursor.source.strict || overflow::ends_open(&cursor.lanes.page))
+        self.inputs.iter_mut().zip(ends).for_each(|(input, end)| input.row = end);
+        let may_repeat = self.inputs.iter().any(|input| {
+            input.is_spent()
+                && (!input.source.consolidated || overflow::ends_open(&input.sortable.page))
         });
-        self.spent
-            .extend(self.cursors.extract_if(.., |cursor| cursor.is_spent()).map(|c| c.source));
+        self.spent.extend(self.inputs.extract_if(.., |input| input.is_spent()).map(|c| c.source));
         if may_repeat {
             self.carry = round.pop_last()?;
         }
@@ -183,7 +149,7 @@ impl Iterator for Merge {
                 Ok(round) => self.round = Some(round?),
                 Err(error) => {
                     // What is left would be a result with one run missing.
-                    (self.spent, self.cursors, self.carry) = (Vec::new(), Vec::new(), None);
+                    (self.spent, self.inputs, self.carry) = (Vec::new(), Vec::new(), None);
                     return Some(Err(error));
                 }
             }

@@ -6,9 +6,12 @@ use std::sync::Arc;
 
 use differential_dataflow::lattice::Lattice;
 
-use super::merge::READ_AHEAD_PAGES;
 use super::part::PartReader;
-use super::{KeyRange, Layout, Page, Pages, Part, Run, Share, Sorter, Source, overflow, page};
+use super::run_reader::READ_AHEAD_PAGES;
+use super::{
+    KeyRange, Layout, Page, Pages, Part, Run, RunReader, Share, Sorter, overflow, overflow_check,
+    page,
+};
 use crate::error::Result;
 use crate::storage::Storage;
 use crate::time::{Frontier, Span, Time};
@@ -64,7 +67,7 @@ impl Scan {
         runs: impl IntoIterator<Item = &'a Run>,
         share: Share,
     ) -> Result<Pages> {
-        Ok(overflow::refuse(&self.layout, self.merged(runs, share)?))
+        Ok(overflow_check::refuse(&self.layout, self.merged(runs, share)?))
     }
 
     /// The runs' updates, sorted and consolidated. A count that [overflows](overflow) is in pieces.
@@ -83,7 +86,7 @@ impl Scan {
         &self,
         runs: impl IntoIterator<Item = &'a Run>,
         sorter: &mut Sorter,
-    ) -> Result<Vec<Source>> {
+    ) -> Result<Vec<RunReader>> {
         let page_bytes = sorter.share.sizes().page;
         let mut runs: Vec<&Run> = runs.into_iter().filter(|run| self.touches(&run.span)).collect();
         runs.sort_by_key(|run| std::cmp::Reverse(run.bytes));
@@ -107,7 +110,7 @@ impl Scan {
     }
 
     /// One run's updates, in its stored order.
-    pub fn source(&self, run: &Run, page_bytes: usize) -> Source {
+    pub fn source(&self, run: &Run, page_bytes: usize) -> RunReader {
         let current = run.schema == self.layout.schema.version();
         let wanted = |part: &&Part| {
             !current || self.range.as_ref().is_none_or(|range| range.may_be_in(part))
@@ -141,10 +144,10 @@ impl Scan {
         });
         let scan = self.clone();
         let pages = inline.chain(stored).map(move |page| scan.apply(scan.narrow(page?, &read)?));
-        let strict = self.layout.is_whole()
+        let consolidated = self.layout.is_whole()
             && self.weight == 1
             && (run.span.least == run.span.greatest || !self.moves(&run.span));
-        Source { pages: Box::new(pages), memory, strict }
+        RunReader { pages: Box::new(pages), memory, consolidated }
     }
 
     /// Keeps the keys of the range, and drops the columns that only it needed.

@@ -1,6 +1,6 @@
 //! Sorts and consolidates pages through an index vector, leaving their columns where they are.
 //!
-//! Each update has a 16-byte entry: one digit of its row, and its place. Entries are sorted by the
+//! Each update has a 16-byte entry: one digit of its row, and its at. Entries are sorted by the
 //! first digit; each stretch of ties then gets its next digit and is sorted in turn. So a column is
 //! only read where all before it tie, and what still ties at the end is one update.
 
@@ -10,19 +10,19 @@ use std::sync::Arc;
 use arrow_array::{Array, ArrayRef, Int64Array};
 
 use super::gather::gather;
-use super::lane::{Lane, Lanes};
-use super::{Layout, Page, Pages, overflow, page};
+use super::sort_column::SortColumn;
+use super::{Layout, Page, Pages, SortablePage, overflow, page};
 use crate::error::Result;
 use crate::time::{Span, Time};
 
 /// What the index vector takes for each update.
-pub(super) const ENTRY_BYTES: usize = size_of::<Entry>();
+pub(super) const ENTRY_BYTES: usize = size_of::<IndexEntry>();
 
 /// The most rows that a page is given, however small they are.
 const MAX_PAGE_ROWS: usize = 16_384;
 
 #[derive(Clone, Copy)]
-struct Entry {
+struct IndexEntry {
     /// A digit while sorting, and the update's diff afterwards.
     key: u64,
     page: u32,
@@ -31,7 +31,7 @@ struct Entry {
 
 /// Which digit entries are being told apart by.
 #[derive(Clone, Copy)]
-struct Place {
+struct DigitIndex {
     /// An index into the layout's order.
     column: usize,
     /// `None` stands for the digit before all others: whether there is a value at all.
@@ -39,44 +39,46 @@ struct Place {
 }
 
 /// The entries in a range that are sorted by one digit, and whose ties are still to be settled.
-struct Frame(Range<usize>, Place);
+struct Frame(Range<usize>, DigitIndex);
 
 struct Refiner<'a> {
-    pages: &'a [&'a Lanes],
+    pages: &'a [&'a SortablePage],
     order: &'a [usize],
-    /// For each column that has been reached: its lane in each page, and whether any has nulls.
-    columns: Vec<(Vec<&'a Lane>, bool)>,
+    /// For each column that has been reached: its column in each page, and whether any has nulls.
+    columns: Vec<(Vec<&'a SortColumn>, bool)>,
 }
 
 impl Refiner<'_> {
     /// The first digit of a column, or `None` after the last column.
-    fn start_of(&mut self, column: usize) -> Result<Option<Place>> {
+    fn start_of(&mut self, column: usize) -> Result<Option<DigitIndex>> {
         let Some(&index) = self.order.get(column) else { return Ok(None) };
         if column == self.columns.len() {
-            let lanes = self.pages.iter().map(|lanes| lanes.lane(index)).collect::<Result<_>>()?;
-            let nulls = self.pages.iter().any(|lanes| lanes.page.column(index).null_count() > 0);
-            self.columns.push((lanes, nulls));
+            let columns =
+                self.pages.iter().map(|sortable| sortable.column(index)).collect::<Result<_>>()?;
+            let nulls =
+                self.pages.iter().any(|sortable| sortable.page.column(index).null_count() > 0);
+            self.columns.push((columns, nulls));
         }
-        Ok(Some(Place { column, depth: (!self.columns[column].1).then_some(0) }))
+        Ok(Some(DigitIndex { column, depth: (!self.columns[column].1).then_some(0) }))
     }
 
-    fn after(&mut self, place: Place, digit: u64) -> Result<Option<Place>> {
-        match place.depth {
-            None if digit == 1 => Ok(Some(Place { depth: Some(0), ..place })),
-            Some(depth) if self.columns[place.column].0[0].continues(digit, depth) => {
-                Ok(Some(Place { depth: Some(depth + 1), ..place }))
+    fn after(&mut self, at: DigitIndex, digit: u64) -> Result<Option<DigitIndex>> {
+        match at.depth {
+            None if digit == 1 => Ok(Some(DigitIndex { depth: Some(0), ..at })),
+            Some(depth) if self.columns[at.column].0[0].continues(digit, depth) => {
+                Ok(Some(DigitIndex { depth: Some(depth + 1), ..at }))
             }
-            _ => self.start_of(place.column + 1),
+            _ => self.start_of(at.column + 1),
         }
     }
 
-    fn load(&self, entries: &mut [Entry], place: Place) {
-        let lanes = &self.columns[place.column].0;
+    fn load(&self, entries: &mut [IndexEntry], at: DigitIndex) {
+        let columns = &self.columns[at.column].0;
         for entry in entries {
-            let (lane, row) = (lanes[entry.page as usize], entry.row as usize);
-            entry.key = place
+            let (column, row) = (columns[entry.page as usize], entry.row as usize);
+            entry.key = at
                 .depth
-                .map_or_else(|| lane.is_valid(row).into(), |depth| lane.digit(row, depth));
+                .map_or_else(|| column.is_valid(row).into(), |depth| column.digit(row, depth));
         }
     }
 }
@@ -84,8 +86,8 @@ impl Refiner<'_> {
 /// Sorts `entries`, and replaces them by one for each distinct update that does not cancel out.
 /// A count that does not fit keeps an entry for each of its [`overflow::pieces`].
 fn consolidate(
-    entries: &mut Vec<Entry>,
-    pages: &[&Lanes],
+    entries: &mut Vec<IndexEntry>,
+    pages: &[&SortablePage],
     order: &[usize],
     merging: bool,
 ) -> Result<()> {
@@ -98,37 +100,36 @@ fn consolidate(
         false => entries.sort_unstable_by_key(|entry| entry.key),
     }
 
-    let own_diffs: Vec<&[i64]> = pages.iter().map(|lanes| page::diffs(&lanes.page)).collect();
-    let all_ones = pages.iter().all(|lanes| lanes.facts().all_ones);
-    let diff = |entry: &Entry| {
+    let own_diffs: Vec<&[i64]> = pages.iter().map(|sortable| page::diffs(&sortable.page)).collect();
+    let all_ones = pages.iter().all(|sortable| sortable.facts().all_ones);
+    let diff = |entry: &IndexEntry| {
         if all_ones { 1 } else { own_diffs[entry.page as usize][entry.row as usize] }
     };
     let mut frames = vec![Frame(0..entries.len(), first)];
     // Results are written over entries that have been settled already.
     let mut settled = 0;
-    while let Some(Frame(Range { mut start, end }, place)) = frames.pop() {
+    while let Some(Frame(Range { mut start, end }, at)) = frames.pop() {
         while start < end {
             let head = entries[start];
             let ties =
                 start..start + entries[start..end].iter().take_while(|e| e.key == head.key).count();
             start = ties.end;
-            if let Some(next) = if ties.len() > 1 { refiner.after(place, head.key)? } else { None }
-            {
+            if let Some(next) = if ties.len() > 1 { refiner.after(at, head.key)? } else { None } {
                 refiner.load(&mut entries[ties.clone()], next);
                 entries[ties.clone()].sort_unstable_by_key(|entry| entry.key);
-                frames.extend((start < end).then_some(Frame(start..end, place)));
+                frames.extend((start < end).then_some(Frame(start..end, at)));
                 frames.push(Frame(ties, next));
                 break;
             }
             let sum: i128 = entries[ties].iter().map(|entry| i128::from(diff(entry))).sum();
             if let Ok(sum) = i64::try_from(sum) {
-                entries[settled] = Entry { key: sum as u64, ..head };
+                entries[settled] = IndexEntry { key: sum as u64, ..head };
                 settled += usize::from(sum != 0);
                 continue;
             }
             // There are no more pieces than there were ties.
             for piece in overflow::pieces(sum) {
-                entries[settled] = Entry { key: piece as u64, ..head };
+                entries[settled] = IndexEntry { key: piece as u64, ..head };
                 settled += 1;
             }
         }
@@ -141,7 +142,7 @@ fn consolidate(
 pub(crate) struct Sorted {
     layout: Arc<Layout>,
     pages: Vec<Page>,
-    entries: Vec<Entry>,
+    entries: Vec<IndexEntry>,
     next: usize,
     page_bytes: usize,
     page_rows: usize,
@@ -154,41 +155,42 @@ pub(crate) struct Sorted {
 impl Sorted {
     /// Sorts whole pages in any order.
     pub fn new(layout: &Arc<Layout>, pages: Vec<Page>, page_bytes: usize) -> Result<Self> {
-        let lanes: Vec<Lanes> = pages.into_iter().map(Lanes::new).collect();
-        let whole: Vec<_> = lanes.iter().map(|lanes| (lanes, 0..lanes.page.num_rows())).collect();
+        let pages: Vec<SortablePage> = pages.into_iter().map(SortablePage::new).collect();
+        let whole: Vec<_> =
+            pages.iter().map(|sortable| (sortable, 0..sortable.page.num_rows())).collect();
         Self::of_slices(layout, &whole, page_bytes, false)
     }
 
     /// Sorts ranges of pages. If `merging`, each range is in order already.
     pub(super) fn of_slices(
         layout: &Arc<Layout>,
-        slices: &[(&Lanes, Range<usize>)],
+        slices: &[(&SortablePage, Range<usize>)],
         page_bytes: usize,
         merging: bool,
     ) -> Result<Self> {
         let mut entries = Vec::with_capacity(slices.iter().map(|(_, rows)| rows.len()).sum());
         let (mut bytes, mut widest, mut span) = (0, 0, None);
-        for (page, (lanes, rows)) in
+        for (page, (sortable, rows)) in
             slices.iter().enumerate().filter(|(_, (_, rows))| !rows.is_empty())
         {
-            entries.extend(rows.clone().map(|row| Entry {
+            entries.extend(rows.clone().map(|row| IndexEntry {
                 key: 0,
                 page: page as u32,
                 row: row as u32,
             }));
-            let facts = lanes.facts();
-            bytes += facts.bytes * rows.len() / lanes.page.num_rows();
+            let facts = sortable.facts();
+            bytes += facts.bytes * rows.len() / sortable.page.num_rows();
             widest = widest.max(facts.widest);
             facts.span.iter().for_each(|own| Span::include(&mut span, own));
         }
         let page_rows = (page_bytes * entries.len() / bytes.max(1)).clamp(1, MAX_PAGE_ROWS);
         if !entries.is_empty() {
-            let lanes: Vec<&Lanes> = slices.iter().map(|(lanes, _)| *lanes).collect();
-            consolidate(&mut entries, &lanes, &layout.order, merging)?;
+            let pages: Vec<&SortablePage> = slices.iter().map(|(sortable, _)| *sortable).collect();
+            consolidate(&mut entries, &pages, &layout.order, merging)?;
         }
         Ok(Self {
             layout: Arc::clone(layout),
-            pages: slices.iter().map(|(lanes, _)| lanes.page.clone()).collect(),
+            pages: slices.iter().map(|(sortable, _)| sortable.page.clone()).collect(),
             entries,
             next: 0,
             page_bytes,
@@ -201,7 +203,7 @@ impl Sorted {
     /// Takes the greatest update out, with all pieces of its count, as a page of its own.
     pub(super) fn pop_last(&mut self) -> Result<Option<Page>> {
         let Some(&last) = self.entries.last() else { return Ok(None) };
-        let same = |entry: &&Entry| (entry.page, entry.row) == (last.page, last.row);
+        let same = |entry: &&IndexEntry| (entry.page, entry.row) == (last.page, last.row);
         let start = self.entries.len() - self.entries.iter().rev().take_while(same).count();
         let page = self.copy_out(&self.entries[start..]);
         self.entries.truncate(start);
@@ -247,9 +249,9 @@ impl Sorted {
         Ok(Box::new(gathered.into_iter().enumerate().map(assemble)))
     }
 
-    fn copy_out(&self, entries: &[Entry]) -> Result<Page> {
+    fn copy_out(&self, entries: &[IndexEntry]) -> Result<Page> {
         let (first, len) = (entries[0], entries.len());
-        let adjacent = |(i, entry): (usize, &Entry)| {
+        let adjacent = |(i, entry): (usize, &IndexEntry)| {
             (entry.page, entry.row) == (first.page, first.row + i as u32)
         };
         let source = &self.pages[first.page as usize];
@@ -268,7 +270,7 @@ impl Sorted {
     }
 
     /// A page of gathered columns, which end with the times unless those are all the same.
-    fn assemble(&self, mut columns: Vec<ArrayRef>, entries: &[Entry]) -> Result<Page> {
+    fn assemble(&self, mut columns: Vec<ArrayRef>, entries: &[IndexEntry]) -> Result<Page> {
         columns
             .extend(self.time.as_ref().map(|time| self.layout.time.constant(time, entries.len())));
         columns.push(Arc::new(Int64Array::from(diffs(entries))));
@@ -276,11 +278,11 @@ impl Sorted {
     }
 }
 
-fn places(entries: &[Entry]) -> Vec<(usize, usize)> {
+fn places(entries: &[IndexEntry]) -> Vec<(usize, usize)> {
     entries.iter().map(|entry| (entry.page as usize, entry.row as usize)).collect()
 }
 
-fn diffs(entries: &[Entry]) -> Vec<i64> {
+fn diffs(entries: &[IndexEntry]) -> Vec<i64> {
     entries.iter().map(|entry| entry.key as i64).collect()
 }
 
@@ -294,7 +296,7 @@ impl Iterator for Sorted {
             left.len().checked_div((left.len() / self.page_rows).max(1)).filter(|len| *len > 0)?;
         if self.uneven {
             let mut bytes = 0;
-            let fits = |entry: &&Entry| {
+            let fits = |entry: &&IndexEntry| {
                 let before = bytes;
                 bytes += page::row_bytes(&self.pages[entry.page as usize], entry.row as usize);
                 before < self.page_bytes

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::buffer::{self, Level, RecordBuffer};
+use super::buffer::{self, ArrowBuffer, Level, RecordBuffer, VecBuffer};
 use super::merge::merge;
-use super::overflow::OverflowCheck;
+use super::overflow_check::OverflowCheck;
 use super::spill::{SpillStore, SpilledRun};
-use super::{Layout, Page, Pages, Share, Source, page};
+use super::{BufferKind, Layout, Page, Pages, RunReader, Share, page};
 use crate::error::Result;
 use crate::time::{Frontier, Span};
 
@@ -27,7 +27,11 @@ pub(crate) struct Sorter {
 
 impl Sorter {
     pub fn new(layout: &Arc<Layout>, share: Share) -> Result<Self> {
-        let (buffer, store) = (buffer::new(share.options.kind, layout)?, SpillStore::new(&share));
+        let buffer: Box<dyn RecordBuffer> = match share.options.kind {
+            BufferKind::Arrow => Box::new(ArrowBuffer::new(layout)),
+            BufferKind::Vec => Box::new(VecBuffer::new(layout)?),
+        };
+        let store = SpillStore::new(&share);
         Ok(Self { layout: Arc::clone(layout), share, buffer, store, runs: Vec::new(), spills: 0 })
     }
 
@@ -67,7 +71,7 @@ impl Sorter {
     }
 
     /// Merges `others` with everything that was pushed.
-    pub fn finish(mut self, mut others: Vec<Source>) -> Result<Pages> {
+    pub fn finish(mut self, mut others: Vec<RunReader>) -> Result<Pages> {
         others.extend(self.take(&Frontier::new())?);
         let pages = self.merge(others)?;
         // The share is in use until the last page has been read.
@@ -80,7 +84,7 @@ impl Sorter {
     pub fn drain(
         &mut self,
         upper: &Frontier,
-        mut others: Vec<Source>,
+        mut others: Vec<RunReader>,
         mut emit: impl FnMut(Page) -> Result<()>,
     ) -> Result<()> {
         others.extend(self.take(upper)?);
@@ -107,22 +111,22 @@ impl Sorter {
     }
 
     /// Removes every run that has updates not beyond `upper`. Spilled ones may have others too.
-    fn take(&mut self, upper: &Frontier) -> Result<Vec<Source>> {
+    fn take(&mut self, upper: &Frontier) -> Result<Vec<RunReader>> {
         let mut sources =
             self.take_spilled(|run| !run.span.as_ref().is_some_and(|s| s.all_beyond(upper)));
         sources.extend(self.buffer.take(upper, &self.share.sizes())?);
         Ok(sources)
     }
 
-    fn take_spilled(&mut self, which: impl Fn(&SpilledRun) -> bool) -> Vec<Source> {
+    fn take_spilled(&mut self, which: impl Fn(&SpilledRun) -> bool) -> Vec<RunReader> {
         let sizes = self.share.sizes();
         self.runs
             .extract_if(.., |run| which(run))
-            .map(|run| run.into_source(&self.layout, &sizes))
+            .map(|run| run.into_reader(&self.layout, &sizes))
             .collect()
     }
 
-    fn merge(&mut self, sources: Vec<Source>) -> Result<Pages> {
+    fn merge(&mut self, sources: Vec<RunReader>) -> Result<Pages> {
         let sizes = self.share.sizes();
         let memory = sizes.batch.saturating_sub(self.buffer.bytes()) + sizes.working / 2;
         merge(&self.layout, sources, memory, &sizes, &mut self.store)

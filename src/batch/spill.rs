@@ -12,7 +12,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::budget::Sizes;
-use super::{BufferKind, Layout, Page, Pages, Share, Source, page, part};
+use super::{BufferKind, Layout, Page, Pages, RunReader, Share, page, part};
 use crate::error::{Error, Result, err};
 use crate::time::Span;
 
@@ -58,13 +58,13 @@ pub(crate) struct SpilledRun {
 }
 
 impl SpilledRun {
-    pub fn into_source(self, layout: &Arc<Layout>, sizes: &Sizes) -> Source {
+    pub fn into_reader(self, layout: &Arc<Layout>, sizes: &Sizes) -> RunReader {
         let layout = Arc::clone(layout);
         let read = move |page: SpilledPage| {
             Ok(Page::try_new(Arc::clone(&layout.arrow), page.read()?.columns().to_vec())?)
         };
         let pages = self.pages.into_iter().map(read);
-        Source { pages: Box::new(pages), memory: sizes.spilled_run_memory(), strict: true }
+        RunReader { pages: Box::new(pages), memory: sizes.spilled_run_memory(), consolidated: true }
     }
 }
 

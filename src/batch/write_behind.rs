@@ -13,7 +13,7 @@ const THREAD_BYTES: usize = 4 << 20;
 
 const QUEUED_PAGES: usize = 4;
 
-struct Encoder {
+struct EncodingThread {
     pages: Sender<Page>,
     thread: JoinHandle<Result<ContentsBuilder>>,
 }
@@ -22,7 +22,7 @@ struct Encoder {
 pub(crate) struct WriteBehind {
     /// At most one of `builder` and `encoder` is there, and neither once the thread has failed.
     builder: Option<ContentsBuilder>,
-    encoder: Option<Encoder>,
+    encoder: Option<EncodingThread>,
     /// The bytes still to come before the thread starts, if it may.
     left: Option<usize>,
 }
@@ -39,7 +39,7 @@ impl WriteBehind {
             let (pages, queue) = bounded(QUEUED_PAGES);
             let encode =
                 move || queue.into_iter().try_for_each(|page| builder.push(page)).map(|()| builder);
-            self.encoder = Some(Encoder { pages, thread: spawn("persist-encode", encode)? });
+            self.encoder = Some(EncodingThread { pages, thread: spawn("persist-encode", encode)? });
         }
         match (&mut self.builder, &self.encoder) {
             (Some(builder), _) => builder.push(page),
@@ -56,7 +56,7 @@ impl WriteBehind {
 
     /// The builder, once it has had every page.
     fn take_builder(&mut self) -> Result<ContentsBuilder> {
-        let Some(Encoder { pages, thread }) = self.encoder.take() else {
+        let Some(EncodingThread { pages, thread }) = self.encoder.take() else {
             return self.builder.take().ok_or_else(|| Error::internal("a failed run was used"));
         };
         drop(pages);

@@ -9,10 +9,9 @@ use arrow_array::{
 use arrow_buffer::{ArrowNativeType, BooleanBuffer, NullBuffer, OffsetBuffer, ScalarBuffer};
 use arrow_schema::{FieldRef, Fields};
 
-use super::Plan;
-use super::fault::{Fault, Outcome, check_size};
-use super::layout::Layout;
-use super::shape::{Id, Kind, Name};
+use super::error::{CodecError, Outcome, check_size};
+use super::layout::{NodeLayout, RowLayout};
+use super::shape::{Id, Name, NodeKind};
 use crate::error::{Error, Result};
 
 /// Takes the values without their spare capacity, which a memory budget would not see.
@@ -57,7 +56,7 @@ impl Offsets {
         check_size(len)?;
         self.starts.push(self.end);
         self.end = self.end.checked_add(len as i32).ok_or_else(|| {
-            Fault::data("a column of one batch is larger than 2 GiB; write smaller batches")
+            CodecError::data("a column of one batch is larger than 2 GiB; write smaller batches")
         })?;
         Ok(())
     }
@@ -101,8 +100,8 @@ impl Strings {
 }
 
 /// The fields of a tuple or a struct.
-pub(super) struct Record {
-    pub(super) kind: Kind,
+pub(super) struct RecordBuilder {
+    pub(super) kind: NodeKind,
     pub(super) names: Vec<Name>,
     pub(super) children: Vec<Builder>,
     /// The fields of its one array, unless it is flattened.
@@ -111,7 +110,7 @@ pub(super) struct Record {
 
 macro_rules! builder {
     ($($kind:ident $native:ident $arrow:ident,)*) => {
-        /// The values so far of one [`Layout`].
+        /// The values so far of one [`NodeLayout`].
         // A plain tag is quicker to test than one folded into a vector's capacity.
         #[repr(u8)]
         pub(super) enum Builder {
@@ -122,37 +121,37 @@ macro_rules! builder {
             String(Strings),
             Bytes(Strings),
             Variant(Strings, Vec<Name>),
-            Packed(Strings, Arc<Plan>, Id),
+            Packed(Strings, Arc<RowLayout>, Id),
             Optional(Bits, Box<Builder>),
             /// Without a field for its items, it is a list of bytes.
             List(Offsets, Box<Builder>, Option<FieldRef>),
-            Record(Record),
+            Record(RecordBuilder),
         }
 
         impl Builder {
-            fn scalar(kind: Kind) -> Self {
+            fn scalar(kind: NodeKind) -> Self {
                 match kind {
-                    $(Kind::$kind => Self::$kind(Vec::new()),)*
-                    Kind::Bool => Self::Bool(Bits::default()),
-                    Kind::Char => Self::Char(Strings::default()),
-                    Kind::String => Self::String(Strings::default()),
+                    $(NodeKind::$kind => Self::$kind(Vec::new()),)*
+                    NodeKind::Bool => Self::Bool(Bits::default()),
+                    NodeKind::Char => Self::Char(Strings::default()),
+                    NodeKind::String => Self::String(Strings::default()),
                     _ => Self::Bytes(Strings::default()),
                 }
             }
 
             /// What `Deserialize` reads here.
-            pub(super) fn kind(&self) -> Kind {
+            pub(super) fn kind(&self) -> NodeKind {
                 match self {
-                    $(Self::$kind(_) => Kind::$kind,)*
-                    Self::Unit => Kind::Unit,
-                    Self::Bool(_) => Kind::Bool,
-                    Self::Char(_) => Kind::Char,
-                    Self::String(_) => Kind::String,
-                    Self::Bytes(_) => Kind::Bytes,
-                    Self::Variant(..) => Kind::Enum,
-                    Self::Packed(_, plan, id) => plan.row_type.node(*id).kind,
-                    Self::Optional(..) => Kind::Option,
-                    Self::List(..) => Kind::List,
+                    $(Self::$kind(_) => NodeKind::$kind,)*
+                    Self::Unit => NodeKind::Unit,
+                    Self::Bool(_) => NodeKind::Bool,
+                    Self::Char(_) => NodeKind::Char,
+                    Self::String(_) => NodeKind::String,
+                    Self::Bytes(_) => NodeKind::Bytes,
+                    Self::Variant(..) => NodeKind::Enum,
+                    Self::Packed(_, layout, id) => layout.row_type.node(*id).kind,
+                    Self::Optional(..) => NodeKind::Option,
+                    Self::List(..) => NodeKind::List,
                     Self::Record(record) => record.kind,
                 }
             }
@@ -212,29 +211,34 @@ builder! {
 }
 
 impl Builder {
-    pub(super) fn new(plan: &Arc<Plan>, layout: &Layout) -> Self {
-        let boxed = |layout| Box::new(Self::new(plan, layout));
-        let record = |id, children: &[Layout], nested| {
-            let node = plan.row_type.node(id);
-            let children = children.iter().map(|child| Self::new(plan, child)).collect();
-            Self::Record(Record { kind: node.kind, names: node.names.clone(), children, nested })
+    pub(super) fn new(layout: &Arc<RowLayout>, node: &NodeLayout) -> Self {
+        let boxed = |inner| Box::new(Self::new(layout, inner));
+        let record = |id, children: &[NodeLayout], nested| {
+            let node = layout.row_type.node(id);
+            let children = children.iter().map(|child| Self::new(layout, child)).collect();
+            Self::Record(RecordBuilder {
+                kind: node.kind,
+                names: node.names.clone(),
+                children,
+                nested,
+            })
         };
-        match layout {
-            Layout::Unit => Self::Unit,
-            Layout::Scalar(kind) => Self::scalar(*kind),
-            Layout::Variant(id) => {
-                Self::Variant(Strings::default(), plan.row_type.node(*id).names.clone())
+        match node {
+            NodeLayout::Unit => Self::Unit,
+            NodeLayout::Scalar(kind) => Self::scalar(*kind),
+            NodeLayout::Variant(id) => {
+                Self::Variant(Strings::default(), layout.row_type.node(*id).names.clone())
             }
-            Layout::Optional(inner) => Self::Optional(Bits::default(), boxed(inner)),
-            Layout::List(field, item) => {
+            NodeLayout::Optional(inner) => Self::Optional(Bits::default(), boxed(inner)),
+            NodeLayout::List(field, item) => {
                 Self::List(Offsets::default(), boxed(item), Some(Arc::clone(field)))
             }
-            Layout::ByteList => {
+            NodeLayout::ByteList => {
                 Self::List(Offsets::default(), Box::new(Self::U8(Vec::new())), None)
             }
-            Layout::Nested(id, fields, children) => record(*id, children, Some(fields.clone())),
-            Layout::Flat(id, children) => record(*id, children, None),
-            Layout::Packed(id) => Self::Packed(Strings::default(), Arc::clone(plan), *id),
+            NodeLayout::Nested(id, fields, children) => record(*id, children, Some(fields.clone())),
+            NodeLayout::Flat(id, children) => record(*id, children, None),
+            NodeLayout::Packed(id) => Self::Packed(Strings::default(), Arc::clone(layout), *id),
         }
     }
 
@@ -242,7 +246,7 @@ impl Builder {
     pub(super) fn finish(&mut self, columns: &mut Vec<ArrayRef>) -> Result<()> {
         match self {
             Self::Unit => {}
-            Self::Record(Record { nested: None, children, .. }) => {
+            Self::Record(RecordBuilder { nested: None, children, .. }) => {
                 children.iter_mut().try_for_each(|child| child.finish(columns))?;
             }
             column => columns.push(column.array(None)?),
@@ -277,7 +281,7 @@ impl Builder {
                 }
                 _ => return Err(Error::internal("a list of bytes holds something else")),
             },
-            Self::Record(Record { nested: Some(fields), children, .. }) => {
+            Self::Record(RecordBuilder { nested: Some(fields), children, .. }) => {
                 let arrays = children.iter_mut().map(|child| child.array(None));
                 let arrays = arrays.collect::<Result<_>>()?;
                 Arc::new(StructArray::try_new(fields.clone(), arrays, nulls)?)

@@ -12,16 +12,18 @@ use serde::de::{
     DeserializeOwned, DeserializeSeed, Deserializer, EnumAccess, SeqAccess, VariantAccess, Visitor,
 };
 
-use super::Plan;
-use super::fault::{Fault, Outcome};
-use super::layout::Layout;
-use super::shape::{Id, Kind, Name, RowType};
+use super::error::{CodecError, Outcome};
+use super::layout::{NodeLayout, RowLayout};
+use super::shape::{Id, Name, NodeKind, RowType};
 use super::unpack::unpack;
 use crate::error::{Error, Result, err};
 
-/// The rows in `columns`, which must be those of `plan`.
-pub(super) fn rows<D: DeserializeOwned>(plan: &Plan, columns: &[ArrayRef]) -> Result<Vec<D>> {
-    let Plan { row_type, layout, fields } = plan;
+/// The rows in `columns`, which must be those of `layout`.
+pub(super) fn rows<D: DeserializeOwned>(
+    layout: &RowLayout,
+    columns: &[ArrayRef],
+) -> Result<Vec<D>> {
+    let RowLayout { row_type, root, fields } = layout;
     if columns.len() != fields.len() {
         let (wanted, found) = (fields.len(), columns.len());
         return Err(err!(TypeMismatch, "{row_type} has {wanted} columns, not {found}"));
@@ -36,7 +38,7 @@ pub(super) fn rows<D: DeserializeOwned>(plan: &Plan, columns: &[ArrayRef]) -> Re
             return Err(err!(BadData, "column `{name}` has {} rows, not {len}", column.len()));
         }
     }
-    let reader = Reader::flat(row_type, layout, &mut columns.iter())
+    let reader = Reader::flat(row_type, root, &mut columns.iter())
         .ok_or_else(|| err!(TypeMismatch, "the columns are not the arrays of {row_type}"))?;
     let mut rows = Vec::with_capacity(len);
     for row in 0..len {
@@ -46,16 +48,16 @@ pub(super) fn rows<D: DeserializeOwned>(plan: &Plan, columns: &[ArrayRef]) -> Re
     Ok(rows)
 }
 
-/// The arrays of one [`Layout`], downcast once for all their rows.
+/// The arrays of one [`NodeLayout`], downcast once for all their rows.
 struct Reader<'de> {
     /// Nulls that the type has no `Option` for.
     stray_nulls: Option<&'de NullBuffer>,
-    values: Values<'de>,
+    values: TypedArray<'de>,
 }
 
 macro_rules! values {
     ($($kind:ident $native:ident $arrow:ident $visit:ident,)*) => {
-        enum Values<'de> {
+        enum TypedArray<'de> {
             $($kind(&'de [$native]),)*
             Unit,
             Bool(&'de BooleanArray),
@@ -69,15 +71,15 @@ macro_rules! values {
             Record(&'de [Name], Vec<Reader<'de>>),
         }
 
-        impl<'de> Values<'de> {
-            fn scalar(kind: Kind, array: &'de ArrayRef) -> Option<Self> {
+        impl<'de> TypedArray<'de> {
+            fn scalar(kind: NodeKind, array: &'de ArrayRef) -> Option<Self> {
                 Some(match kind {
-                    $(Kind::$kind => {
+                    $(NodeKind::$kind => {
                         Self::$kind(array.as_primitive_opt::<arrow::$arrow>()?.values())
                     })*
-                    Kind::Bool => Self::Bool(array.as_boolean_opt()?),
-                    Kind::Char => Self::Char(array.as_string_opt()?),
-                    Kind::String => Self::String(array.as_string_opt()?),
+                    NodeKind::Bool => Self::Bool(array.as_boolean_opt()?),
+                    NodeKind::Char => Self::Char(array.as_string_opt()?),
+                    NodeKind::String => Self::String(array.as_string_opt()?),
                     _ => Self::Bytes(array.as_binary_opt()?),
                 })
             }
@@ -89,7 +91,7 @@ macro_rules! values {
                     Self::Unit => visitor.visit_unit(),
                     Self::Bool(array) => visitor.visit_bool(array.value(row)),
                     Self::Char(array) => {
-                        visitor.visit_char(array.value(row).parse().map_err(Fault::data)?)
+                        visitor.visit_char(array.value(row).parse().map_err(CodecError::data)?)
                     }
                     Self::String(array) => visitor.visit_borrowed_str(array.value(row)),
                     Self::Bytes(array) | Self::Packed(array, ..) => {
@@ -100,10 +102,10 @@ macro_rules! values {
                     Self::Optional(_, inner) => inner.read(row, Present(visitor)),
                     Self::List(offsets, items) => {
                         let rows = offsets[row] as usize..offsets[row + 1] as usize;
-                        visit_all(Items { items, rows }, visitor)
+                        visit_all(ListReader { items, rows }, visitor)
                     }
                     Self::Record(names, children) => {
-                        visit_all(Fields { names, children, row, next: 0 }, visitor)
+                        visit_all(RecordReader { names, children, row, next: 0 }, visitor)
                     }
                 }
             }
@@ -120,51 +122,51 @@ values! {
 }
 
 impl<'de> Reader<'de> {
-    fn new(values: Values<'de>) -> Self {
+    fn new(values: TypedArray<'de>) -> Self {
         Self { stray_nulls: None, values }
     }
 
     /// The reader of a layout that takes any number of `columns`.
     fn flat(
         row_type: &'de RowType,
-        layout: &Layout,
+        layout: &NodeLayout,
         columns: &mut std::slice::Iter<'de, ArrayRef>,
     ) -> Option<Self> {
         match layout {
-            Layout::Unit => Some(Self::new(Values::Unit)),
-            Layout::Flat(id, children) => {
+            NodeLayout::Unit => Some(Self::new(TypedArray::Unit)),
+            NodeLayout::Flat(id, children) => {
                 let children = children.iter().map(|child| Self::flat(row_type, child, columns));
                 let children = children.collect::<Option<_>>()?;
-                Some(Self::new(Values::Record(&row_type.node(*id).names, children)))
+                Some(Self::new(TypedArray::Record(&row_type.node(*id).names, children)))
             }
             column => Self::column(row_type, column, columns.next()?),
         }
     }
 
-    fn column(row_type: &'de RowType, layout: &Layout, array: &'de ArrayRef) -> Option<Self> {
+    fn column(row_type: &'de RowType, layout: &NodeLayout, array: &'de ArrayRef) -> Option<Self> {
         let values = match layout {
-            Layout::Unit | Layout::Flat(..) => return None,
-            Layout::Scalar(kind) => Values::scalar(*kind, array)?,
-            Layout::Variant(_) => Values::Variant(array.as_string_opt()?),
-            Layout::Packed(id) => Values::Packed(array.as_binary_opt()?, row_type, *id),
-            Layout::Optional(inner) => {
+            NodeLayout::Unit | NodeLayout::Flat(..) => return None,
+            NodeLayout::Scalar(kind) => TypedArray::scalar(*kind, array)?,
+            NodeLayout::Variant(_) => TypedArray::Variant(array.as_string_opt()?),
+            NodeLayout::Packed(id) => TypedArray::Packed(array.as_binary_opt()?, row_type, *id),
+            NodeLayout::Optional(inner) => {
                 let inner = Self::new(Self::column(row_type, inner, array)?.values);
-                return Some(Self::new(Values::Optional(array.nulls(), Box::new(inner))));
+                return Some(Self::new(TypedArray::Optional(array.nulls(), Box::new(inner))));
             }
-            Layout::List(_, item) => {
+            NodeLayout::List(_, item) => {
                 let list = array.as_list_opt::<i32>()?;
                 let items = Self::column(row_type, item, list.values())?;
-                Values::List(list.value_offsets(), Box::new(items))
+                TypedArray::List(list.value_offsets(), Box::new(items))
             }
-            Layout::ByteList => {
+            NodeLayout::ByteList => {
                 let binary = array.as_binary_opt::<i32>()?;
-                let items = Self::new(Values::U8(binary.value_data()));
-                Values::List(binary.value_offsets(), Box::new(items))
+                let items = Self::new(TypedArray::U8(binary.value_data()));
+                TypedArray::List(binary.value_offsets(), Box::new(items))
             }
-            Layout::Nested(id, _, children) => {
+            NodeLayout::Nested(id, _, children) => {
                 let children = children.iter().zip(array.as_struct_opt()?.columns());
                 let children = children.map(|(child, array)| Self::column(row_type, child, array));
-                Values::Record(&row_type.node(*id).names, children.collect::<Option<_>>()?)
+                TypedArray::Record(&row_type.node(*id).names, children.collect::<Option<_>>()?)
             }
         };
         Some(Self { stray_nulls: array.nulls(), values })
@@ -173,23 +175,25 @@ impl<'de> Reader<'de> {
     #[inline]
     fn read<S: DeserializeSeed<'de>>(&self, row: usize, seed: S) -> Outcome<S::Value> {
         if self.stray_nulls.is_some_and(|nulls| nulls.is_null(row)) {
-            return Err(Fault::data("a null is stored where the type has no Option"));
+            return Err(CodecError::data("a null is stored where the type has no Option"));
         }
         match &self.values {
-            Values::Packed(array, row_type, id) => unpack(row_type, *id, array.value(row), seed),
-            values => seed.deserialize(Cell { values, row }),
+            TypedArray::Packed(array, row_type, id) => {
+                unpack(row_type, *id, array.value(row), seed)
+            }
+            values => seed.deserialize(ValueReader { values, row }),
         }
     }
 }
 
 /// One value. Its layout was traced from the type that reads it, so it needs no hints.
-struct Cell<'a, 'de> {
-    values: &'a Values<'de>,
+struct ValueReader<'a, 'de> {
+    values: &'a TypedArray<'de>,
     row: usize,
 }
 
-impl<'de> Deserializer<'de> for Cell<'_, 'de> {
-    type Error = Fault;
+impl<'de> Deserializer<'de> for ValueReader<'_, 'de> {
+    type Error = CodecError;
 
     #[inline]
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Outcome<V::Value> {
@@ -225,27 +229,27 @@ impl<'de, V: Visitor<'de>> DeserializeSeed<'de> for Present<V> {
 struct Variant<'de>(&'de str);
 
 impl<'de> EnumAccess<'de> for Variant<'de> {
-    type Error = Fault;
+    type Error = CodecError;
     type Variant = Self;
 
     fn variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Outcome<(S::Value, Self)> {
-        Ok((seed.deserialize(StrDeserializer::<Fault>::new(self.0))?, self))
+        Ok((seed.deserialize(StrDeserializer::<CodecError>::new(self.0))?, self))
     }
 }
 
 impl<'de> VariantAccess<'de> for Variant<'de> {
-    type Error = Fault;
+    type Error = CodecError;
 
     fn unit_variant(self) -> Outcome {
         Ok(())
     }
 
     fn newtype_variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Outcome<S::Value> {
-        seed.deserialize(Cell { values: &Values::Unit, row: 0 })
+        seed.deserialize(ValueReader { values: &TypedArray::Unit, row: 0 })
     }
 
     fn tuple_variant<V: Visitor<'de>>(self, _: usize, _: V) -> Outcome<V::Value> {
-        Err(Fault::data(format_args!("variant `{}` is stored without data", self.0)))
+        Err(CodecError::data(format_args!("variant `{}` is stored without data", self.0)))
     }
 
     fn struct_variant<V: Visitor<'de>>(self, _: &[&str], visitor: V) -> Outcome<V::Value> {
@@ -257,23 +261,23 @@ impl<'de> VariantAccess<'de> for Variant<'de> {
 #[inline]
 fn visit_all<'de, A, V>(mut sequence: A, visitor: V) -> Outcome<V::Value>
 where
-    A: SeqAccess<'de, Error = Fault>,
+    A: SeqAccess<'de, Error = CodecError>,
     V: Visitor<'de>,
 {
     let value = visitor.visit_seq(&mut sequence)?;
     if sequence.size_hint() != Some(0) {
-        return Err(Fault::data("Deserialize reads only part of a stored sequence"));
+        return Err(CodecError::data("Deserialize reads only part of a stored sequence"));
     }
     Ok(value)
 }
 
-struct Items<'a, 'de> {
+struct ListReader<'a, 'de> {
     items: &'a Reader<'de>,
     rows: Range<usize>,
 }
 
-impl<'de> SeqAccess<'de> for Items<'_, 'de> {
-    type Error = Fault;
+impl<'de> SeqAccess<'de> for ListReader<'_, 'de> {
+    type Error = CodecError;
 
     #[inline]
     fn next_element_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Outcome<Option<S::Value>> {
@@ -285,15 +289,15 @@ impl<'de> SeqAccess<'de> for Items<'_, 'de> {
     }
 }
 
-struct Fields<'a, 'de> {
+struct RecordReader<'a, 'de> {
     names: &'a [Name],
     children: &'a [Reader<'de>],
     row: usize,
     next: usize,
 }
 
-impl<'de> SeqAccess<'de> for Fields<'_, 'de> {
-    type Error = Fault;
+impl<'de> SeqAccess<'de> for RecordReader<'_, 'de> {
+    type Error = CodecError;
 
     #[inline]
     fn next_element_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Outcome<Option<S::Value>> {

@@ -3,30 +3,35 @@
 use std::fmt::Display;
 use std::io::Write;
 use std::marker::PhantomData;
+use std::sync::Arc;
 
 use arrow_array::ArrayRef;
 use serde::ser::{Impossible, Serialize, SerializeSeq, Serializer};
 
-use super::builder::{Builder, Offsets, Record};
-use super::fault::{Fault, Outcome, check_field, check_size};
+use super::Row;
+use super::builder::{Builder, Offsets, RecordBuilder};
+use super::error::{CodecError, Outcome, check_field, check_size};
+use super::layout::RowLayout;
 use super::macros::serialize_record;
 use super::pack::pack;
-use super::shape::{Kind, ROOT, RowType, find_variant};
+use super::shape::{NodeKind, ROOT, RowType, find_variant};
 use super::unpack::unpack;
-use super::{Row, RowCodec};
 use crate::error::{Error, Result, err};
 
 /// Gathers rows into columns.
-pub(crate) struct Encoder<D> {
-    codec: RowCodec<D>,
+pub(crate) struct ColumnEncoder<D> {
+    layout: Arc<RowLayout>,
+    read_back: bool,
     builder: Builder,
     /// A failed push leaves part of a row behind, which would pair later values with wrong rows.
     failure: Option<Error>,
+    rows: PhantomData<fn(D) -> D>,
 }
 
-impl<D: Row> Encoder<D> {
-    pub(super) fn new(codec: RowCodec<D>) -> Self {
-        Self { builder: Builder::new(&codec.plan, &codec.plan.layout), codec, failure: None }
+impl<D: Row> ColumnEncoder<D> {
+    pub(super) fn new(layout: &Arc<RowLayout>, read_back: bool) -> Self {
+        let builder = Builder::new(layout, &layout.root);
+        Self { layout: Arc::clone(layout), read_back, builder, failure: None, rows: PhantomData }
     }
 
     /// Adds a row. After an error, the encoder is of no more use.
@@ -35,8 +40,8 @@ impl<D: Row> Encoder<D> {
         if let Err(fault) = self.builder.put(row) {
             return Err(self.fail(fault.into()));
         }
-        if self.codec.read_back {
-            return read_back(self.codec.row_type(), row).map_err(|error| self.fail(error));
+        if self.read_back {
+            return read_back(&self.layout.row_type, row).map_err(|error| self.fail(error));
         }
         Ok(())
     }
@@ -51,12 +56,12 @@ impl<D: Row> Encoder<D> {
         self.builder.bytes()
     }
 
-    /// Takes the rows so far, as the columns of [`RowCodec::fields`].
+    /// Takes the rows so far, as the columns of [`RowCodec::fields`](super::RowCodec::fields).
     pub(crate) fn finish(&mut self) -> Result<Vec<ArrayRef>> {
         if let Some(failure) = &self.failure {
             return Err(failure.clone());
         }
-        let mut columns = Vec::with_capacity(self.codec.fields().len());
+        let mut columns = Vec::with_capacity(self.layout.fields.len());
         self.builder.finish(&mut columns)?;
         Ok(columns)
     }
@@ -82,8 +87,8 @@ impl Builder {
     #[inline]
     fn put<T: Serialize + ?Sized>(&mut self, value: &T) -> Outcome {
         match self {
-            Self::Packed(strings, plan, id) => {
-                strings.push_with(|out| pack(&plan.row_type, *id, value, out))
+            Self::Packed(strings, layout, id) => {
+                strings.push_with(|out| pack(&layout.row_type, *id, value, out))
             }
             typed => value.serialize(typed),
         }
@@ -91,7 +96,7 @@ impl Builder {
 
     #[cold]
     fn refuse<T>(&self, written: impl Display) -> Outcome<T> {
-        Err(Fault::disagree(written, self.kind()))
+        Err(CodecError::disagree(written, self.kind()))
     }
 
     #[cold]
@@ -100,13 +105,13 @@ impl Builder {
     }
 
     #[inline]
-    fn record(&mut self, kind: Kind) -> Outcome<Fields<'_>> {
+    fn record(&mut self, kind: NodeKind) -> Outcome<RecordWriter<'_>> {
         match self {
             Self::Record(record) => {
                 if record.kind != kind {
-                    return Err(Fault::disagree(kind, record.kind));
+                    return Err(CodecError::disagree(kind, record.kind));
                 }
-                Ok(Fields { record, next: 0 })
+                Ok(RecordWriter { record, next: 0 })
             }
             other => other.refuse(kind),
         }
@@ -117,22 +122,22 @@ macro_rules! scalars {
     ($($method:ident $type:ident $kind:ident,)*) => {$(
         #[inline]
         fn $method(self, value: $type) -> Outcome {
-            let Builder::$kind(values) = self else { return self.refuse(Kind::$kind) };
+            let Builder::$kind(values) = self else { return self.refuse(NodeKind::$kind) };
             values.push(value);
             Ok(())
         }
     )*};
 }
 
-type Never = Impossible<(), Fault>;
+type Never = Impossible<(), CodecError>;
 
 impl<'a> Serializer for &'a mut Builder {
     type Ok = ();
-    type Error = Fault;
-    type SerializeSeq = Items<'a>;
-    type SerializeTuple = Fields<'a>;
-    type SerializeTupleStruct = Fields<'a>;
-    type SerializeStruct = Fields<'a>;
+    type Error = CodecError;
+    type SerializeSeq = ListWriter<'a>;
+    type SerializeTuple = RecordWriter<'a>;
+    type SerializeTupleStruct = RecordWriter<'a>;
+    type SerializeStruct = RecordWriter<'a>;
     type SerializeMap = Never;
     type SerializeTupleVariant = Never;
     type SerializeStructVariant = Never;
@@ -144,52 +149,52 @@ impl<'a> Serializer for &'a mut Builder {
     }
 
     fn serialize_i128(self, _: i128) -> Outcome {
-        self.refuse(Kind::I128)
+        self.refuse(NodeKind::I128)
     }
 
     fn serialize_u128(self, _: u128) -> Outcome {
-        self.refuse(Kind::U128)
+        self.refuse(NodeKind::U128)
     }
 
     fn serialize_char(self, value: char) -> Outcome {
-        let Builder::Char(strings) = self else { return self.refuse(Kind::Char) };
+        let Builder::Char(strings) = self else { return self.refuse(NodeKind::Char) };
         strings.push(value.encode_utf8(&mut [0; 4]).as_bytes())
     }
 
     #[inline]
     fn serialize_str(self, value: &str) -> Outcome {
-        let Builder::String(strings) = self else { return self.refuse(Kind::String) };
+        let Builder::String(strings) = self else { return self.refuse(NodeKind::String) };
         strings.push(value.as_bytes())
     }
 
     fn collect_str<T: Display + ?Sized>(self, value: &T) -> Outcome {
-        let Builder::String(strings) = self else { return self.refuse(Kind::String) };
-        strings.push_with(|out| write!(out, "{value}").map_err(Fault::data))
+        let Builder::String(strings) = self else { return self.refuse(NodeKind::String) };
+        strings.push_with(|out| write!(out, "{value}").map_err(CodecError::data))
     }
 
     #[inline]
     fn serialize_bytes(self, value: &[u8]) -> Outcome {
-        let Builder::Bytes(strings) = self else { return self.refuse(Kind::Bytes) };
+        let Builder::Bytes(strings) = self else { return self.refuse(NodeKind::Bytes) };
         strings.push(value)
     }
 
     #[inline]
     fn serialize_none(self) -> Outcome {
-        let Builder::Optional(..) = self else { return self.refuse(Kind::Option) };
+        let Builder::Optional(..) = self else { return self.refuse(NodeKind::Option) };
         self.push_blank();
         Ok(())
     }
 
     #[inline]
     fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Outcome {
-        let Builder::Optional(present, inner) = self else { return self.refuse(Kind::Option) };
+        let Builder::Optional(present, inner) = self else { return self.refuse(NodeKind::Option) };
         present.push(true);
         inner.put(value)
     }
 
     #[inline]
     fn serialize_unit(self) -> Outcome {
-        let Builder::Unit = self else { return self.refuse(Kind::Unit) };
+        let Builder::Unit = self else { return self.refuse(NodeKind::Unit) };
         Ok(())
     }
 
@@ -204,8 +209,8 @@ impl<'a> Serializer for &'a mut Builder {
 
     #[inline]
     fn serialize_unit_variant(self, _: &str, hint: u32, name: &str) -> Outcome {
-        let Builder::Variant(strings, names) = self else { return self.refuse(Kind::Enum) };
-        find_variant(names, hint, name).ok_or_else(|| Fault::unknown_variant(name))?;
+        let Builder::Variant(strings, names) = self else { return self.refuse(NodeKind::Enum) };
+        find_variant(names, hint, name).ok_or_else(|| CodecError::unknown_variant(name))?;
         strings.push(name.as_bytes())
     }
 
@@ -225,32 +230,32 @@ impl<'a> Serializer for &'a mut Builder {
     }
 
     #[inline]
-    fn serialize_seq(self, _: Option<usize>) -> Outcome<Items<'a>> {
+    fn serialize_seq(self, _: Option<usize>) -> Outcome<ListWriter<'a>> {
         match self {
             Builder::List(offsets, items, _) => {
-                Ok(Items { offsets, bytes_before: items.bytes(), items, count: 0 })
+                Ok(ListWriter { offsets, bytes_before: items.bytes(), items, count: 0 })
             }
-            other => other.refuse(Kind::List),
+            other => other.refuse(NodeKind::List),
         }
     }
 
     #[inline]
-    fn serialize_tuple(self, _: usize) -> Outcome<Fields<'a>> {
-        self.record(Kind::Tuple)
+    fn serialize_tuple(self, _: usize) -> Outcome<RecordWriter<'a>> {
+        self.record(NodeKind::Tuple)
     }
 
     #[inline]
-    fn serialize_tuple_struct(self, _: &str, _: usize) -> Outcome<Fields<'a>> {
-        self.record(Kind::Tuple)
+    fn serialize_tuple_struct(self, _: &str, _: usize) -> Outcome<RecordWriter<'a>> {
+        self.record(NodeKind::Tuple)
     }
 
     #[inline]
-    fn serialize_struct(self, _: &str, _: usize) -> Outcome<Fields<'a>> {
-        self.record(Kind::Struct)
+    fn serialize_struct(self, _: &str, _: usize) -> Outcome<RecordWriter<'a>> {
+        self.record(NodeKind::Struct)
     }
 
     fn serialize_map(self, _: Option<usize>) -> Outcome<Never> {
-        self.refuse(Kind::Map)
+        self.refuse(NodeKind::Map)
     }
 
     fn serialize_tuple_variant(self, _: &str, _: u32, name: &str, _: usize) -> Outcome<Never> {
@@ -267,16 +272,16 @@ impl<'a> Serializer for &'a mut Builder {
 }
 
 /// One list, being written.
-pub(super) struct Items<'a> {
+pub(super) struct ListWriter<'a> {
     offsets: &'a mut Offsets,
     items: &'a mut Builder,
     count: usize,
     bytes_before: usize,
 }
 
-impl SerializeSeq for Items<'_> {
+impl SerializeSeq for ListWriter<'_> {
     type Ok = ();
-    type Error = Fault;
+    type Error = CodecError;
 
     #[inline]
     fn serialize_element<T: Serialize + ?Sized>(&mut self, value: &T) -> Outcome {
@@ -292,18 +297,18 @@ impl SerializeSeq for Items<'_> {
 }
 
 /// One tuple or struct, being written.
-pub(super) struct Fields<'a> {
-    record: &'a mut Record,
+pub(super) struct RecordWriter<'a> {
+    record: &'a mut RecordBuilder,
     next: usize,
 }
 
-impl Fields<'_> {
+impl RecordWriter<'_> {
     #[inline]
     fn put<T: Serialize + ?Sized>(&mut self, value: &T) -> Outcome {
-        let (index, Record { kind, names, children, .. }) = (self.next, &mut *self.record);
+        let (index, RecordBuilder { kind, names, children, .. }) = (self.next, &mut *self.record);
         self.next += 1;
         let Some(child) = children.get_mut(index) else {
-            return Err(Fault::wrong_length(*kind, index + 1, index));
+            return Err(CodecError::wrong_length(*kind, index + 1, index));
         };
         child.put(value).map_err(|fault| match names.get(index) {
             Some(name) => fault.in_field(name),
@@ -319,14 +324,14 @@ impl Fields<'_> {
 
     #[inline]
     fn finish(self) -> Outcome {
-        let Record { kind, children, .. } = self.record;
+        let RecordBuilder { kind, children, .. } = self.record;
         if self.next != children.len() {
-            return Err(Fault::wrong_length(*kind, self.next, children.len()));
+            return Err(CodecError::wrong_length(*kind, self.next, children.len()));
         }
         Ok(())
     }
 }
 
 serialize_record! {
-    Fields: SerializeTuple serialize_element, SerializeTupleStruct serialize_field; SerializeStruct
+    RecordWriter: SerializeTuple serialize_element, SerializeTupleStruct serialize_field; SerializeStruct
 }

@@ -5,41 +5,27 @@ use std::sync::Arc;
 
 use arrow_schema::{DataType, Field, FieldRef, Fields};
 
-use super::shape::{Id, Kind, Node, ROOT, RowType};
+use super::shape::{Id, Node, NodeKind, ROOT, RowType};
 use crate::error::{Result, err};
 
 /// Byte arrays from this length up are taken for hashes or addresses, and kept in one column.
 const MIN_BYTE_ARRAY: usize = 16;
 
-/// Where the values of one node go.
-pub(super) enum Layout {
-    /// A `()` that needs no column.
-    Unit,
-    /// A number, a boolean, a character, a string or a byte string.
-    Scalar(Kind),
-    /// An enum without data, as the names of its variants.
-    Variant(Id),
-    /// The inner layout, with nulls.
-    Optional(Box<Layout>),
-    List(FieldRef, Box<Layout>),
-    /// A sequence of `u8`, as `Binary`.
-    ByteList,
-    /// A struct or a tuple, as a `Struct`.
-    Nested(Id, Fields, Vec<Layout>),
-    /// A struct or a tuple whose fields are columns of the row.
-    Flat(Id, Vec<Layout>),
-    /// Anything else, as `Binary` in the encoding of [`super::pack`].
-    Packed(Id),
+/// A row type, with the columns that hold it.
+pub(super) struct RowLayout {
+    pub(super) row_type: RowType,
+    pub(super) root: NodeLayout,
+    pub(super) fields: Vec<Field>,
 }
 
-impl Layout {
-    /// The layout of a whole row, and its columns.
-    pub(super) fn of_row(row_type: &RowType) -> Result<(Self, Vec<Field>)> {
+impl RowLayout {
+    /// Chooses the columns. It fails if flattening gives two of them the same name.
+    pub(super) fn new(row_type: RowType) -> Result<Self> {
         let mut fields = Vec::new();
-        let layout = if has_columns(row_type, ROOT) && is_flattened(row_type, ROOT) {
-            Self::flatten(row_type, ROOT, "", &mut fields)
+        let root = if has_columns(&row_type, ROOT) && is_flattened(&row_type, ROOT) {
+            NodeLayout::flatten(&row_type, ROOT, "", &mut fields)
         } else {
-            let layout = Self::column(row_type, ROOT);
+            let layout = NodeLayout::column(&row_type, ROOT);
             fields.push(layout.field("value"));
             layout
         };
@@ -47,17 +33,40 @@ impl Layout {
         if let Some(twice) = fields.iter().map(Field::name).find(|name| !names.insert(*name)) {
             return Err(err!(TypeMismatch, "two columns are named `{twice}`; rename a field"));
         }
-        Ok((layout, fields))
+        Ok(Self { row_type, root, fields })
     }
+}
 
+/// Where the values of one node go.
+pub(super) enum NodeLayout {
+    /// A `()` that needs no column.
+    Unit,
+    /// A number, a boolean, a character, a string or a byte string.
+    Scalar(NodeKind),
+    /// An enum without data, as the names of its variants.
+    Variant(Id),
+    /// The inner layout, with nulls.
+    Optional(Box<NodeLayout>),
+    List(FieldRef, Box<NodeLayout>),
+    /// A sequence of `u8`, as `Binary`.
+    ByteList,
+    /// A struct or a tuple, as a `Struct`.
+    Nested(Id, Fields, Vec<NodeLayout>),
+    /// A struct or a tuple whose fields are columns of the row.
+    Flat(Id, Vec<NodeLayout>),
+    /// Anything else, as `Binary` in the encoding of [`super::pack`].
+    Packed(Id),
+}
+
+impl NodeLayout {
     fn flatten(row_type: &RowType, id: Id, prefix: &str, fields: &mut Vec<Field>) -> Self {
         let node = row_type.node(id);
         let only_tuples = prefix.chars().all(|c| c == '_' || c.is_ascii_digit());
-        let joined = prefix.is_empty() || (only_tuples && node.kind == Kind::Tuple);
+        let joined = prefix.is_empty() || (only_tuples && node.kind == NodeKind::Tuple);
         let children = node.children.iter().enumerate().map(|(index, &child)| {
             let dot = if joined { "" } else { "." };
             let name = format!("{prefix}{dot}{}", field_name(node, index));
-            if row_type.node(child).kind == Kind::Unit {
+            if row_type.node(child).kind == NodeKind::Unit {
                 Self::Unit
             } else if is_flattened(row_type, child) {
                 Self::flatten(row_type, child, &name, fields)
@@ -76,24 +85,26 @@ impl Layout {
         let kind = |child: Id| row_type.node(child).kind;
         match node.kind {
             // An array has one level of nulls, which the outer `Option` takes.
-            Kind::Option if kind(node.children[0]) == Kind::Option => {
+            NodeKind::Option if kind(node.children[0]) == NodeKind::Option => {
                 Self::Optional(Box::new(Self::Packed(node.children[0])))
             }
-            Kind::Option => Self::Optional(Box::new(Self::column(row_type, node.children[0]))),
+            NodeKind::Option => Self::Optional(Box::new(Self::column(row_type, node.children[0]))),
             _ if row_type.is_recursive(id) => Self::Packed(id),
-            Kind::List if kind(node.children[0]) == Kind::U8 => Self::ByteList,
-            Kind::List => {
+            NodeKind::List if kind(node.children[0]) == NodeKind::U8 => Self::ByteList,
+            NodeKind::List => {
                 let item = Self::column(row_type, node.children[0]);
                 Self::List(Arc::new(item.field("item")), Box::new(item))
             }
-            Kind::Tuple | Kind::Struct if !node.children.is_empty() && is_record(row_type, id) => {
+            NodeKind::Tuple | NodeKind::Struct
+                if !node.children.is_empty() && is_record(row_type, id) =>
+            {
                 let children: Vec<_> =
                     node.children.iter().map(|&child| Self::column(row_type, child)).collect();
                 let fields = children.iter().enumerate();
                 let fields = fields.map(|(index, child)| child.field(field_name(node, index)));
                 Self::Nested(id, fields.collect(), children)
             }
-            Kind::Enum if node.children.iter().all(|&child| kind(child) == Kind::Unit) => {
+            NodeKind::Enum if node.children.iter().all(|&child| kind(child) == NodeKind::Unit) => {
                 Self::Variant(id)
             }
             scalar if scalar_type(scalar).is_some() => Self::Scalar(scalar),
@@ -128,15 +139,15 @@ pub(super) fn has_columns(row_type: &RowType, id: Id) -> bool {
     if is_flattened(row_type, id) {
         node.children.iter().any(|&child| has_columns(row_type, child))
     } else {
-        node.kind != Kind::Unit
+        node.kind != NodeKind::Unit
     }
 }
 
 fn is_record(row_type: &RowType, id: Id) -> bool {
     let Node { kind, children, .. } = row_type.node(id);
     let is_byte_array = children.len() >= MIN_BYTE_ARRAY
-        && children.iter().all(|&child| row_type.node(child).kind == Kind::U8);
-    *kind == Kind::Struct || (*kind == Kind::Tuple && !is_byte_array)
+        && children.iter().all(|&child| row_type.node(child).kind == NodeKind::U8);
+    *kind == NodeKind::Struct || (*kind == NodeKind::Tuple && !is_byte_array)
 }
 
 /// Whether a record has an enclosing type as a field, so that flattening it might never end.
@@ -148,21 +159,21 @@ fn field_name(record: &Node, index: usize) -> String {
     record.names.get(index).map_or_else(|| format!("_{index}"), |name| name.to_string())
 }
 
-fn scalar_type(kind: Kind) -> Option<DataType> {
+fn scalar_type(kind: NodeKind) -> Option<DataType> {
     Some(match kind {
-        Kind::Bool => DataType::Boolean,
-        Kind::I8 => DataType::Int8,
-        Kind::I16 => DataType::Int16,
-        Kind::I32 => DataType::Int32,
-        Kind::I64 => DataType::Int64,
-        Kind::U8 => DataType::UInt8,
-        Kind::U16 => DataType::UInt16,
-        Kind::U32 => DataType::UInt32,
-        Kind::U64 => DataType::UInt64,
-        Kind::F32 => DataType::Float32,
-        Kind::F64 => DataType::Float64,
-        Kind::Char | Kind::String => DataType::Utf8,
-        Kind::Bytes => DataType::Binary,
+        NodeKind::Bool => DataType::Boolean,
+        NodeKind::I8 => DataType::Int8,
+        NodeKind::I16 => DataType::Int16,
+        NodeKind::I32 => DataType::Int32,
+        NodeKind::I64 => DataType::Int64,
+        NodeKind::U8 => DataType::UInt8,
+        NodeKind::U16 => DataType::UInt16,
+        NodeKind::U32 => DataType::UInt32,
+        NodeKind::U64 => DataType::UInt64,
+        NodeKind::F32 => DataType::Float32,
+        NodeKind::F64 => DataType::Float64,
+        NodeKind::Char | NodeKind::String => DataType::Utf8,
+        NodeKind::Bytes => DataType::Binary,
         _ => return None,
     })
 }

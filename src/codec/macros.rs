@@ -5,7 +5,7 @@ macro_rules! serialize_record {
     ($record:ident: $($tuple:ident $method:ident),*; $($named:ident),*) => {
         $(impl serde::ser::$tuple for $record<'_> {
             type Ok = ();
-            type Error = Fault;
+            type Error = CodecError;
 
             #[inline]
             fn $method<T: Serialize + ?Sized>(&mut self, value: &T) -> Outcome {
@@ -19,7 +19,7 @@ macro_rules! serialize_record {
         })*
         $(impl serde::ser::$named for $record<'_> {
             type Ok = ();
-            type Error = Fault;
+            type Error = CodecError;
 
             #[inline]
             fn serialize_field<T: Serialize + ?Sized>(&mut self, name: &str, value: &T) -> Outcome {
@@ -27,7 +27,7 @@ macro_rules! serialize_record {
             }
 
             fn skip_field(&mut self, name: &str) -> Outcome {
-                Err(Fault::skipped(name))
+                Err(CodecError::skipped(name))
             }
 
             #[inline]

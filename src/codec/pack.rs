@@ -22,7 +22,7 @@
 //! that follow it.
 //!
 //! Where the shape is unknown, the value describes itself. It and each value within it (newtypes
-//! aside) start with the number of their [`Kind`] in one byte, a set having that of a list. A tuple
+//! aside) start with the number of their [`NodeKind`] in one byte, a set having that of a list. A tuple
 //! or a struct then has the count of its fields. Each field of a struct follows its name, and a
 //! variant has its name in place of its position. Names are written as untagged strings.
 
@@ -31,10 +31,10 @@ use std::ops::Range;
 use serde::ser::{self, Serialize, Serializer};
 use smallvec::SmallVec;
 
-use super::fault::{Fault, Outcome, check_field, check_size};
+use super::error::{CodecError, Outcome, check_field, check_size};
 use super::macros::serialize_record;
-use super::place::Place;
-use super::shape::{Id, Kind, RowType, find_variant};
+use super::position::ShapePosition;
+use super::shape::{Id, NodeKind, RowType, find_variant};
 
 /// Appends `value`, whose shape is the node `id`.
 pub(super) fn pack<T: Serialize + ?Sized>(
@@ -44,7 +44,7 @@ pub(super) fn pack<T: Serialize + ?Sized>(
     out: &mut Vec<u8>,
 ) -> Outcome {
     let start = out.len();
-    value.serialize(Packer { place: Place::new(row_type, id), out })?;
+    value.serialize(Packer { place: ShapePosition::new(row_type, id), out })?;
     check_size(out.len() - start)
 }
 
@@ -64,21 +64,21 @@ fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) -> Outcome {
 }
 
 struct Packer<'a> {
-    place: Place<'a>,
+    place: ShapePosition<'a>,
     out: &'a mut Vec<u8>,
 }
 
 impl<'a> Packer<'a> {
-    fn begin(&mut self, kind: Kind) -> Outcome {
+    fn begin(&mut self, kind: NodeKind) -> Outcome {
         if self.place.is_unknown() {
             self.out.push(kind as u8);
         } else if !self.place.is(kind) {
-            return Err(Fault::disagree(kind, self.place.node.kind));
+            return Err(CodecError::disagree(kind, self.place.node.kind));
         }
         Ok(())
     }
 
-    fn fixed(mut self, kind: Kind, bytes: &[u8]) -> Outcome {
+    fn fixed(mut self, kind: NodeKind, bytes: &[u8]) -> Outcome {
         self.begin(kind)?;
         self.out.extend_from_slice(bytes);
         Ok(())
@@ -90,54 +90,61 @@ impl<'a> Packer<'a> {
 
     /// Writes which variant it is, and returns the packer of its contents.
     fn variant(mut self, hint: u32, name: &str) -> Outcome<Self> {
-        self.begin(Kind::Enum)?;
+        self.begin(NodeKind::Enum)?;
         let mut index = 0;
         if self.place.is_unknown() {
             put_bytes(self.out, name.as_bytes())?;
         } else {
             index = find_variant(&self.place.node.names, hint, name)
-                .ok_or_else(|| Fault::unknown_variant(name))?;
+                .ok_or_else(|| CodecError::unknown_variant(name))?;
             put_count(self.out, index);
         }
         Ok(Self { place: self.place.child(index)?, out: self.out })
     }
 
-    fn record(mut self, kind: Kind, mut len: usize) -> Outcome<Record<'a>> {
+    fn record(mut self, kind: NodeKind, mut len: usize) -> Outcome<RecordPacker<'a>> {
         self.begin(kind)?;
         if self.place.is_unknown() {
             put_count(self.out, len);
         } else {
             len = self.place.node.children.len();
         }
-        Ok(Record { packer: self, kind, len, next: 0 })
+        Ok(RecordPacker { packer: self, kind, len, next: 0 })
     }
 
-    fn elements(mut self, kind: Kind) -> Outcome<Elements<'a>> {
+    fn elements(mut self, kind: NodeKind) -> Outcome<CollectionPacker<'a>> {
         self.begin(kind)?;
-        let sorted = kind == Kind::Map || self.place.node.kind == Kind::Set;
+        let sorted = kind == NodeKind::Map || self.place.node.kind == NodeKind::Set;
         let start = self.out.len();
-        Ok(Elements { packer: self, start, end: start, count: 0, sorted, spans: SmallVec::new() })
+        Ok(CollectionPacker {
+            packer: self,
+            start,
+            end: start,
+            count: 0,
+            sorted,
+            spans: SmallVec::new(),
+        })
     }
 }
 
 macro_rules! numbers {
     ($($method:ident $type:ident $kind:ident,)*) => {$(
         fn $method(self, value: $type) -> Outcome {
-            self.fixed(Kind::$kind, &value.to_be_bytes())
+            self.fixed(NodeKind::$kind, &value.to_be_bytes())
         }
     )*};
 }
 
 impl<'a> Serializer for Packer<'a> {
     type Ok = ();
-    type Error = Fault;
-    type SerializeSeq = Elements<'a>;
-    type SerializeMap = Elements<'a>;
-    type SerializeTuple = Record<'a>;
-    type SerializeTupleStruct = Record<'a>;
-    type SerializeTupleVariant = Record<'a>;
-    type SerializeStruct = Record<'a>;
-    type SerializeStructVariant = Record<'a>;
+    type Error = CodecError;
+    type SerializeSeq = CollectionPacker<'a>;
+    type SerializeMap = CollectionPacker<'a>;
+    type SerializeTuple = RecordPacker<'a>;
+    type SerializeTupleStruct = RecordPacker<'a>;
+    type SerializeTupleVariant = RecordPacker<'a>;
+    type SerializeStruct = RecordPacker<'a>;
+    type SerializeStructVariant = RecordPacker<'a>;
 
     numbers! {
         serialize_i8 i8 I8, serialize_i16 i16 I16, serialize_i32 i32 I32, serialize_i64 i64 I64,
@@ -147,35 +154,35 @@ impl<'a> Serializer for Packer<'a> {
     }
 
     fn serialize_bool(self, value: bool) -> Outcome {
-        self.fixed(Kind::Bool, &[value.into()])
+        self.fixed(NodeKind::Bool, &[value.into()])
     }
 
     fn serialize_char(self, value: char) -> Outcome {
-        self.fixed(Kind::Char, &u32::from(value).to_be_bytes())
+        self.fixed(NodeKind::Char, &u32::from(value).to_be_bytes())
     }
 
     fn serialize_str(mut self, value: &str) -> Outcome {
-        self.begin(Kind::String)?;
+        self.begin(NodeKind::String)?;
         put_bytes(self.out, value.as_bytes())
     }
 
     fn serialize_bytes(mut self, value: &[u8]) -> Outcome {
-        self.begin(Kind::Bytes)?;
+        self.begin(NodeKind::Bytes)?;
         put_bytes(self.out, value)
     }
 
     fn serialize_none(self) -> Outcome {
-        self.fixed(Kind::Option, &[0])
+        self.fixed(NodeKind::Option, &[0])
     }
 
     fn serialize_some<T: Serialize + ?Sized>(mut self, value: &T) -> Outcome {
-        self.begin(Kind::Option)?;
+        self.begin(NodeKind::Option)?;
         self.out.push(1);
         self.child(0, value)
     }
 
     fn serialize_unit(mut self) -> Outcome {
-        self.begin(Kind::Unit)
+        self.begin(NodeKind::Unit)
     }
 
     fn serialize_unit_struct(self, _: &str) -> Outcome {
@@ -197,36 +204,42 @@ impl<'a> Serializer for Packer<'a> {
         value.serialize(self.variant(hint, name)?)
     }
 
-    fn serialize_seq(self, _: Option<usize>) -> Outcome<Elements<'a>> {
-        self.elements(Kind::List)
+    fn serialize_seq(self, _: Option<usize>) -> Outcome<CollectionPacker<'a>> {
+        self.elements(NodeKind::List)
     }
 
     fn collect_seq<I: IntoIterator<Item: Serialize>>(self, values: I) -> Outcome {
-        let mut elements = self.elements(Kind::List)?;
+        let mut elements = self.elements(NodeKind::List)?;
         elements.sorted |=
-            elements.packer.place.is_unknown() && Kind::of_sequence::<I>() == Kind::Set;
+            elements.packer.place.is_unknown() && NodeKind::of_sequence::<I>() == NodeKind::Set;
         values.into_iter().try_for_each(|value| elements.put(0, &value))?;
         elements.finish()
     }
 
-    fn serialize_map(self, _: Option<usize>) -> Outcome<Elements<'a>> {
-        self.elements(Kind::Map)
+    fn serialize_map(self, _: Option<usize>) -> Outcome<CollectionPacker<'a>> {
+        self.elements(NodeKind::Map)
     }
 
-    fn serialize_tuple(self, len: usize) -> Outcome<Record<'a>> {
-        self.record(Kind::Tuple, len)
+    fn serialize_tuple(self, len: usize) -> Outcome<RecordPacker<'a>> {
+        self.record(NodeKind::Tuple, len)
     }
 
-    fn serialize_tuple_struct(self, _: &str, len: usize) -> Outcome<Record<'a>> {
-        self.record(Kind::Tuple, len)
+    fn serialize_tuple_struct(self, _: &str, len: usize) -> Outcome<RecordPacker<'a>> {
+        self.record(NodeKind::Tuple, len)
     }
 
-    fn serialize_struct(self, _: &str, len: usize) -> Outcome<Record<'a>> {
-        self.record(Kind::Struct, len)
+    fn serialize_struct(self, _: &str, len: usize) -> Outcome<RecordPacker<'a>> {
+        self.record(NodeKind::Struct, len)
     }
 
-    fn serialize_tuple_variant(self, _: &str, i: u32, name: &str, n: usize) -> Outcome<Record<'a>> {
-        self.variant(i, name)?.record(Kind::Tuple, n)
+    fn serialize_tuple_variant(
+        self,
+        _: &str,
+        i: u32,
+        name: &str,
+        n: usize,
+    ) -> Outcome<RecordPacker<'a>> {
+        self.variant(i, name)?.record(NodeKind::Tuple, n)
     }
 
     fn serialize_struct_variant(
@@ -235,8 +248,8 @@ impl<'a> Serializer for Packer<'a> {
         i: u32,
         name: &str,
         n: usize,
-    ) -> Outcome<Record<'a>> {
-        self.variant(i, name)?.record(Kind::Struct, n)
+    ) -> Outcome<RecordPacker<'a>> {
+        self.variant(i, name)?.record(NodeKind::Struct, n)
     }
 
     fn is_human_readable(&self) -> bool {
@@ -245,7 +258,7 @@ impl<'a> Serializer for Packer<'a> {
 }
 
 /// A list, a set or a map. Its count goes in last, because serde need not know it beforehand.
-struct Elements<'a> {
+struct CollectionPacker<'a> {
     packer: Packer<'a>,
     start: usize,
     /// Where the last whole element ends.
@@ -256,7 +269,7 @@ struct Elements<'a> {
     spans: SmallVec<[Range<usize>; 16]>,
 }
 
-impl Elements<'_> {
+impl CollectionPacker<'_> {
     /// Writes the last or only part of an element.
     fn put<T: Serialize + ?Sized>(&mut self, child: usize, value: &T) -> Outcome {
         self.packer.child(child, value)?;
@@ -275,7 +288,7 @@ impl Elements<'_> {
     fn finish(mut self) -> Outcome {
         let out = self.packer.out;
         if out.len() != self.end {
-            return Err(Fault::disagree("a key without a value", "both"));
+            return Err(CodecError::disagree("a key without a value", "both"));
         }
         if self.sorted {
             self.spans.sort_unstable_by(|a, b| out[a.clone()].cmp(&out[b.clone()]));
@@ -291,9 +304,9 @@ impl Elements<'_> {
     }
 }
 
-impl ser::SerializeSeq for Elements<'_> {
+impl ser::SerializeSeq for CollectionPacker<'_> {
     type Ok = ();
-    type Error = Fault;
+    type Error = CodecError;
 
     fn serialize_element<T: Serialize + ?Sized>(&mut self, value: &T) -> Outcome {
         self.put(0, value)
@@ -304,9 +317,9 @@ impl ser::SerializeSeq for Elements<'_> {
     }
 }
 
-impl ser::SerializeMap for Elements<'_> {
+impl ser::SerializeMap for CollectionPacker<'_> {
     type Ok = ();
-    type Error = Fault;
+    type Error = CodecError;
 
     fn serialize_key<T: Serialize + ?Sized>(&mut self, key: &T) -> Outcome {
         self.packer.child(0, key)
@@ -322,14 +335,14 @@ impl ser::SerializeMap for Elements<'_> {
 }
 
 /// A tuple or a struct.
-struct Record<'a> {
+struct RecordPacker<'a> {
     packer: Packer<'a>,
-    kind: Kind,
+    kind: NodeKind,
     len: usize,
     next: usize,
 }
 
-impl Record<'_> {
+impl RecordPacker<'_> {
     fn put<T: Serialize + ?Sized>(&mut self, value: &T) -> Outcome {
         self.next += 1;
         self.packer.child(self.next - 1, value)
@@ -346,13 +359,13 @@ impl Record<'_> {
 
     fn finish(self) -> Outcome {
         if self.next != self.len {
-            return Err(Fault::wrong_length(self.kind, self.next, self.len));
+            return Err(CodecError::wrong_length(self.kind, self.next, self.len));
         }
         Ok(())
     }
 }
 
 serialize_record! {
-    Record: SerializeTuple serialize_element, SerializeTupleStruct serialize_field,
+    RecordPacker: SerializeTuple serialize_element, SerializeTupleStruct serialize_field,
     SerializeTupleVariant serialize_field; SerializeStruct, SerializeStructVariant
 }

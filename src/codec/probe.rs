@@ -4,63 +4,56 @@
 //! change them is to lock such types out of their shards.
 
 use std::any::type_name;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use serde::de::value::StrDeserializer;
 use serde::de::{
     DeserializeSeed, Deserializer, EnumAccess, MapAccess, SeqAccess, VariantAccess, Visitor,
 };
 
-use super::fault::Fault;
-use super::shape::{Id, Kind, MAX_TYPE_DEPTH, Name, Node};
-use super::trace::{Search, Stop};
+use super::error::CodecError;
+use super::samples::{BYTE_LENGTHS, NUMBERS, STRINGS};
+use super::search::{Search, Stop};
+use super::shape::{Id, MAX_TYPE_DEPTH, Name, NameList, Node, NodeKind};
 
-const STRINGS: &[&str] = &[
-    "",
-    "1",
-    "a",
-    "2000-01-01",
-    "2000-01-01T00:00:00Z",
-    "2000-01-01T00:00:00",
-    "00:00:00",
-    "00000000-0000-4000-8000-000000000000",
-    "127.0.0.1",
-    "::1",
-    "https://example.com/",
-    "a@example.com",
-    "1.0.0",
-    "UTC",
-    "Mon",
-    "January",
-];
-const NUMBERS: &[u16] = &[0, 1, 2, 10, 100, 2000];
-const BYTE_LENGTHS: &[usize] = &[0, 1, 4, 8, 12, 16, 20, 32, 64];
+type Probed<T> = Result<T, Stop>;
 
-/// How many choices it takes to offer every sample.
-pub(super) const SAMPLES: usize = STRINGS.len();
-
-type Names = &'static [&'static str];
-type Step<T> = Result<T, Stop>;
+/// Lets `read` deserialize the slot `id`, and tells `search` whether it took the sample.
+pub(super) fn visit<T>(
+    search: &mut Search,
+    id: Id,
+    choice: usize,
+    depth: usize,
+    read: impl FnOnce(Probe<'_>) -> Probed<T>,
+) -> Probed<T> {
+    let (toward, choice) = search.enter(id, choice, depth)?;
+    let probe = Probe { search, id, toward, choice, depth, newtypes: 0 };
+    // Some types reject a value by panicking.
+    let outcome = catch_unwind(AssertUnwindSafe(|| read(probe))).unwrap_or(Err(Stop));
+    search.leave(id, outcome.is_err() && toward.is_none());
+    outcome
+}
 
 /// One slot, during one pass.
 pub(super) struct Probe<'a> {
-    pub(super) search: &'a mut Search,
-    pub(super) id: Id,
+    search: &'a mut Search,
+    id: Id,
     /// The child that the pass is steered to, if it goes through this slot.
-    pub(super) toward: Option<usize>,
+    toward: Option<usize>,
     /// Which sample to offer. The first is always the empty one.
-    pub(super) choice: usize,
-    pub(super) depth: usize,
-    pub(super) newtypes: usize,
+    choice: usize,
+    depth: usize,
+    newtypes: usize,
 }
 
 impl<'a> Probe<'a> {
-    fn record<'de, V: Visitor<'de>>(&mut self, node: Node, arity: usize) -> Step<()> {
+    fn record<'de, V: Visitor<'de>>(&mut self, node: Node, arity: usize) -> Probed<()> {
         self.search.record(self.id, node, arity, [type_name::<V>(), type_name::<V::Value>()])
     }
 
-    fn child<T>(&mut self, index: usize, read: impl FnOnce(Probe<'_>) -> Step<T>) -> Step<T> {
+    fn child<T>(&mut self, index: usize, read: impl FnOnce(Probe<'_>) -> Probed<T>) -> Probed<T> {
         let child = *self.search.node(self.id).children.get(index).ok_or(Stop)?;
-        self.search.visit(child, self.choice, self.depth + 1, read)
+        visit(self.search, child, self.choice, self.depth + 1, read)
     }
 
     fn pick<T: Copy>(&self, samples: &[T]) -> T {
@@ -76,30 +69,30 @@ impl<'a> Probe<'a> {
         Children { probe: self, next: 0, len }
     }
 
-    fn fields<'de, V: Visitor<'de>>(self, len: usize, visitor: V) -> Step<V::Value> {
+    fn fields<'de, V: Visitor<'de>>(self, len: usize, visitor: V) -> Probed<V::Value> {
         let mut fields = self.children(len);
         let value = visitor.visit_seq(&mut fields)?;
         if fields.next < len {
             let why = "Deserialize names more fields than it reads, as with `alias`; use `rename`";
-            return Err(fields.probe.search.refuse(fields.probe.id, Fault::mismatch(why)));
+            return Err(fields.probe.search.refuse(fields.probe.id, CodecError::mismatch(why)));
         }
         Ok(value)
     }
 }
 
-fn plain(kind: Kind) -> Node {
+fn plain(kind: NodeKind) -> Node {
     Node { kind, ..Node::default() }
 }
 
-fn named(kind: Kind, label: &'static str, names: Names) -> Node {
+fn named(kind: NodeKind, label: &'static str, names: NameList) -> Node {
     let names = names.iter().copied().map(Name::Borrowed).collect();
     Node { kind, label: label.into(), names, children: Vec::new() }
 }
 
 macro_rules! scalars {
     ($($method:ident $kind:ident $visit:ident |$probe:ident| $sample:expr;)*) => {$(
-        fn $method<V: Visitor<'de>>(mut self, visitor: V) -> Step<V::Value> {
-            self.record::<V>(plain(Kind::$kind), 0)?;
+        fn $method<V: Visitor<'de>>(mut self, visitor: V) -> Probed<V::Value> {
+            self.record::<V>(plain(NodeKind::$kind), 0)?;
             let $probe = &self;
             visitor.$visit($sample)
         }
@@ -130,24 +123,24 @@ impl<'de> Deserializer<'de> for Probe<'_> {
         deserialize_byte_buf Bytes visit_borrowed_bytes |p| &[1; 64][..p.pick(BYTE_LENGTHS)];
     }
 
-    fn deserialize_unit<V: Visitor<'de>>(mut self, visitor: V) -> Step<V::Value> {
-        self.record::<V>(plain(Kind::Unit), 0)?;
+    fn deserialize_unit<V: Visitor<'de>>(mut self, visitor: V) -> Probed<V::Value> {
+        self.record::<V>(plain(NodeKind::Unit), 0)?;
         visitor.visit_unit()
     }
 
-    fn deserialize_unit_struct<V: Visitor<'de>>(self, _: &str, visitor: V) -> Step<V::Value> {
+    fn deserialize_unit_struct<V: Visitor<'de>>(self, _: &str, visitor: V) -> Probed<V::Value> {
         self.deserialize_unit(visitor)
     }
 
-    fn deserialize_newtype_struct<V: Visitor<'de>>(self, _: &str, visitor: V) -> Step<V::Value> {
+    fn deserialize_newtype_struct<V: Visitor<'de>>(self, _: &str, visitor: V) -> Probed<V::Value> {
         if self.newtypes > MAX_TYPE_DEPTH {
             return Err(self.search.too_large(self.id));
         }
         visitor.visit_newtype_struct(Self { newtypes: self.newtypes + 1, ..self })
     }
 
-    fn deserialize_option<V: Visitor<'de>>(mut self, visitor: V) -> Step<V::Value> {
-        self.record::<V>(plain(Kind::Option), 1)?;
+    fn deserialize_option<V: Visitor<'de>>(mut self, visitor: V) -> Probed<V::Value> {
+        self.record::<V>(plain(NodeKind::Option), 1)?;
         if self.is_filled() {
             self.child(0, |probe| visitor.visit_some(probe))
         } else {
@@ -155,19 +148,19 @@ impl<'de> Deserializer<'de> for Probe<'_> {
         }
     }
 
-    fn deserialize_seq<V: Visitor<'de>>(mut self, visitor: V) -> Step<V::Value> {
-        self.record::<V>(plain(Kind::of_sequence::<V::Value>()), 1)?;
+    fn deserialize_seq<V: Visitor<'de>>(mut self, visitor: V) -> Probed<V::Value> {
+        self.record::<V>(plain(NodeKind::of_sequence::<V::Value>()), 1)?;
         let len = usize::from(self.is_filled());
         visitor.visit_seq(self.children(len))
     }
 
-    fn deserialize_map<V: Visitor<'de>>(mut self, visitor: V) -> Step<V::Value> {
-        self.record::<V>(plain(Kind::Map), 2)?;
+    fn deserialize_map<V: Visitor<'de>>(mut self, visitor: V) -> Probed<V::Value> {
+        self.record::<V>(plain(NodeKind::Map), 2)?;
         let len = 2 * usize::from(self.is_filled());
         visitor.visit_map(self.children(len))
     }
 
-    fn deserialize_tuple<V: Visitor<'de>>(self, len: usize, visitor: V) -> Step<V::Value> {
+    fn deserialize_tuple<V: Visitor<'de>>(self, len: usize, visitor: V) -> Probed<V::Value> {
         self.deserialize_tuple_struct("", len, visitor)
     }
 
@@ -176,18 +169,18 @@ impl<'de> Deserializer<'de> for Probe<'_> {
         label: &'static str,
         len: usize,
         visitor: V,
-    ) -> Step<V::Value> {
-        self.record::<V>(named(Kind::Tuple, label, &[]), len)?;
+    ) -> Probed<V::Value> {
+        self.record::<V>(named(NodeKind::Tuple, label, &[]), len)?;
         self.fields(len, visitor)
     }
 
     fn deserialize_struct<V: Visitor<'de>>(
         mut self,
         label: &'static str,
-        names: Names,
+        names: NameList,
         visitor: V,
-    ) -> Step<V::Value> {
-        self.record::<V>(named(Kind::Struct, label, names), names.len())?;
+    ) -> Probed<V::Value> {
+        self.record::<V>(named(NodeKind::Struct, label, names), names.len())?;
         match self.toward.filter(|_| self.search.by_name) {
             Some(index) => visitor.visit_map(Chosen { probe: self, index, name: names.get(index) }),
             None => self.fields(names.len(), visitor),
@@ -197,16 +190,16 @@ impl<'de> Deserializer<'de> for Probe<'_> {
     fn deserialize_enum<V: Visitor<'de>>(
         mut self,
         label: &'static str,
-        names: Names,
+        names: NameList,
         visitor: V,
-    ) -> Step<V::Value> {
-        self.record::<V>(named(Kind::Enum, label, names), names.len())?;
+    ) -> Probed<V::Value> {
+        self.record::<V>(named(NodeKind::Enum, label, names), names.len())?;
         let index = self.toward.or(self.choice.checked_rem(names.len())).ok_or(Stop)?;
         visitor.visit_enum(Chosen { probe: self, index, name: names.get(index) })
     }
 
-    fn deserialize_any<V: Visitor<'de>>(self, _: V) -> Step<V::Value> {
-        Err(self.search.refuse(self.id, Fault::untyped()))
+    fn deserialize_any<V: Visitor<'de>>(self, _: V) -> Probed<V::Value> {
+        Err(self.search.refuse(self.id, CodecError::untyped()))
     }
 
     serde::forward_to_deserialize_any!(identifier ignored_any);
@@ -226,7 +219,7 @@ struct Children<'a> {
 impl<'de> SeqAccess<'de> for Children<'_> {
     type Error = Stop;
 
-    fn next_element_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Step<Option<S::Value>> {
+    fn next_element_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Probed<Option<S::Value>> {
         if self.next == self.len {
             return Ok(None);
         }
@@ -238,11 +231,11 @@ impl<'de> SeqAccess<'de> for Children<'_> {
 impl<'de> MapAccess<'de> for Children<'_> {
     type Error = Stop;
 
-    fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Step<Option<S::Value>> {
+    fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Probed<Option<S::Value>> {
         self.next_element_seed(seed)
     }
 
-    fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Step<S::Value> {
+    fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Probed<S::Value> {
         self.next_element_seed(seed)?.ok_or(Stop)
     }
 }
@@ -257,12 +250,12 @@ struct Chosen<'a> {
 impl<'de> MapAccess<'de> for Chosen<'_> {
     type Error = Stop;
 
-    fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Step<Option<S::Value>> {
+    fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Probed<Option<S::Value>> {
         let name = self.name.take();
         name.map(|name| seed.deserialize(StrDeserializer::new(name))).transpose()
     }
 
-    fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Step<S::Value> {
+    fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Probed<S::Value> {
         self.probe.child(self.index, |probe| seed.deserialize(probe))
     }
 }
@@ -271,7 +264,7 @@ impl<'de> EnumAccess<'de> for Chosen<'_> {
     type Error = Stop;
     type Variant = Self;
 
-    fn variant_seed<S: DeserializeSeed<'de>>(mut self, seed: S) -> Step<(S::Value, Self)> {
+    fn variant_seed<S: DeserializeSeed<'de>>(mut self, seed: S) -> Probed<(S::Value, Self)> {
         Ok((self.next_key_seed(seed)?.ok_or(Stop)?, self))
     }
 }
@@ -279,19 +272,19 @@ impl<'de> EnumAccess<'de> for Chosen<'_> {
 impl<'de> VariantAccess<'de> for Chosen<'_> {
     type Error = Stop;
 
-    fn unit_variant(mut self) -> Step<()> {
+    fn unit_variant(mut self) -> Probed<()> {
         self.next_value()
     }
 
-    fn newtype_variant_seed<S: DeserializeSeed<'de>>(mut self, seed: S) -> Step<S::Value> {
+    fn newtype_variant_seed<S: DeserializeSeed<'de>>(mut self, seed: S) -> Probed<S::Value> {
         self.next_value_seed(seed)
     }
 
-    fn tuple_variant<V: Visitor<'de>>(mut self, len: usize, visitor: V) -> Step<V::Value> {
+    fn tuple_variant<V: Visitor<'de>>(mut self, len: usize, visitor: V) -> Probed<V::Value> {
         self.probe.child(self.index, |probe| probe.deserialize_tuple(len, visitor))
     }
 
-    fn struct_variant<V: Visitor<'de>>(mut self, names: Names, visitor: V) -> Step<V::Value> {
+    fn struct_variant<V: Visitor<'de>>(mut self, names: NameList, visitor: V) -> Probed<V::Value> {
         self.probe.child(self.index, |probe| probe.deserialize_struct("", names, visitor))
     }
 }

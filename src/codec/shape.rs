@@ -11,6 +11,8 @@ use serde::{Deserialize, Serialize};
 /// The position of a node in its [`RowType`].
 pub(super) type Id = usize;
 pub(super) type Name = Cow<'static, str>;
+/// The names of a struct's fields or an enum's variants, as serde gives them to a deserializer.
+pub(super) type NameList = &'static [&'static str];
 
 pub(super) const ROOT: Id = 0;
 /// How deep a type may nest, not counting recursion.
@@ -19,7 +21,7 @@ pub(super) const MAX_TYPE_DEPTH: usize = 48;
 /// What a node is. The names and the numbers are both stored, and must never change.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(super) enum Kind {
+pub(super) enum NodeKind {
     /// Tracing could not get this far.
     #[default]
     Unknown = 0,
@@ -50,7 +52,7 @@ pub(super) enum Kind {
     Set = 24,
 }
 
-impl Kind {
+impl NodeKind {
     /// The kind of the sequence type `T`.
     ///
     /// Serde shows a hash set as a plain sequence, so only its name gives it away. Should that name
@@ -62,7 +64,7 @@ impl Kind {
     }
 }
 
-impl Display for Kind {
+impl Display for NodeKind {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         match self {
             Self::Unknown => f.write_str("?"),
@@ -80,7 +82,7 @@ impl Display for Kind {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Node {
     #[serde(rename = "is")]
-    pub(super) kind: Kind,
+    pub(super) kind: NodeKind,
     /// The Rust name of a struct or an enum, for messages only.
     #[serde(default, skip_serializing_if = "str::is_empty")]
     pub(super) label: Name,
@@ -102,10 +104,10 @@ impl Node {
 
     fn is_well_formed(&self) -> bool {
         let (children, names) = match self.kind {
-            Kind::Option | Kind::List | Kind::Set => (1, 0),
-            Kind::Map => (2, 0),
-            Kind::Tuple => (self.children.len(), 0),
-            Kind::Struct | Kind::Enum => (self.names.len(), self.names.len()),
+            NodeKind::Option | NodeKind::List | NodeKind::Set => (1, 0),
+            NodeKind::Map => (2, 0),
+            NodeKind::Tuple => (self.children.len(), 0),
+            NodeKind::Struct | NodeKind::Enum => (self.names.len(), self.names.len()),
             _ => (0, 0),
         };
         self.children.len() == children && self.names.len() == names
@@ -140,7 +142,7 @@ impl RowType {
     }
 
     pub(super) fn has_unknown(&self) -> bool {
-        self.0.iter().any(|node| node.kind == Kind::Unknown)
+        self.0.iter().any(|node| node.kind == NodeKind::Unknown)
     }
 
     /// Whether values of this node can nest without limit.
@@ -171,8 +173,8 @@ impl RowType {
         let Node { kind, label, names, children } = self.node(id);
         let space = if label.is_empty() { "" } else { " " };
         let close = match kind {
-            Kind::Struct | Kind::Enum => write!(f, "{label}{space}{{ ").map(|()| " }"),
-            Kind::Tuple => write!(f, "{label}(").map(|()| ")"),
+            NodeKind::Struct | NodeKind::Enum => write!(f, "{label}{space}{{ ").map(|()| " }"),
+            NodeKind::Tuple => write!(f, "{label}(").map(|()| ")"),
             _ if children.is_empty() => return kind.fmt(f),
             _ => write!(f, "{kind}<").map(|()| ">"),
         }?;
@@ -181,14 +183,14 @@ impl RowType {
             let inner = self.node(child);
             let is_variant_body = inner.label.is_empty() && child > id;
             let (before, after) = match (kind, inner.kind) {
-                (Kind::Struct, _) => (": ", ""),
-                (Kind::Enum, Kind::Struct) if is_variant_body => (" ", ""),
-                (Kind::Enum, Kind::Tuple) if is_variant_body => ("", ""),
-                (Kind::Enum, Kind::Unit) => {
+                (NodeKind::Struct, _) => (": ", ""),
+                (NodeKind::Enum, NodeKind::Struct) if is_variant_body => (" ", ""),
+                (NodeKind::Enum, NodeKind::Tuple) if is_variant_body => ("", ""),
+                (NodeKind::Enum, NodeKind::Unit) => {
                     f.write_str(&names[index])?;
                     continue;
                 }
-                (Kind::Enum, _) => ("(", ")"),
+                (NodeKind::Enum, _) => ("(", ")"),
                 _ => ("", ""),
             };
             write!(f, "{}{before}", names.get(index).map_or("", |name| name))?;

@@ -15,7 +15,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde::{Deserialize, Serialize};
 
-use super::{Fit, Row, RowCodec, RowType};
+use super::{Row, RowCodec, RowType, TypeMatch};
 use crate::error::{Error, ErrorKind, Result};
 
 /// Declares types with the derives that every test needs.
@@ -88,7 +88,7 @@ fn round_trip<D: Row + PartialEq + Debug>(rows: &[D]) {
     let json = serde_json::to_string(codec.row_type()).unwrap();
     let stored: RowType = serde_json::from_str(&json).unwrap();
     assert_eq!(&stored, codec.row_type());
-    assert_eq!(stored.fit(codec.row_type()), Fit::Same);
+    assert_eq!(stored.compare(codec.row_type()), TypeMatch::Same);
 }
 
 fn few<S: Strategy>(element: S) -> impl Strategy<Value = Vec<S::Value>> {

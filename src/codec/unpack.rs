@@ -6,14 +6,12 @@ use serde::de::{
     Visitor,
 };
 
-use super::fault::{Fault, Outcome, check_field};
-use super::place::Place;
-use super::shape::{Id, Kind, RowType};
+use super::error::{CodecError, Outcome, check_field};
+use super::position::ShapePosition;
+use super::shape::{Id, NameList, NodeKind, RowType};
 
 /// The most elements that a collection is told to make room for before they have been read.
 const MAX_SIZE_HINT: usize = 1024;
-
-type Names = &'static [&'static str];
 
 /// Reads all of `bytes` as one value, whose shape is the node `id`.
 pub(super) fn unpack<'de, S: DeserializeSeed<'de>>(
@@ -23,16 +21,16 @@ pub(super) fn unpack<'de, S: DeserializeSeed<'de>>(
     seed: S,
 ) -> Outcome<S::Value> {
     let value =
-        seed.deserialize(Unpacker { place: Place::new(row_type, id), input: &mut bytes })?;
+        seed.deserialize(Unpacker { place: ShapePosition::new(row_type, id), input: &mut bytes })?;
     if bytes.is_empty() { Ok(value) } else { Err(malformed("bytes are left over")) }
 }
 
-fn malformed(how: &str) -> Fault {
-    Fault::data(format_args!("a binary value does not fit the row type: {how}"))
+fn malformed(how: &str) -> CodecError {
+    CodecError::data(format_args!("a binary value does not fit the row type: {how}"))
 }
 
 struct Unpacker<'a, 'de> {
-    place: Place<'a>,
+    place: ShapePosition<'a>,
     input: &'a mut &'de [u8],
 }
 
@@ -80,7 +78,7 @@ impl<'a, 'de> Unpacker<'a, 'de> {
         char::from_u32(code).ok_or_else(|| malformed("a character is invalid"))
     }
 
-    fn begin(&mut self, kind: Kind) -> Outcome {
+    fn begin(&mut self, kind: NodeKind) -> Outcome {
         let found = if self.place.is_unknown() {
             self.take()? == [kind as u8]
         } else {
@@ -93,7 +91,13 @@ impl<'a, 'de> Unpacker<'a, 'de> {
         Ok(Unpacker { place: self.place.child(index)?, input: self.input })
     }
 
-    fn record<V>(mut self, kind: Kind, len: usize, names: Names, visitor: V) -> Outcome<V::Value>
+    fn record<V>(
+        mut self,
+        kind: NodeKind,
+        len: usize,
+        names: NameList,
+        visitor: V,
+    ) -> Outcome<V::Value>
     where
         V: Visitor<'de>,
     {
@@ -101,24 +105,24 @@ impl<'a, 'de> Unpacker<'a, 'de> {
         let stored =
             if self.place.is_unknown() { self.count()? } else { self.place.node.children.len() };
         if stored != len {
-            return Err(Fault::wrong_length(kind, stored, len));
+            return Err(CodecError::wrong_length(kind, stored, len));
         }
-        let mut record = Record { unpacker: self, names, len, next: 0 };
+        let mut record = RecordUnpacker { unpacker: self, names, len, next: 0 };
         let value = visitor.visit_seq(&mut record)?;
         if record.next == len { Ok(value) } else { Err(malformed("fields are left over")) }
     }
 
     fn elements<T>(
         mut self,
-        kind: Kind,
-        visit: impl FnOnce(&mut Elements<'a, 'de>) -> Outcome<T>,
+        kind: NodeKind,
+        visit: impl FnOnce(&mut CollectionUnpacker<'a, 'de>) -> Outcome<T>,
     ) -> Outcome<T> {
         self.begin(kind)?;
         let left = self.count()?;
         if left > self.input.len() {
             return Err(malformed("it is short"));
         }
-        let mut elements = Elements { unread: self.input.len(), unpacker: self, left };
+        let mut elements = CollectionUnpacker { unread: self.input.len(), unpacker: self, left };
         let value = visit(&mut elements)?;
         if elements.left == 0 { Ok(value) } else { Err(malformed("elements are left over")) }
     }
@@ -127,7 +131,7 @@ impl<'a, 'de> Unpacker<'a, 'de> {
 macro_rules! scalars {
     ($($method:ident $kind:ident $visit:ident |$from:ident| $value:expr;)*) => {$(
         fn $method<V: Visitor<'de>>(mut self, visitor: V) -> Outcome<V::Value> {
-            self.begin(Kind::$kind)?;
+            self.begin(NodeKind::$kind)?;
             let $from = &mut self;
             visitor.$visit($value)
         }
@@ -135,7 +139,7 @@ macro_rules! scalars {
 }
 
 impl<'de> Deserializer<'de> for Unpacker<'_, 'de> {
-    type Error = Fault;
+    type Error = CodecError;
 
     scalars! {
         deserialize_bool Bool visit_bool |from| from.flag()?;
@@ -159,7 +163,7 @@ impl<'de> Deserializer<'de> for Unpacker<'_, 'de> {
     }
 
     fn deserialize_unit<V: Visitor<'de>>(mut self, visitor: V) -> Outcome<V::Value> {
-        self.begin(Kind::Unit)?;
+        self.begin(NodeKind::Unit)?;
         visitor.visit_unit()
     }
 
@@ -172,20 +176,20 @@ impl<'de> Deserializer<'de> for Unpacker<'_, 'de> {
     }
 
     fn deserialize_option<V: Visitor<'de>>(mut self, visitor: V) -> Outcome<V::Value> {
-        self.begin(Kind::Option)?;
+        self.begin(NodeKind::Option)?;
         if self.flag()? { visitor.visit_some(self.child(0)?) } else { visitor.visit_none() }
     }
 
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Outcome<V::Value> {
-        self.elements(Kind::List, |elements| visitor.visit_seq(elements))
+        self.elements(NodeKind::List, |elements| visitor.visit_seq(elements))
     }
 
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Outcome<V::Value> {
-        self.elements(Kind::Map, |elements| visitor.visit_map(elements))
+        self.elements(NodeKind::Map, |elements| visitor.visit_map(elements))
     }
 
     fn deserialize_tuple<V: Visitor<'de>>(self, len: usize, visitor: V) -> Outcome<V::Value> {
-        self.record(Kind::Tuple, len, &[], visitor)
+        self.record(NodeKind::Tuple, len, &[], visitor)
     }
 
     fn deserialize_tuple_struct<V>(self, _: &str, len: usize, visitor: V) -> Outcome<V::Value>
@@ -195,24 +199,24 @@ impl<'de> Deserializer<'de> for Unpacker<'_, 'de> {
         self.deserialize_tuple(len, visitor)
     }
 
-    fn deserialize_struct<V>(self, _: &str, names: Names, visitor: V) -> Outcome<V::Value>
+    fn deserialize_struct<V>(self, _: &str, names: NameList, visitor: V) -> Outcome<V::Value>
     where
         V: Visitor<'de>,
     {
-        self.record(Kind::Struct, names.len(), names, visitor)
+        self.record(NodeKind::Struct, names.len(), names, visitor)
     }
 
-    fn deserialize_enum<V>(mut self, _: &str, _: Names, visitor: V) -> Outcome<V::Value>
+    fn deserialize_enum<V>(mut self, _: &str, _: NameList, visitor: V) -> Outcome<V::Value>
     where
         V: Visitor<'de>,
     {
-        self.begin(Kind::Enum)?;
+        self.begin(NodeKind::Enum)?;
         visitor.visit_enum(self)
     }
 
     /// Refused even where the bytes could answer: an untagged enum may pick another variant.
     fn deserialize_any<V: Visitor<'de>>(self, _: V) -> Outcome<V::Value> {
-        Err(Fault::untyped())
+        Err(CodecError::untyped())
     }
 
     serde::forward_to_deserialize_any!(identifier ignored_any);
@@ -223,7 +227,7 @@ impl<'de> Deserializer<'de> for Unpacker<'_, 'de> {
 }
 
 impl<'de> EnumAccess<'de> for Unpacker<'_, 'de> {
-    type Error = Fault;
+    type Error = CodecError;
     type Variant = Self;
 
     fn variant_seed<S: DeserializeSeed<'de>>(mut self, seed: S) -> Outcome<(S::Value, Self)> {
@@ -234,13 +238,13 @@ impl<'de> EnumAccess<'de> for Unpacker<'_, 'de> {
             let name = self.place.node.names.get(index);
             (index, &**name.ok_or_else(|| malformed("there is no such variant"))?)
         };
-        let variant = seed.deserialize(StrDeserializer::<Fault>::new(name))?;
+        let variant = seed.deserialize(StrDeserializer::<CodecError>::new(name))?;
         Ok((variant, Self { place: self.place.child(index)?, input: self.input }))
     }
 }
 
 impl<'de> VariantAccess<'de> for Unpacker<'_, 'de> {
-    type Error = Fault;
+    type Error = CodecError;
 
     fn unit_variant(self) -> Outcome {
         <()>::deserialize(self)
@@ -254,21 +258,21 @@ impl<'de> VariantAccess<'de> for Unpacker<'_, 'de> {
         self.deserialize_tuple(len, visitor)
     }
 
-    fn struct_variant<V: Visitor<'de>>(self, names: Names, visitor: V) -> Outcome<V::Value> {
+    fn struct_variant<V: Visitor<'de>>(self, names: NameList, visitor: V) -> Outcome<V::Value> {
         self.deserialize_struct("", names, visitor)
     }
 }
 
 /// A tuple or a struct.
-struct Record<'a, 'de> {
+struct RecordUnpacker<'a, 'de> {
     unpacker: Unpacker<'a, 'de>,
-    names: Names,
+    names: NameList,
     len: usize,
     next: usize,
 }
 
-impl<'de> SeqAccess<'de> for Record<'_, 'de> {
-    type Error = Fault;
+impl<'de> SeqAccess<'de> for RecordUnpacker<'_, 'de> {
+    type Error = CodecError;
 
     fn next_element_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Outcome<Option<S::Value>> {
         if self.next == self.len {
@@ -283,14 +287,14 @@ impl<'de> SeqAccess<'de> for Record<'_, 'de> {
 }
 
 /// A list, a set or a map.
-struct Elements<'a, 'de> {
+struct CollectionUnpacker<'a, 'de> {
     unpacker: Unpacker<'a, 'de>,
     left: usize,
     /// How many bytes were unread after the last whole element.
     unread: usize,
 }
 
-impl<'de> Elements<'_, 'de> {
+impl<'de> CollectionUnpacker<'_, 'de> {
     /// Reads the last or only part of an element.
     fn take<S: DeserializeSeed<'de>>(&mut self, child: usize, seed: S) -> Outcome<S::Value> {
         self.left = self.left.checked_sub(1).ok_or_else(|| malformed("it is short"))?;
@@ -303,8 +307,8 @@ impl<'de> Elements<'_, 'de> {
     }
 }
 
-impl<'de> SeqAccess<'de> for Elements<'_, 'de> {
-    type Error = Fault;
+impl<'de> SeqAccess<'de> for CollectionUnpacker<'_, 'de> {
+    type Error = CodecError;
 
     fn next_element_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Outcome<Option<S::Value>> {
         (self.left > 0).then(|| self.take(0, seed)).transpose()
@@ -315,8 +319,8 @@ impl<'de> SeqAccess<'de> for Elements<'_, 'de> {
     }
 }
 
-impl<'de> MapAccess<'de> for Elements<'_, 'de> {
-    type Error = Fault;
+impl<'de> MapAccess<'de> for CollectionUnpacker<'_, 'de> {
+    type Error = CodecError;
 
     fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Outcome<Option<S::Value>> {
         (self.left > 0).then(|| seed.deserialize(self.unpacker.child(0)?)).transpose()

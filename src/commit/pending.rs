@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::target::Target;
 use crate::batch::{
-    Chunks, ContentsBuilder, Page, Pages, Run, Scan, Share, Sorted, Sorter, Source, SpillStore,
+    Chunks, ContentsBuilder, Page, Pages, Run, RunReader, Scan, Share, Sorted, Sorter, SpillStore,
     SpilledRun,
 };
 use crate::error::{Error, Result};
@@ -135,13 +135,14 @@ impl PendingRows {
         let mut sorter = Sorter::new(layout, share)?;
         let mut sources =
             Scan::all(target.core.storage(), layout).feed(&self.staged, &mut sorter)?;
-        sources.extend(self.spilled.into_iter().map(|run| run.into_source(layout, &sizes)));
+        sources.extend(self.spilled.into_iter().map(|run| run.into_reader(layout, &sizes)));
         if !pages.is_empty() {
             let pages = Box::new(Sorted::new(layout, pages, sizes.page)?);
             // Its rows are paid for already, out of the share that held them in memory.
-            sources.push(Source { pages, memory: sizes.page, strict: true });
+            sources.push(RunReader { pages, memory: sizes.page, consolidated: true });
         }
-        let merged = Source { pages: sorter.finish(sources)?, memory: sizes.page, strict: true };
+        let merged =
+            RunReader { pages: sorter.finish(sources)?, memory: sizes.page, consolidated: true };
         // A large merge is as much work as encoding its result, and the parsers may be idle by now.
         Ok(if large { merged.read_ahead() } else { merged }.pages)
     }

@@ -12,7 +12,7 @@ use super::core::Core;
 use super::state::{Change, State};
 use super::{Arrow, Shard};
 use crate::batch::{Layout, Run, Scan, Schema};
-use crate::codec::{Fit, RowType};
+use crate::codec::{RowType, TypeMatch};
 use crate::error::{Error, ErrorKind, Result, err};
 use crate::time::ShardTime;
 
@@ -30,13 +30,13 @@ impl Core {
         wanted: &RowType,
     ) -> Result<()> {
         self.evolve(|state| match &state.row_type {
-            Some(stored) => match stored.fit(wanted) {
-                Fit::Same => Ok(None),
-                Fit::Extends => Ok(Some((
+            Some(stored) => match stored.compare(wanted) {
+                TypeMatch::Same => Ok(None),
+                TypeMatch::Extends => Ok(Some((
                     Arc::new(state.schema.evolve(schema)?),
                     Some(Arc::new(wanted.clone())),
                 ))),
-                Fit::Different => Err(err!(
+                TypeMatch::Different => Err(err!(
                     TypeMismatch,
                     "it holds {stored}, not {wanted}: use that type, or another shard"
                 )),

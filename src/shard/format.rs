@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow_array::{ArrayRef, Int64Array};
 
 use crate::batch::{Layout, Page, UpdateBatch, page};
-use crate::codec::{Encoder, Row, RowCodec};
+use crate::codec::{ColumnEncoder, Row, RowCodec};
 use crate::error::{Result, err};
 use crate::time::ShardTime;
 
@@ -101,7 +101,7 @@ fn places<D: Row>(codec: &RowCodec<D>, layout: &Layout) -> Result<Vec<usize>> {
 pub struct RowEncoder<D, T> {
     layout: Arc<Layout>,
     places: Vec<usize>,
-    rows: Encoder<D>,
+    rows: ColumnEncoder<D>,
     times: Vec<T>,
     diffs: Vec<i64>,
 }

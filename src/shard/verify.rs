@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::core::Core;
 use super::{Shard, State};
-use crate::batch::{Lanes, Run, Scan, page};
+use crate::batch::{Run, Scan, SortablePage, page};
 use crate::error::{Error, ErrorKind, Result, err};
 use crate::time::ShardTime;
 use crate::time::frontier::reaches;
@@ -58,9 +58,9 @@ fn check_run(core: &Core, state: &State, run: &Run) -> Result<()> {
     );
     let layout = core.layout_of(state);
     let ordered = state.schema.keeps_order_of(run.schema);
-    let (mut updates, mut retractions, mut previous) = (0, 0, None::<Lanes>);
+    let (mut updates, mut retractions, mut previous) = (0, 0, None::<SortablePage>);
     for page in Scan::all(core.storage(), &layout).pages(run) {
-        let lanes = Lanes::new(page?);
+        let lanes = SortablePage::new(page?);
         let Some(span) = page::span(&lanes.page) else { continue };
         let diffs = page::diffs(&lanes.page);
         updates += diffs.len() as u64;

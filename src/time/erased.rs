@@ -35,12 +35,6 @@ pub(crate) type Coordinate = i256;
 pub struct Time(pub(crate) SmallVec<[Coordinate; 1]>);
 
 impl Time {
-    pub(crate) fn of<T: super::ShardTime>(time: &T) -> Self {
-        let mut erased = Self::default();
-        time.coordinates(&mut |coordinate| erased.0.push(coordinate));
-        erased
-    }
-
     fn combine(&self, other: &Self, pick: fn(Coordinate, Coordinate) -> Coordinate) -> Self {
         Self(self.0.iter().zip(&other.0).map(|(a, b)| pick(*a, *b)).collect())
     }

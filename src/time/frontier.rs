@@ -4,7 +4,8 @@ use differential_dataflow::lattice::Lattice;
 use serde::{Deserialize, Deserializer, Serializer};
 use timely::progress::Antichain;
 
-use super::{ShardTime, Time};
+use super::{ShardTime, Time, TimeType};
+use crate::error::Result;
 
 /// An antichain of stored times. The empty frontier is beyond every time.
 pub(crate) type Frontier = Antichain<Time>;
@@ -20,6 +21,12 @@ pub(crate) fn reaches<T: timely::PartialOrder>(
 /// The frontier of the times beyond both `a` and `b`.
 pub(crate) fn join<T: Lattice>(a: &[T], b: &[T]) -> Antichain<T> {
     a.iter().flat_map(|a| b.iter().map(move |b| a.join(b))).collect()
+}
+
+impl TimeType {
+    pub(crate) fn erase_frontier<T: ShardTime>(&self, frontier: &[T]) -> Result<Frontier> {
+        frontier.iter().map(|time| self.erase(time)).collect()
+    }
 }
 
 /// The caller's form of a stored frontier.

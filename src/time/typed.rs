@@ -8,6 +8,7 @@ use timely::progress::Timestamp;
 use super::erased::Coordinate;
 use super::kind::Integer;
 use super::{Time, TimeType};
+use crate::error::{Result, err};
 
 /// A timestamp that a shard can store: an integer, a `Product` of such timestamps, or [`Time`].
 ///
@@ -90,5 +91,37 @@ impl Coordinates for Time {
 
     fn from_coordinates(coordinates: &mut impl Iterator<Item = Coordinate>) -> Self {
         Time(coordinates.collect())
+    }
+}
+
+impl Time {
+    pub(crate) fn of<T: ShardTime>(time: &T) -> Self {
+        let mut erased = Self::default();
+        time.coordinates(&mut |coordinate| erased.0.push(coordinate));
+        erased
+    }
+}
+
+impl TimeType {
+    /// The stored form of a caller's time. Only a [`Time`] can fail to be of this type.
+    pub(crate) fn erase<T: ShardTime>(&self, time: &T) -> Result<Time> {
+        let erased = Time::of(time);
+        if erased.0.is_empty() {
+            return Ok(self.minimum());
+        }
+        let fits =
+            |(c, integer): (&Coordinate, &Integer)| (integer.min()..=integer.max()).contains(c);
+        if erased.0.len() != self.0.len() || !erased.0.iter().zip(&self.0).all(fits) {
+            return Err(err!(
+                InvalidInput,
+                "{erased} is not a time of this shard, whose times are {self}"
+            ));
+        }
+        Ok(erased)
+    }
+
+    #[cfg(test)]
+    pub(crate) fn of<T: ShardTime>() -> Self {
+        T::time_type().unwrap()
     }
 }

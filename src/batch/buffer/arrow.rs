@@ -5,14 +5,14 @@ use std::sync::Arc;
 use super::{Chunks, RecordBuffer};
 use crate::batch::budget::Sizes;
 use crate::batch::sort::ENTRY_BYTES;
-use crate::batch::{Layout, Page, Sorted, Source};
+use crate::batch::{Layout, Page, RunReader, Sorted};
 use crate::error::Result;
 use crate::time::{Frontier, Span};
 
 /// About what a processor's last cache holds.
 const CACHE_BYTES: usize = 16 << 20;
 
-pub(super) struct ArrowBuffer {
+pub(in crate::batch) struct ArrowBuffer {
     layout: Arc<Layout>,
     chunks: Chunks,
 }
@@ -41,7 +41,7 @@ impl RecordBuffer for ArrowBuffer {
         self.chunks.span()
     }
 
-    fn take(&mut self, upper: &Frontier, sizes: &Sizes) -> Result<Option<Source>> {
+    fn take(&mut self, upper: &Frontier, sizes: &Sizes) -> Result<Option<RunReader>> {
         let (bytes, rows) = (self.chunks.bytes(), self.chunks.rows());
         let pages = self.chunks.cut(upper, sizes.page)?;
         if pages.is_empty() {
@@ -51,6 +51,6 @@ impl RecordBuffer for ArrowBuffer {
             bytes.saturating_sub(self.chunks.bytes()) + (rows - self.chunks.rows()) * ENTRY_BYTES;
         let pages = Sorted::new(&self.layout, pages, sizes.page)?
             .by_column((sizes.working / 3).min(CACHE_BYTES))?;
-        Ok(Some(Source { pages, memory, strict: true }))
+        Ok(Some(RunReader { pages, memory, consolidated: true }))
     }
 }

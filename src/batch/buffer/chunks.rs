@@ -46,7 +46,7 @@ pub(crate) fn split(page: Page, upper: &Frontier) -> Result<Vec<(Option<Level>, 
     rows.into_iter().map(take).collect()
 }
 
-struct Chunk {
+struct HeldPage {
     page: Page,
     span: Span,
     bytes: usize,
@@ -55,7 +55,7 @@ struct Chunk {
 
 #[derive(Default)]
 pub(crate) struct Chunks {
-    chunks: Vec<Chunk>,
+    chunks: Vec<HeldPage>,
     bytes: usize,
     rows: usize,
     /// The small pages that have been added since they were last combined.
@@ -109,10 +109,10 @@ impl Chunks {
         self.bytes += bytes;
         self.rows += page.num_rows();
         self.small += usize::from(small);
-        self.chunks.push(Chunk { page, span, bytes, small });
+        self.chunks.push(HeldPage { page, span, bytes, small });
     }
 
-    fn remove(&mut self, which: impl Fn(&Chunk) -> bool) -> Vec<Page> {
+    fn remove(&mut self, which: impl Fn(&HeldPage) -> bool) -> Vec<Page> {
         let removed = self.chunks.extract_if(.., |chunk| which(chunk)).map(|chunk| {
             self.bytes -= chunk.bytes;
             self.rows -= chunk.page.num_rows();

@@ -4,13 +4,13 @@ mod arrow;
 mod chunks;
 mod vec;
 
-use std::sync::Arc;
-
+pub(super) use self::arrow::ArrowBuffer;
+pub(super) use self::vec::VecBuffer;
 pub(crate) use chunks::Chunks;
 pub(super) use chunks::{Level, level, split};
 
 use super::budget::Sizes;
-use super::{BufferKind, Layout, Page, Source};
+use super::{Page, RunReader};
 use crate::error::Result;
 use crate::time::{Frontier, Span};
 
@@ -27,12 +27,5 @@ pub(super) trait RecordBuffer: Send {
     fn span(&self) -> Option<Span>;
 
     /// Removes the updates that are not beyond `upper`, and gives them sorted.
-    fn take(&mut self, upper: &Frontier, sizes: &Sizes) -> Result<Option<Source>>;
-}
-
-pub(super) fn new(kind: BufferKind, layout: &Arc<Layout>) -> Result<Box<dyn RecordBuffer>> {
-    Ok(match kind {
-        BufferKind::Arrow => Box::new(arrow::ArrowBuffer::new(layout)),
-        BufferKind::Vec => Box::new(vec::VecBuffer::new(layout)?),
-    })
+    fn take(&mut self, upper: &Frontier, sizes: &Sizes) -> Result<Option<RunReader>>;
 }

@@ -10,7 +10,7 @@ use arrow_row::{RowConverter, SortField};
 use super::RecordBuffer;
 use crate::batch::budget::Sizes;
 use crate::batch::merge::Merge;
-use crate::batch::{Layout, Page, Source, page};
+use crate::batch::{Layout, Page, RunReader, page};
 use crate::error::Result;
 use crate::time::{Frontier, Span, Time};
 
@@ -23,7 +23,7 @@ const TIME_OVERHEAD: usize = 256;
 /// A row and its time in `arrow-row`'s form, and a diff.
 type Update = (Box<[u8]>, i64);
 
-pub(super) struct VecBuffer {
+pub(in crate::batch) struct VecBuffer {
     layout: Arc<Layout>,
     converter: Arc<RowConverter>,
     times: BTreeMap<Time, Vec<Update>>,
@@ -96,7 +96,7 @@ impl RecordBuffer for VecBuffer {
         span
     }
 
-    fn take(&mut self, upper: &Frontier, sizes: &Sizes) -> Result<Option<Source>> {
+    fn take(&mut self, upper: &Frontier, sizes: &Sizes) -> Result<Option<RunReader>> {
         let before = self.bytes();
         let end = match upper.first() {
             Some(upper) if self.layout.time.is_total() => Bound::Excluded(upper.clone()),
@@ -129,11 +129,11 @@ impl RecordBuffer for VecBuffer {
             (!page.is_empty()).then(|| to_page(&layout, &converter, &page))
         });
         let memory = before - self.bytes();
-        let repeating = Source { pages: Box::new(pages), memory, strict: false };
-        Ok(Some(Source {
+        let repeating = RunReader { pages: Box::new(pages), memory, consolidated: false };
+        Ok(Some(RunReader {
             pages: Merge::pages(&self.layout, vec![repeating], sizes.page),
             memory,
-            strict: true,
+            consolidated: true,
         }))
     }
 }

@@ -8,7 +8,7 @@ use parquet::basic::{Compression, Encoding, ZstdLevel};
 use parquet::file::properties::{EnabledStatistics, WriterProperties, WriterPropertiesBuilder};
 use parquet::schema::types::ColumnPath;
 
-use crate::batch::lane::Lane;
+use crate::batch::sort_column::SortColumn;
 use crate::batch::{Layout, Page};
 use crate::error::Result;
 
@@ -68,20 +68,20 @@ pub(super) fn for_part(layout: &Layout, sample: &Page) -> Result<WriterPropertie
 
 /// Whether the first values repeat enough for a dictionary to pay.
 fn repeats(array: &ArrayRef) -> Result<bool> {
-    let lane = Lane::new(array)?;
+    let column = SortColumn::new(array)?;
     let fingerprint = |row: usize| {
         let (mut print, mut depth) = (0_u64, 0);
         loop {
-            let digit = lane.digit(row, depth);
+            let digit = column.digit(row, depth);
             print = print.wrapping_mul(0x9E37_79B9_7F4A_7C15).rotate_left(23) ^ digit;
-            if depth == 16 || !lane.continues(digit, depth) {
+            if depth == 16 || !column.continues(digit, depth) {
                 return print;
             }
             depth += 1;
         }
     };
     let sample: Vec<usize> =
-        (0..array.len()).filter(|row| lane.is_valid(*row)).take(SAMPLE).collect();
+        (0..array.len()).filter(|row| column.is_valid(*row)).take(SAMPLE).collect();
     let distinct = sample.iter().map(|row| fingerprint(*row)).collect::<HashSet<_>>().len();
     Ok(distinct * 2 <= sample.len())
 }

@@ -12,7 +12,7 @@ use parquet::file::metadata::KeyValue;
 use super::encoding::{self, DATA_PAGE_BYTES};
 use super::{CHECKSUMS_KEY, FORMAT, FORMAT_KEY, Part, PartStore};
 use crate::batch::budget::Sizes;
-use crate::batch::lane::Lane;
+use crate::batch::sort_column::SortColumn;
 use crate::batch::{Layout, Page, page};
 use crate::error::{Error, Result, err};
 use crate::threads::spawn;
@@ -117,8 +117,8 @@ impl PartsWriter {
     fn write_waiting(&mut self) -> Result<()> {
         let Some(page) = page::concat(&std::mem::take(&mut self.waiting))? else { return Ok(()) };
         let leading = |row: usize| -> Result<Option<u64>> {
-            let lane = Lane::new(&page.column(self.layout.order[0]).slice(row, 1))?;
-            Ok(lane.is_valid(0).then(|| lane.digit(0, 0)))
+            let column = SortColumn::new(&page.column(self.layout.order[0]).slice(row, 1))?;
+            Ok(column.is_valid(0).then(|| column.digit(0, 0)))
         };
         let open = match &mut self.open {
             Some(open) => open,

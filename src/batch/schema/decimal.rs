@@ -9,12 +9,11 @@ use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::{Decimal128Type, Decimal256Type, DecimalType};
-use arrow_array::{Array, ArrayRef, Decimal128Array, Decimal256Array};
+use arrow_array::{Array, ArrayRef, Decimal128Array, Decimal256Array, RecordBatch};
 use arrow_buffer::i256;
 use arrow_schema::DataType;
 
 use super::text::show;
-use crate::batch::Page;
 use crate::error::{Result, err};
 
 /// Which decimals are allowed in a column.
@@ -31,9 +30,9 @@ fn power_of_ten(exponent: u8) -> i256 {
 }
 
 impl DecimalLimit {
-    /// Checks all decimals of a page, those in lists and structs too.
-    pub fn check(self, page: &Page) -> Result<()> {
-        for (field, array) in page.schema_ref().fields().iter().zip(page.columns()) {
+    /// Checks all decimals of some rows, those in lists and structs too.
+    pub fn check(self, rows: &RecordBatch) -> Result<()> {
+        for (field, array) in rows.schema_ref().fields().iter().zip(rows.columns()) {
             if let Some(value) = self.first_beyond(array) {
                 return Err(err!(
                     BadData,

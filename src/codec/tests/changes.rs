@@ -2,8 +2,8 @@
 
 use super::*;
 
-fn fit<Stored: Row, Wanted: Row>() -> Fit {
-    codec::<Stored>().row_type().fit(codec::<Wanted>().row_type())
+fn fit<Stored: Row, Wanted: Row>() -> TypeMatch {
+    codec::<Stored>().row_type().compare(codec::<Wanted>().row_type())
 }
 
 #[test]
@@ -14,21 +14,21 @@ fn type_names_and_column_order_do_not_matter() {
         struct Swapped { n: u64, page: String }
     }
     assert_eq!(codec::<Visit>().row_type(), codec::<Hit>().row_type());
-    assert_eq!(fit::<Vec<Visit>, Vec<Hit>>(), Fit::Same);
-    assert_eq!(fit::<Visit, Swapped>(), Fit::Same);
-    assert_eq!(fit::<(u8, Visit), (u8, Swapped)>(), Fit::Same);
-    assert_eq!(fit::<Vec<Visit>, Vec<Swapped>>(), Fit::Different);
+    assert_eq!(fit::<Vec<Visit>, Vec<Hit>>(), TypeMatch::Same);
+    assert_eq!(fit::<Visit, Swapped>(), TypeMatch::Same);
+    assert_eq!(fit::<(u8, Visit), (u8, Swapped)>(), TypeMatch::Same);
+    assert_eq!(fit::<Vec<Visit>, Vec<Swapped>>(), TypeMatch::Different);
 }
 
 #[test]
 fn new_options_and_wider_columns_extend() {
     rows! { struct More { page: String, tree: Option<Expr>, n: Option<u64> } }
-    assert_eq!(fit::<Visit, More>(), Fit::Extends);
-    assert_eq!(fit::<More, Visit>(), Fit::Different);
-    assert_eq!(fit::<(u32, i32, f32, Expr), (u64, i64, f64, Expr)>(), Fit::Extends);
-    assert_eq!(fit::<u32, Option<i64>>(), Fit::Extends);
-    assert_eq!(fit::<Option<u8>, Option<u16>>(), Fit::Extends);
-    assert_eq!(fit::<Expr, Option<Expr>>(), Fit::Extends);
+    assert_eq!(fit::<Visit, More>(), TypeMatch::Extends);
+    assert_eq!(fit::<More, Visit>(), TypeMatch::Different);
+    assert_eq!(fit::<(u32, i32, f32, Expr), (u64, i64, f64, Expr)>(), TypeMatch::Extends);
+    assert_eq!(fit::<u32, Option<i64>>(), TypeMatch::Extends);
+    assert_eq!(fit::<Option<u8>, Option<u16>>(), TypeMatch::Extends);
+    assert_eq!(fit::<Expr, Option<Expr>>(), TypeMatch::Extends);
 }
 
 #[test]
@@ -61,5 +61,5 @@ fn every_other_change_is_different() {
         fit::<[u8; 16], [u16; 16]>(),
         fit::<Result<u8, u8>, Result<u8, u16>>(),
     ];
-    assert_eq!(fits, [Fit::Different; 18]);
+    assert_eq!(fits, [TypeMatch::Different; 18]);
 }

@@ -15,7 +15,7 @@ use arrow_select::interleave::interleave;
 use serde_json::Value;
 
 use crate::batch::{
-    Cursor, Cursors, Lanes, Layout, Pages, Sorted, WriteBehind, is_json, overflow, page,
+    Cursor, Cursors, Layout, Pages, SortablePage, Sorted, WriteBehind, is_json, overflow, page,
 };
 use crate::error::Result;
 
@@ -25,7 +25,7 @@ const FLUSH_PAGES: usize = 16;
 
 /// A page that rows of are being compared.
 struct ComparedPage {
-    lanes: Lanes,
+    sortable: SortablePage,
     cursors: OnceCell<Cursors>,
 }
 
@@ -36,20 +36,20 @@ struct RowRef(Rc<ComparedPage>, usize);
 impl RowRef {
     fn cursor(&self, column: Option<usize>) -> Result<Cursor> {
         let Some(column) = column else { return Ok(Cursor::Null) };
-        let page = &self.0.lanes.page;
+        let page = &self.0.sortable.page;
         if is_json(page.schema_ref().field(column)) {
             return json_cursor(page.column(column).as_string(), self.1);
         }
         if let Some(cursors) = self.0.cursors.get() {
             return Ok(cursors.get(self.1));
         }
-        let cursors = Cursors::new(self.0.lanes.page.column(column))?;
+        let cursors = Cursors::new(self.0.sortable.page.column(column))?;
         Ok(self.0.cursors.get_or_init(|| cursors).get(self.1))
     }
 
     /// Whether the value in `column` marks the row as deleted.
     fn is_marked(&self, column: usize) -> Result<bool> {
-        let array = self.0.lanes.page.column(column);
+        let array = self.0.sortable.page.column(column);
         let is_set = |number: f64| number != 0.0 && !number.is_nan();
         Ok(match array.data_type() {
             _ if array.is_null(self.1) => false,
@@ -69,7 +69,7 @@ impl RowRef {
     }
 
     fn time(&self) -> u64 {
-        page::time_array(&self.0.lanes.page)
+        page::time_array(&self.0.sortable.page)
             .as_primitive::<arrow_array::types::UInt64Type>()
             .value(self.1)
     }
@@ -108,7 +108,13 @@ impl Side {
             .transpose()?;
         self.read += page.as_ref().map_or(0, |page| page.num_rows() as u64);
         self.at = page.map(|page| {
-            RowRef(Rc::new(ComparedPage { lanes: Lanes::new(page), cursors: OnceCell::new() }), 0)
+            RowRef(
+                Rc::new(ComparedPage {
+                    sortable: SortablePage::new(page),
+                    cursors: OnceCell::new(),
+                }),
+                0,
+            )
         });
         Ok(())
     }
@@ -121,10 +127,10 @@ impl Side {
         mut each: impl FnMut(RowRef) -> Result<()>,
     ) -> Result<()> {
         while let Some(RowRef(held, row)) = &mut self.at {
-            let compare = |row| held.lanes.compare(row, &of.0.lanes, of.1, key);
+            let compare = |row| held.sortable.compare(row, &of.0.sortable, of.1, key);
             match compare(*row)? {
                 std::cmp::Ordering::Less => {
-                    *row = held.lanes.partition_point(*row, |row| Ok(compare(row)?.is_lt()))?
+                    *row = held.sortable.partition_point(*row, |row| Ok(compare(row)?.is_lt()))?
                 }
                 std::cmp::Ordering::Equal => {
                     each(RowRef(Rc::clone(held), *row))?;
@@ -132,7 +138,7 @@ impl Side {
                 }
                 std::cmp::Ordering::Greater => break,
             }
-            if *row == held.lanes.page.num_rows() {
+            if *row == held.sortable.page.num_rows() {
                 self.turn_page()?;
             }
         }
@@ -176,7 +182,7 @@ impl Difference {
         let (pages, places) = (std::mem::take(&mut self.pages), std::mem::take(&mut self.places));
         let column = |index| {
             let arrays: Vec<&dyn Array> =
-                pages.iter().map(|held| &**held.lanes.page.column(index)).collect();
+                pages.iter().map(|held| &**held.sortable.page.column(index)).collect();
             interleave(&arrays, &places)
         };
         let rows = (0..self.layout.columns.len()).map(column).collect::<Result<_, _>>()?;
@@ -221,7 +227,7 @@ impl KeyMerge {
         let (mut winners, mut present) =
             (Vec::<(u64, RowRef)>::new(), Vec::<(usize, RowRef, i64)>::new());
         while let Some(first) = self.incoming.at.clone() {
-            let is_null = |column: &usize| first.0.lanes.page.column(*column).is_null(first.1);
+            let is_null = |column: &usize| first.0.sortable.page.column(*column).is_null(first.1);
             let whole_row = self.whole_row.as_ref().filter(|_| self.key.iter().all(is_null));
             let key = whole_row.unwrap_or(&self.key);
             self.incoming.take(&first, key, |row| {
@@ -236,7 +242,7 @@ impl KeyMerge {
             present.clear();
             for (collection, side) in self.stored.iter_mut().enumerate() {
                 side.take(&first, key, |row| {
-                    let count = page::diffs(&row.0.lanes.page)[row.1];
+                    let count = page::diffs(&row.0.sortable.page)[row.1];
                     present.push((collection, row, count));
                     Ok(())
                 })?;

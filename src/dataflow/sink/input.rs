@@ -9,7 +9,7 @@ use arrow_array::RecordBatch;
 use timely::Container;
 
 use crate::batch::{Layout, Page, UpdateBatch};
-use crate::codec::{Fit, Row, RowCodec, RowType};
+use crate::codec::{Row, RowCodec, RowType, TypeMatch};
 use crate::error::{Result, err};
 use crate::shard::{Arrow, RowEncoder};
 use crate::time::ShardTime;
@@ -77,7 +77,7 @@ impl<D: Row, T: ShardTime, R: TryInto<i64> + 'static> Convert<T> for Vec<(D, T, 
                 if let Some(stored) = converted
                     .row_type
                     .as_ref()
-                    .filter(|stored| stored.fit(codec.row_type()) != Fit::Same)
+                    .filter(|stored| stored.compare(codec.row_type()) != TypeMatch::Same)
                 {
                     return Err(err!(TypeMismatch, "it holds {stored}, not {}", codec.row_type()));
                 }

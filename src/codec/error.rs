@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use super::shape::Kind;
+use super::shape::NodeKind;
 use crate::error::{Error, ErrorKind};
 
 /// The most bytes in one value. It is half of what Arrow's 32-bit offsets can reach.
@@ -11,11 +11,11 @@ const MAX_VALUE_BYTES: usize = 1 << 30;
 /// An [`Error`] one word wide, so that the result of writing a field fits in a register.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub(super) struct Fault(Box<Error>);
+pub(super) struct CodecError(Box<Error>);
 
-pub(super) type Outcome<T = ()> = Result<T, Fault>;
+pub(super) type Outcome<T = ()> = Result<T, CodecError>;
 
-impl Fault {
+impl CodecError {
     /// The value is at fault.
     #[cold]
     pub(super) fn data(message: impl Display) -> Self {
@@ -49,7 +49,7 @@ impl Fault {
     }
 
     #[cold]
-    pub(super) fn wrong_length(kind: Kind, writes: usize, reads: usize) -> Self {
+    pub(super) fn wrong_length(kind: NodeKind, writes: usize, reads: usize) -> Self {
         Self::disagree(format_args!("a {kind} of {writes} fields"), reads)
     }
 
@@ -72,7 +72,7 @@ impl Fault {
 #[inline]
 pub(super) fn check_size(bytes: usize) -> Outcome {
     if bytes > MAX_VALUE_BYTES {
-        return Err(Fault::data("a value is larger than 1 GiB; split it over several rows"));
+        return Err(CodecError::data("a value is larger than 1 GiB; split it over several rows"));
     }
     Ok(())
 }
@@ -83,24 +83,24 @@ pub(super) fn check_field(name: &str, expected: Option<&str>) -> Outcome {
     match expected {
         // Both traits usually name a field by the same literal, which saves comparing its bytes.
         Some(expected) if std::ptr::eq(name, expected) || name == expected => Ok(()),
-        Some(other) => Err(Fault::disagree(format!("field `{name}`"), format!("`{other}`"))),
-        None => Err(Fault::disagree(format!("field `{name}`"), "no more fields")),
+        Some(other) => Err(CodecError::disagree(format!("field `{name}`"), format!("`{other}`"))),
+        None => Err(CodecError::disagree(format!("field `{name}`"), "no more fields")),
     }
 }
 
-impl From<Fault> for Error {
-    fn from(fault: Fault) -> Self {
+impl From<CodecError> for Error {
+    fn from(fault: CodecError) -> Self {
         *fault.0
     }
 }
 
-impl serde::ser::Error for Fault {
+impl serde::ser::Error for CodecError {
     fn custom<T: Display>(message: T) -> Self {
         Self::data(message)
     }
 }
 
-impl serde::de::Error for Fault {
+impl serde::de::Error for CodecError {
     fn custom<T: Display>(message: T) -> Self {
         Self::data(message)
     }

@@ -3,11 +3,11 @@
 use std::collections::HashSet;
 
 use super::layout::{has_columns, is_flattened};
-use super::shape::{Id, Kind, ROOT, RowType};
+use super::shape::{Id, NodeKind, ROOT, RowType};
 
 /// How a wanted row type relates to the stored one, from best to worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Fit {
+pub(crate) enum TypeMatch {
     /// The same columns, by name. Their order may differ.
     Same,
     /// Every stored column is wanted, perhaps as a wider number or as nullable. Every other wanted
@@ -21,14 +21,14 @@ impl RowType {
     /// How `wanted` relates to this, the stored type.
     ///
     /// Only whole columns may move, widen or be added. Inside a column nothing may change.
-    pub(crate) fn fit(&self, wanted: &RowType) -> Fit {
+    pub(crate) fn compare(&self, wanted: &RowType) -> TypeMatch {
         let types = Types { stored: self, wanted };
         if types.are_same(ROOT, ROOT) {
-            Fit::Same
+            TypeMatch::Same
         } else if has_columns(self, ROOT) {
-            types.fit(ROOT, ROOT)
+            types.compare(ROOT, ROOT)
         } else {
-            Fit::Different
+            TypeMatch::Different
         }
     }
 }
@@ -39,44 +39,54 @@ struct Types<'a> {
 }
 
 impl Types<'_> {
-    fn fit(&self, stored: Id, wanted: Id) -> Fit {
+    fn compare(&self, stored: Id, wanted: Id) -> TypeMatch {
         if !is_flattened(self.stored, stored) || !is_flattened(self.wanted, wanted) {
-            return self.fit_column(stored, wanted);
+            return self.compare_column(stored, wanted);
         }
         let (old, new) = (self.stored.node(stored), self.wanted.node(wanted));
-        let field = |(&stored, &wanted)| self.fit(stored, wanted);
+        let field = |(&stored, &wanted)| self.compare(stored, wanted);
         if old.is_like(new) {
-            return old.children.iter().zip(&new.children).map(field).max().unwrap_or(Fit::Same);
+            return old
+                .children
+                .iter()
+                .zip(&new.children)
+                .map(field)
+                .max()
+                .unwrap_or(TypeMatch::Same);
         }
         let keeps_fields = old.names.iter().all(|name| new.names.contains(name));
-        if old.kind != Kind::Struct || new.kind != Kind::Struct || !keeps_fields {
-            return Fit::Different;
+        if old.kind != NodeKind::Struct || new.kind != NodeKind::Struct || !keeps_fields {
+            return TypeMatch::Different;
         }
         let fits = new.names.iter().zip(&new.children).map(|(name, child)| {
             match old.names.iter().position(|known| known == name) {
                 Some(index) => field((&old.children[index], child)),
-                None if self.wanted.node(*child).kind == Kind::Option => Fit::Extends,
-                None => Fit::Different,
+                None if self.wanted.node(*child).kind == NodeKind::Option => TypeMatch::Extends,
+                None => TypeMatch::Different,
             }
         });
-        fits.max().unwrap_or(Fit::Same)
+        fits.max().unwrap_or(TypeMatch::Same)
     }
 
-    fn fit_column(&self, stored: Id, wanted: Id) -> Fit {
+    fn compare_column(&self, stored: Id, wanted: Id) -> TypeMatch {
         if self.are_same(stored, wanted) {
-            return Fit::Same;
+            return TypeMatch::Same;
         }
         let (old, new) = (self.stored.node(stored), self.wanted.node(wanted));
         let (stored, wanted) = match (old.kind, new.kind) {
-            (Kind::Option, Kind::Option) => (old.children[0], new.children[0]),
+            (NodeKind::Option, NodeKind::Option) => (old.children[0], new.children[0]),
             // These have no one column that could become nullable.
-            (Kind::Unit, _) => return Fit::Different,
-            _ if is_flattened(self.stored, stored) => return Fit::Different,
-            (_, Kind::Option) => (stored, new.children[0]),
+            (NodeKind::Unit, _) => return TypeMatch::Different,
+            _ if is_flattened(self.stored, stored) => return TypeMatch::Different,
+            (_, NodeKind::Option) => (stored, new.children[0]),
             _ => (stored, wanted),
         };
         let widened = widens(self.stored.node(stored).kind, self.wanted.node(wanted).kind);
-        if widened || self.are_same(stored, wanted) { Fit::Extends } else { Fit::Different }
+        if widened || self.are_same(stored, wanted) {
+            TypeMatch::Extends
+        } else {
+            TypeMatch::Different
+        }
     }
 
     /// Whether no path down from the two nodes finds a difference.
@@ -97,8 +107,8 @@ impl Types<'_> {
 }
 
 /// Whether a cast between the two Arrow columns keeps every value.
-fn widens(from: Kind, to: Kind) -> bool {
-    use Kind::{F32, F64, I8, I16, I32, I64, U8, U16, U32, U64};
+fn widens(from: NodeKind, to: NodeKind) -> bool {
+    use NodeKind::{F32, F64, I8, I16, I32, I64, U8, U16, U32, U64};
     matches!(
         (from, to),
         (I8, I16 | I32 | I64)

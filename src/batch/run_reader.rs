@@ -1,0 +1,38 @@
+//! Readers.
+
+use super::Pages;
+
+pub(super) const READ_AHEAD_PAGES: usize = 6;
+
+/// A sorted run that has not been read yet.
+pub(crate) struct RunReader {
+    pub pages: Pages,
+    /// About how much memory reading it takes.
+    pub memory: usize,
+    /// Whether it is consolidated, with no two updates of the same row and time but the pieces of
+    /// a count that [overflows](super::overflow).
+    pub consolidated: bool,
+}
+
+impl RunReader {
+    /// Reads the run on a thread of its own, a few pages ahead of the caller.
+    pub fn read_ahead(self) -> Self {
+        let mut pages = Some(self.pages);
+        let start = move || {
+            let (sender, receiver) = crossbeam_channel::bounded(READ_AHEAD_PAGES);
+            let mut pages = pages.take()?;
+            let read = move || {
+                let all =
+                    || pages.try_for_each(|page| sender.send(page).map_err(crate::Error::internal));
+                if let Err(error) = crate::error::catch_panic("a reader", all) {
+                    let _ = sender.send(Err(error));
+                }
+            };
+            Some(match crate::threads::spawn("persist-read", read) {
+                Ok(_) => Box::new(receiver.into_iter()) as Pages,
+                Err(error) => Box::new(std::iter::once(Err(error))),
+            })
+        };
+        Self { pages: Box::new(std::iter::from_fn(start).flatten()), ..self }
+    }
+}

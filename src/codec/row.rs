@@ -1,0 +1,59 @@
+//! Rows.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+/// A type that a shard can hold: any owned type with serde's two traits.
+///
+/// A row comes back as it was written, or its type is refused when the shard is opened. A fault
+/// that shows only in some values fails the write of such a value.
+///
+/// # Columns
+///
+/// A struct has a column for each field, and a tuple has `_0`, `_1` and so on. Structs and tuples
+/// directly inside those are flattened, to names such as `from.city` and `_0_1`. Any other row is
+/// the one column `value`.
+///
+/// | Rust | Arrow |
+/// |---|---|
+/// | `bool`, floats, integers of up to 64 bits | The same type; `usize` and `isize` have 64 bits |
+/// | `String`, `char`, an enum without data | `Utf8` |
+/// | `Vec<u8>`, byte strings, `[u8; N]` from 16 bytes up | `Binary`, holding those bytes |
+/// | `Option<T>` | The column of `T`, nullable |
+/// | `Vec<T>` and other sequences | `List` |
+/// | A struct or tuple inside an `Option` or a sequence | `Struct` |
+/// | A newtype, `Box<T>`, `Arc<T>` | The column of `T` |
+/// | A field of type `()` | None |
+/// | An enum with data, a map, a `HashSet`, 128-bit integers, an `Option` inside an `Option`, a recursive type | `Binary`, in a stable encoding |
+///
+/// A type with a compact and a readable form is stored in the compact one, as when timely
+/// exchanges it. One value may take up to 1 GiB, and nest up to 256 levels deep.
+///
+/// # Equal rows
+///
+/// Updates consolidate when their columns are equal. Maps, `HashSet`s and `BinaryHeap`s are
+/// therefore stored sorted, and a map that remembers its order of insertion does not keep it.
+/// Other sequences are stored in the order that they serialize in: an unordered collection of your
+/// own must sort itself, or a retraction may not cancel its row. Floats are compared by their
+/// bits, so `0.0` and `-0.0` are two rows.
+///
+/// # What is refused
+///
+/// - Types that look at the data to learn what it is: `#[serde(flatten)]`, enums with `untagged` or
+///   `tag`, `serde_json::Value`, and all else that calls `deserialize_any`.
+/// - Fields with `skip_serializing_if`, `skip_serializing`, `skip_deserializing` or `alias`.
+/// - Any other disagreement between `Serialize` and `Deserialize` about names or types.
+///
+/// What serde never shows cannot be stored or noticed: a `#[serde(skip)]` field comes back as its
+/// default, and serde's compact form of a `SocketAddrV6` has no scope or flow.
+///
+/// # Types that validate
+///
+/// The shape of a type is learnt by deserializing made-up values. If a type rejects them all, the
+/// tuple elements after it cannot be seen. Those are stored as `Binary` with their own
+/// description, so a change to their types is found on reading, not on opening. Each row of such a
+/// type is also read back before it is accepted, which is slower. Any other `Deserialize` is
+/// trusted to accept the values that its `Serialize` writes.
+pub trait Row: Serialize + DeserializeOwned + 'static {}
+
+impl<D: Serialize + DeserializeOwned + 'static> Row for D {}
