@@ -135,19 +135,6 @@ impl Core {
         }
         Ok((!committed).then_some(state))
     }
-
-    /// The error for a writer that expected to be the only one.
-    pub(crate) fn overtaken(&self, expected: &Frontier, actual: &Frontier) -> Error {
-        let (name, expected) = (&self.name, show(expected));
-        match actual.is_empty() {
-            true => err!(Sealed, "shard `{name}` is sealed, and takes no more updates"),
-            false => err!(
-                Conflict,
-                "shard `{name}` is at {}, not at {expected}: another writer has used it; stop that one, and start again",
-                show(actual)
-            ),
-        }
-    }
 }
 
 impl<D, T: ShardTime> Shard<D, T> {

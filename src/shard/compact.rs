@@ -5,18 +5,14 @@
 //! A release without the checks of values may have stored one that its column cannot hold. Such a run
 //! is *set aside*: it stays as it is until the columns change, and the others are merged without it.
 
-use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
-
-use parking_lot::Mutex;
-use uuid::Uuid;
 
 use super::core::Core;
 use super::log::Attempt;
 use super::state::{Change, State};
 use super::{Lease, Shard, stage_parts};
 use crate::batch::{BufferOptions, ContentsBuilder, DecimalLimit, Run, Scan, Share};
-use crate::error::{Error, ErrorKind, Result, err};
+use crate::error::{ErrorKind, Result, err};
 use crate::time::{Frontier, ShardTime};
 
 /// How often a compaction on demand starts over because another process's got there first.
@@ -24,34 +20,6 @@ const ATTEMPTS: usize = 8;
 
 pub(super) fn inline_runs(runs: &[Arc<Run>]) -> Vec<Arc<Run>> {
     runs.iter().filter(|run| run.is_inline()).cloned().collect()
-}
-
-/// The runs that this process has set aside and why, by their id and the version of the schema.
-#[derive(Default)]
-pub(super) struct UnfitRuns(Mutex<HashMap<(Uuid, u32), Error>>);
-
-impl UnfitRuns {
-    fn insert(&self, state: &State, run: &Run, reason: Error) {
-        self.0.lock().insert((run.id, state.schema.version()), reason);
-    }
-
-    /// Why a run is set aside, if it is.
-    fn reason(&self, state: &State, run: &Run) -> Option<Error> {
-        self.0.lock().get(&(run.id, state.schema.version())).cloned()
-    }
-
-    /// The ids of the runs that are set aside under a state's schema. There are nearly always none.
-    pub fn ids(&self, state: &State) -> HashSet<Uuid> {
-        let unfit = self.0.lock();
-        let current = unfit.keys().filter(|(_, version)| *version == state.schema.version());
-        current.map(|(id, _)| *id).collect()
-    }
-
-    /// Those of `runs` that are not set aside.
-    pub fn others(&self, state: &State, runs: &[Arc<Run>]) -> Vec<Arc<Run>> {
-        let unfit = self.ids(state);
-        runs.iter().filter(|run| !unfit.contains(&run.id)).cloned().collect()
-    }
 }
 
 impl Core {
@@ -117,7 +85,7 @@ impl Core {
             let storable = scan.pages(run).try_for_each(|page| DecimalLimit::Part.check(&page?));
             if let Some(error) = storable.err().filter(|error| error.kind() == ErrorKind::BadData) {
                 tracing::warn!(shard = self.name, "a run is left out of compaction: {error}");
-                self.maintenance.unfit.insert(state, run, error);
+                self.scheduler.unfit.insert(state, run, error);
                 any = true;
             }
         }
@@ -134,11 +102,11 @@ impl Core {
         for tombstones in [false, true] {
             let mut attempts = 0..ATTEMPTS;
             loop {
-                self.maintenance.settle();
+                self.scheduler.settle();
                 let state = self.state()?;
                 let runs = if tombstones { &state.tombstones } else { &state.runs };
-                let inputs = choose(&state, &self.maintenance.unfit.others(&state, runs));
-                let _claim = self.maintenance.claim(&inputs);
+                let inputs = choose(&state, &self.scheduler.unfit.others(&state, runs));
+                let _reserved = self.scheduler.reserve(&inputs);
                 if inputs.is_empty()
                     || self.merge_runs(&inputs, Share::join(self.buffer_options(options)), 2)?
                 {
@@ -154,7 +122,7 @@ impl Core {
         }
         self.delete_garbage()?;
         let state = self.last_seen();
-        let left_out = state.all_runs().find_map(|run| self.maintenance.unfit.reason(&state, run));
+        let left_out = state.all_runs().find_map(|run| self.scheduler.unfit.reason(&state, run));
         left_out.map_or(Ok(()), |error| Err(self.blame(error.context("a run stays as it is"))))
     }
 }

@@ -5,32 +5,34 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use uuid::Uuid;
 
+use super::context::StoreContext;
 use super::log::{Attempt, Log};
-use super::maintenance::Maintenance;
+use super::schedule::Scheduler;
 use super::state::{Change, State, parts_folder};
-use super::store::Context;
 use crate::batch::{BufferOptions, Layout};
 use crate::error::{Error, Result, err};
 use crate::storage::Storage;
+use crate::time::Frontier;
+use crate::time::frontier::show;
 
 pub(crate) struct Core {
     pub name: String,
     pub id: Uuid,
-    pub(super) context: Arc<Context>,
-    pub(super) log: Log,
-    pub(super) maintenance: Maintenance,
+    pub(super) context: Arc<StoreContext>,
+    pub(super) log: Arc<Log>,
+    pub(super) scheduler: Scheduler,
     layout: Mutex<Arc<Layout>>,
 }
 
 impl Core {
-    pub(super) fn new(context: &Arc<Context>, name: &str, log: Log) -> Arc<Self> {
+    pub(super) fn new(context: &Arc<StoreContext>, name: &str, log: Log) -> Arc<Self> {
         let state = log.cached();
         Arc::new(Self {
             name: name.to_owned(),
             id: state.id,
             context: Arc::clone(context),
-            log,
-            maintenance: Maintenance::default(),
+            log: Arc::new(log),
+            scheduler: Scheduler::default(),
             layout: Mutex::new(Layout::new(Arc::clone(&state.schema), state.time.clone())),
         })
     }
@@ -128,6 +130,19 @@ impl Core {
     ) -> Result<(Arc<State>, bool)> {
         let checked = |state: &State| self.check_alive(state).and_then(|()| decide(state));
         self.log.commit(attempt, checked).map_err(|error| self.blame(error))
+    }
+
+    /// The error for a writer that expected to be the only one.
+    pub(crate) fn overtaken(&self, expected: &Frontier, actual: &Frontier) -> Error {
+        let (name, expected) = (&self.name, show(expected));
+        match actual.is_empty() {
+            true => err!(Sealed, "shard `{name}` is sealed, and takes no more updates"),
+            false => err!(
+                Conflict,
+                "shard `{name}` is at {}, not at {expected}: another writer has used it; stop that one, and start again",
+                show(actual)
+            ),
+        }
     }
 }
 

@@ -14,11 +14,10 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
+use super::Shard;
 use super::core::Core;
 use super::log::{Confirmed, Log};
-use super::open::Found;
-use super::state::{Change, Claim, State, parts_folder, writer_of};
-use super::{Shard, Store};
+use super::state::{Change, LeaseTerms, State, parts_folder, writer_of};
 use crate::error::{Result, err};
 use crate::storage::Storage;
 use crate::time::ShardTime;
@@ -68,8 +67,8 @@ impl Core {
     /// Ends the leases of dead readers, and of writers that have also been silent for `grace`.
     pub(super) fn expire_leases(&self, grace: Duration) -> Result<u64> {
         self.state()?;
-        let ours = self.context.renewer.renew(|core| core.id == self.id);
-        let dead = |claim: &Claim| {
+        let ours = self.context.renewer.renew(|shard| shard == self.id);
+        let dead = |claim: &LeaseTerms| {
             let silent = self.storage().now().saturating_sub(claim.renewed);
             let gone = || {
                 self.context
@@ -162,27 +161,5 @@ impl<D, T: ShardTime> Shard<D, T> {
     pub fn gc(&self, grace: Duration) -> Result<Collected> {
         let collected = self.core.collect(grace).map_err(|error| self.core.blame(error))?;
         self.core.log.truncate().map(|()| collected)
-    }
-}
-
-impl Store {
-    /// [`Shard::gc`] for every shard, and deletes what is left of deleted shards.
-    pub fn gc(&self, grace: Duration) -> Result<Collected> {
-        let mut total = Collected::default();
-        for name in self.log_names()? {
-            match self.find(&name)? {
-                Found::Live(core) => {
-                    let collected = Shard::<(), crate::Time>::new(core)?.gc(grace)?;
-                    total.replaced += collected.replaced;
-                    total.orphans += collected.orphans;
-                    total.leases += collected.leases;
-                }
-                Found::Deleted(log) => {
-                    total.orphans += delete_shard_parts(&self.0.storage, &log, log.cached().id)?
-                }
-                Found::Nothing => {}
-            }
-        }
-        Ok(total)
     }
 }

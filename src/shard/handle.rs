@@ -20,7 +20,7 @@ struct Settle(Arc<Core>);
 
 impl Drop for Settle {
     fn drop(&mut self) {
-        self.0.maintenance.settle();
+        self.0.scheduler.settle();
     }
 }
 

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use timely::progress::Antichain;
 
 use super::core::Core;
-use super::read::Reading;
+use super::read::PageReader;
 use super::{Lease, Pin, ReadOptions, RowFormat, Shard, State};
 use crate::batch::{Scan, Share};
 use crate::error::{Result, err};
@@ -180,7 +180,7 @@ pub struct Listener<D: RowFormat, T: ShardTime> {
     options: ReadOptions<T>,
     /// Where the next window must end: a subscription's snapshot is a window of its own.
     limit: Frontier,
-    reading: Option<Reading<D::Update<T>>>,
+    reading: Option<PageReader<D::Update<T>>>,
 }
 
 impl<D: RowFormat, T: ShardTime> Listener<D, T> {
@@ -218,7 +218,7 @@ impl<D: RowFormat, T: ShardTime> Listener<D, T> {
                     ))
                 };
                 let (decoder, pages) = read().map_err(|error| window.pin.lease.explain(error))?;
-                idle.insert(Reading { core, pages, decoder, pin: Some(window.pin) })
+                idle.insert(PageReader { core, pages, decoder, pin: Some(window.pin) })
             }
         };
         if let Some(updates) = reading.next()? {

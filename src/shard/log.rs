@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::record::{Body, Record, damaged};
+use super::record::{Body, LogRecord, damaged};
 use super::state::{Change, State};
 use crate::error::{Error, ErrorKind, Result, err};
 use crate::storage::Storage;
@@ -115,7 +115,7 @@ fn went_back(seqno: u64) -> Error {
 }
 
 pub(super) struct Log {
-    storage: Arc<Storage>,
+    pub storage: Arc<Storage>,
     name: String,
     head: Mutex<Head>,
     /// Keeps this process's writers from racing each other.
@@ -137,7 +137,7 @@ impl Log {
     /// caller opens the log to learn who won, so a lost reply needs no care.
     pub fn create(storage: &Storage, name: &str, state: State) -> Result<()> {
         let seqno = state.seqno;
-        let bytes = Record { base: seqno, token: 0, body: Body::Snapshot(Box::new(state)) }
+        let bytes = LogRecord { base: seqno, token: 0, body: Body::Snapshot(Box::new(state)) }
             .encode(name, seqno)?;
         storage.compare_and_set(name, seqno, &bytes, &mut false).map(drop)
     }
@@ -234,7 +234,7 @@ impl Log {
             true => (seqno, Body::Snapshot(Box::new(state.clone()))),
             false => (head.base, Body::Change(change)),
         };
-        let bytes = Record { base, token: attempt.token, body }.encode(&self.name, seqno)?;
+        let bytes = LogRecord { base, token: attempt.token, body }.encode(&self.name, seqno)?;
 
         let mut doubt = false;
         let answer = self.storage.compare_and_set(&self.name, seqno, &bytes, &mut doubt);
@@ -302,7 +302,7 @@ impl Log {
             let records = self.storage.scan(&self.name, next, SCAN_RECORDS)?;
             next = records.last().ok_or_else(|| damaged(last, "it is missing"))?.0 + 1;
             for (seqno, bytes) in records {
-                Record::decode(&self.name, seqno, &bytes)?;
+                LogRecord::decode(&self.name, seqno, &bytes)?;
                 count += 1;
             }
         }
@@ -315,12 +315,12 @@ fn load(storage: &Storage, name: &str) -> Result<Option<Head>> {
     let mut failed_base = None;
     for _ in 0..MAX_RACES {
         let Some((seqno, bytes)) = storage.head(name)? else { return Ok(None) };
-        let mut record = (Record::decode(name, seqno, &bytes)?, bytes.len());
+        let mut record = (LogRecord::decode(name, seqno, &bytes)?, bytes.len());
         let base = record.0.base;
         if base != seqno
             && let Some((_, bytes)) = storage.scan(name, base, 1)?.pop().filter(|(n, _)| *n == base)
         {
-            record = (Record::decode(name, base, &bytes)?, bytes.len());
+            record = (LogRecord::decode(name, base, &bytes)?, bytes.len());
         }
         if let Body::Snapshot(state) = record.0.body
             && let Some(head) = read_on(storage, name, Head::of_snapshot(*state, record.1))?
@@ -343,7 +343,7 @@ fn read_on(storage: &Storage, name: &str, mut head: Head) -> Result<Option<Head>
             if *seqno != head.state.seqno + 1 {
                 return Ok(None);
             }
-            let record = Record::decode(name, *seqno, bytes)?;
+            let record = LogRecord::decode(name, *seqno, bytes)?;
             match record.body {
                 Body::Snapshot(state) => head = Head::of_snapshot(*state, bytes.len()),
                 Body::Change(change) => {

@@ -3,16 +3,13 @@
 //! An append starts a thread for each class of runs that has work due. The thread ends when none
 //! is, so an idle shard costs nothing.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex};
-use uuid::Uuid;
-
-use super::compact::{UnfitRuns, inline_runs};
+use super::compact::inline_runs;
 use super::core::Core;
 use super::policy::{self, Class};
+use super::schedule::Schedule;
 use crate::batch::{Budget, BufferOptions, Run, Share};
 use crate::error::{Error, ErrorKind, Result, catch_panic};
 use crate::threads::spawn;
@@ -23,73 +20,10 @@ const SWEEP_EVERY: Duration = Duration::from_secs(60);
 /// How long a kind of task rests after a failure.
 const REST: Duration = Duration::from_secs(10);
 
-/// How many tasks [`Maintenance::settle`] waits for at most, since other writers may add more.
-const SETTLE_TASKS: u64 = 16;
-
-#[derive(Default)]
-struct Worker {
-    running: bool,
-    tasks_done: u64,
-    /// No merge starts before this time of the store's clock.
-    rest_until: u64,
-}
-
-#[derive(Default)]
-struct Schedule {
-    /// Indexed by [`Class`].
-    workers: [Worker; 2],
-    /// The runs that this process is compacting.
-    claimed: HashSet<Uuid>,
-    next_sweep: u64,
-    /// Deleting rests on its own, so that a part that cannot be deleted holds up no merge.
-    next_deletion: u64,
-}
-
-enum Task {
+enum MaintenanceTask {
     Merge(Vec<Arc<Run>>),
     DeleteGarbage,
     Sweep,
-}
-
-#[derive(Default)]
-pub(crate) struct Maintenance {
-    schedule: Mutex<Schedule>,
-    task_done: Condvar,
-    pub(super) unfit: UnfitRuns,
-}
-
-/// Keeps background compaction away from some runs.
-pub(super) struct Claimed<'a>(&'a Maintenance, Vec<Uuid>);
-
-impl Drop for Claimed<'_> {
-    fn drop(&mut self) {
-        self.0.schedule.lock().claimed.retain(|id| !self.1.contains(id));
-    }
-}
-
-impl Maintenance {
-    pub(super) fn claim(&self, runs: &[Arc<Run>]) -> Claimed<'_> {
-        let ids: Vec<_> = runs.iter().map(|run| run.id).collect();
-        self.schedule.lock().claimed.extend(&ids);
-        Claimed(self, ids)
-    }
-
-    /// Waits for the work that is due.
-    pub fn settle(&self) {
-        // Small merges can make a large one due, whose old parts the small class then deletes.
-        [Class::Small, Class::Large, Class::Small]
-            .into_iter()
-            .for_each(|class| self.wait(class, SETTLE_TASKS));
-    }
-
-    fn wait(&self, class: Class, tasks: u64) {
-        let mut schedule = self.schedule.lock();
-        let enough = schedule.workers[class as usize].tasks_done + tasks;
-        self.task_done.wait_while(&mut schedule, |schedule| {
-            let worker = &schedule.workers[class as usize];
-            worker.running && worker.tasks_done < enough
-        });
-    }
 }
 
 impl Core {
@@ -99,13 +33,13 @@ impl Core {
             return;
         }
         for class in [Class::Small, Class::Large] {
-            let mut schedule = self.maintenance.schedule.lock();
-            if !schedule.workers[class as usize].running
+            let mut schedule = self.scheduler.schedule.lock();
+            if !schedule.threads[class as usize].running
                 && self.next_task(&schedule, class).is_some()
             {
                 let (core, options) = (Arc::clone(self), options.clone());
                 let started = spawn("persist-compact", move || core.work(class, &options));
-                schedule.workers[class as usize].running = started.is_ok();
+                schedule.threads[class as usize].running = started.is_ok();
             }
         }
     }
@@ -115,7 +49,7 @@ impl Core {
     pub(super) fn relieve(self: &Arc<Self>, options: &BufferOptions) -> Result<()> {
         let backlog = || {
             let state = self.log.cached();
-            let unfit = self.maintenance.unfit.ids(&state);
+            let unfit = self.scheduler.unfit.ids(&state);
             let is_over = |runs: &&Vec<Arc<Run>>| {
                 let inline = runs.iter().filter(|run| run.is_inline() && !unfit.contains(&run.id));
                 let (count, bytes) =
@@ -125,10 +59,10 @@ impl Core {
             [&state.runs, &state.tombstones]
                 .into_iter()
                 .find(is_over)
-                .map(|runs| inline_runs(&self.maintenance.unfit.others(&state, runs)))
+                .map(|runs| inline_runs(&self.scheduler.unfit.others(&state, runs)))
         };
         if self.context.background && backlog().is_some() {
-            self.maintenance.wait(Class::Small, 3);
+            self.scheduler.wait(Class::Small, 3);
             // The append has not been offered, whatever became of the flush.
             let failed = |error: Error| self.blame(error.with_kind(ErrorKind::Io));
             let share = Share::sixteenths(options.for_compaction(), 1);
@@ -139,10 +73,10 @@ impl Core {
 
     /// Waits for the background work that is due.
     pub(crate) fn settle(&self) {
-        self.maintenance.settle();
+        self.scheduler.settle();
     }
 
-    fn next_task(&self, schedule: &Schedule, class: Class) -> Option<Task> {
+    fn next_task(&self, schedule: &Schedule, class: Class) -> Option<MaintenanceTask> {
         let (state, now) = (self.log.cached(), self.storage().now());
         if self.check_alive(&state).is_err() {
             return None;
@@ -151,32 +85,32 @@ impl Core {
             Class::Small
                 if now >= schedule.next_deletion && state.collectable().next().is_some() =>
             {
-                Some(Task::DeleteGarbage)
+                Some(MaintenanceTask::DeleteGarbage)
             }
-            Class::Small if now >= schedule.next_sweep => Some(Task::Sweep),
-            _ if now < schedule.workers[class as usize].rest_until => None,
+            Class::Small if now >= schedule.next_sweep => Some(MaintenanceTask::Sweep),
+            _ if now < schedule.threads[class as usize].rest_until => None,
             _ => {
-                let unfit = self.maintenance.unfit.ids(&state);
+                let unfit = self.scheduler.unfit.ids(&state);
                 let free =
-                    |run: &Run| !schedule.claimed.contains(&run.id) && !unfit.contains(&run.id);
-                policy::due(&state, class, free).map(Task::Merge)
+                    |run: &Run| !schedule.reserved.contains(&run.id) && !unfit.contains(&run.id);
+                policy::due(&state, class, free).map(MaintenanceTask::Merge)
             }
         }
     }
 
     fn work(self: Arc<Self>, class: Class, options: &BufferOptions) {
-        let mut schedule = self.maintenance.schedule.lock();
+        let mut schedule = self.scheduler.schedule.lock();
         while let Some(task) = self.next_task(&schedule, class) {
-            if matches!(task, Task::Sweep) {
+            if matches!(task, MaintenanceTask::Sweep) {
                 schedule.next_sweep = self.storage().now() + SWEEP_EVERY.as_millis() as u64;
             }
             drop(schedule);
-            let merging = matches!(task, Task::Merge(_));
+            let merging = matches!(task, MaintenanceTask::Merge(_));
             let outcome = catch_panic("compaction", || self.run(task, class, options));
             // A merge of small runs may have made one of large runs due.
             self.maintain(options);
-            schedule = self.maintenance.schedule.lock();
-            schedule.workers[class as usize].tasks_done += 1;
+            schedule = self.scheduler.schedule.lock();
+            schedule.threads[class as usize].tasks_done += 1;
             if let Err(error) = outcome {
                 metrics::counter!("timely_persist_background_failures_total", "shard" => self.name.clone()).increment(1);
                 tracing::warn!(
@@ -184,21 +118,26 @@ impl Core {
                     "background work failed, and will be tried again: {error}"
                 );
                 let rest = if merging {
-                    &mut schedule.workers[class as usize].rest_until
+                    &mut schedule.threads[class as usize].rest_until
                 } else {
                     &mut schedule.next_deletion
                 };
                 *rest = self.storage().now() + REST.as_millis() as u64;
             }
-            self.maintenance.task_done.notify_all();
+            self.scheduler.task_done.notify_all();
         }
-        schedule.workers[class as usize].running = false;
-        self.maintenance.task_done.notify_all();
+        schedule.threads[class as usize].running = false;
+        self.scheduler.task_done.notify_all();
     }
 
-    fn run(self: &Arc<Self>, task: Task, class: Class, options: &BufferOptions) -> Result<()> {
+    fn run(
+        self: &Arc<Self>,
+        task: MaintenanceTask,
+        class: Class,
+        options: &BufferOptions,
+    ) -> Result<()> {
         match task {
-            Task::Merge(inputs) => {
+            MaintenanceTask::Merge(inputs) => {
                 let budget = Budget::shared(options);
                 let _turn = budget.compacting[class as usize].lock();
                 let share = Share::sixteenths(
@@ -207,8 +146,8 @@ impl Core {
                 );
                 self.merge_runs(&inputs, share, 0).map(drop)
             }
-            Task::DeleteGarbage => self.delete_garbage().map(drop),
-            Task::Sweep => self.collect(self.context.grace).map(drop),
+            MaintenanceTask::DeleteGarbage => self.delete_garbage().map(drop),
+            MaintenanceTask::Sweep => self.collect(self.context.grace).map(drop),
         }
     }
 }

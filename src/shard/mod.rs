@@ -6,6 +6,7 @@
 mod append;
 mod builder;
 mod compact;
+mod context;
 mod core;
 mod evolve;
 mod format;
@@ -22,8 +23,10 @@ mod policy;
 mod read;
 mod receipts;
 mod record;
+mod renewal;
 mod repeat;
 mod retention;
+mod schedule;
 mod state;
 mod store;
 mod verify;

@@ -1,11 +1,12 @@
 //! Creating, opening, listing and deleting a store's shards.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use uuid::Uuid;
 
 use super::core::Core;
-use super::gc::delete_shard_parts;
+use super::gc::{Collected, delete_shard_parts};
 use super::log::Log;
 use super::state::{Change, State};
 use super::{Arrow, RowFormat, Shard, Store};
@@ -28,7 +29,7 @@ fn log_name(name: &str) -> Result<String> {
 }
 
 /// What a store has under a name.
-pub(super) enum Found {
+enum Found {
     Live(Arc<Core>),
     Deleted(Log),
     Nothing,
@@ -37,7 +38,7 @@ pub(super) enum Found {
 impl Core {
     /// Deletes the shard if nothing was ever committed to it, and nobody holds or reads it.
     pub(crate) fn delete_if_unused(&self) -> Result<()> {
-        self.maintenance.settle();
+        self.scheduler.settle();
         self.change(|state| {
             let unused = state.upper == state.time.start()
                 && state.holds.is_empty()
@@ -126,8 +127,8 @@ impl Store {
     /// Deletes a shard and its parts. It is refused while the shard has holds, readers or writers.
     pub fn delete_shard(&self, name: &str) -> Result<()> {
         let core = self.open_shard::<crate::Time>(name)?.core;
-        core.maintenance.settle();
-        core.expire_leases(std::time::Duration::ZERO)?;
+        core.scheduler.settle();
+        core.expire_leases(Duration::ZERO)?;
         core.change(|state| match (state.holds.keys().next(), state.leases.len()) {
             (Some(hold), _) => Err(err!(Conflict, "it has the hold `{hold}`: release that first")),
             (_, 0) => Ok(Some(Change::Delete)),
@@ -139,9 +140,30 @@ impl Store {
         core.log.truncate()
     }
 
+    /// [`Shard::gc`] for every shard, and deletes what is left of deleted shards.
+    pub fn gc(&self, grace: Duration) -> Result<Collected> {
+        let mut total = Collected::default();
+        for name in self.log_names()? {
+            match self.find(&name)? {
+                Found::Live(core) => {
+                    let collected = Shard::<(), crate::Time>::new(core)?.gc(grace)?;
+                    total.replaced += collected.replaced;
+                    total.orphans += collected.orphans;
+                    total.leases += collected.leases;
+                }
+                Found::Deleted(log) => {
+                    total.orphans +=
+                        delete_shard_parts(&self.context.storage, &log, log.cached().id)?
+                }
+                Found::Nothing => {}
+            }
+        }
+        Ok(total)
+    }
+
     /// The names of the shards, deleted ones too.
-    pub(super) fn log_names(&self) -> Result<Vec<String>> {
-        let storage = &self.0.storage;
+    fn log_names(&self) -> Result<Vec<String>> {
+        let storage = &self.context.storage;
         let logs = storage.retry("logs", || storage.consensus.logs())?;
         let mut names: Vec<_> =
             logs.iter().filter_map(|log| log.strip_prefix(LOG_PREFIX)).map(String::from).collect();
@@ -149,12 +171,12 @@ impl Store {
         Ok(names)
     }
 
-    pub(super) fn find(&self, name: &str) -> Result<Found> {
-        let known = self.0.shards.lock().get(name).and_then(std::sync::Weak::upgrade);
+    fn find(&self, name: &str) -> Result<Found> {
+        let known = self.shards.lock().get(name).and_then(Weak::upgrade);
         if let Some(core) = known.filter(|core| core.state().is_ok()) {
             return Ok(Found::Live(core));
         }
-        let log = Log::open(&self.0.storage, &log_name(name)?);
+        let log = Log::open(&self.context.storage, &log_name(name)?);
         let Some(log) = log.map_err(|error| super::blame(name, error))? else {
             return Ok(Found::Nothing);
         };
@@ -162,11 +184,10 @@ impl Store {
         if state.deleted {
             return Ok(Found::Deleted(log));
         }
-        let mut shards = self.0.shards.lock();
+        let mut shards = self.shards.lock();
         shards.retain(|_, core| core.strong_count() > 0);
-        let raced =
-            shards.get(name).and_then(std::sync::Weak::upgrade).filter(|core| core.id == state.id);
-        let core = raced.unwrap_or_else(|| Core::new(&self.0, name, log));
+        let raced = shards.get(name).and_then(Weak::upgrade).filter(|core| core.id == state.id);
+        let core = raced.unwrap_or_else(|| Core::new(&self.context, name, log));
         shards.insert(name.to_owned(), Arc::downgrade(&core));
         Ok(Found::Live(core))
     }
@@ -186,7 +207,7 @@ impl Store {
                 }
                 // The new shard's records replace the last that name the old one's parts.
                 Found::Deleted(log) => {
-                    delete_shard_parts(&self.0.storage, &log, log.cached().id)?;
+                    delete_shard_parts(&self.context.storage, &log, log.cached().id)?;
                     let last = log.cached();
                     if !last.deleted {
                         continue;
@@ -200,7 +221,7 @@ impl Store {
             })?;
             let (schema, rows) = (Arc::new(schema.anew()), rows.cloned().map(Arc::new));
             let state = State::new(Uuid::new_v4(), time, schema, rows);
-            Log::create(&self.0.storage, &log_name(name)?, State { seqno, ..state })?;
+            Log::create(&self.context.storage, &log_name(name)?, State { seqno, ..state })?;
         };
         let stored = Arc::clone(&core.layout().schema);
         if !schema.key().is_empty() && stored.key() != schema.key() {

@@ -73,14 +73,14 @@ impl<T: ShardTime> ReadOptions<T> {
 }
 
 /// Pages of a shard on their way to a caller, with all that keeps them readable.
-pub(super) struct Reading<U> {
+pub(super) struct PageReader<U> {
     pub core: Arc<Core>,
     pub pages: Pages,
     pub decoder: Decoder<U>,
     pub pin: Option<Pin>,
 }
 
-impl<U> Reading<U> {
+impl<U> PageReader<U> {
     /// The updates of the next page that has any.
     pub fn next(&mut self) -> Result<Option<Vec<U>>> {
         let page = self.pages.find(|page| !page.as_ref().is_ok_and(|page| page.num_rows() == 0));
@@ -95,7 +95,7 @@ impl<U> Reading<U> {
 /// It yields `(row, count)` for a typed shard, and an [`UpdateBatch`](crate::UpdateBatch) at a time
 /// for an Arrow one. It ends after an error.
 pub struct Snapshot<D: RowFormat, T: ShardTime> {
-    reading: Option<Reading<D::Update<T>>>,
+    reading: Option<PageReader<D::Update<T>>>,
     decoded: std::vec::IntoIter<D::Update<T>>,
     schema: SchemaRef,
 }
@@ -188,7 +188,7 @@ impl<D: RowFormat, T: ShardTime> Shard<D, T> {
             ))
         };
         let (pages, decoder, schema) = read().map_err(|error| core.explain(pin.as_ref(), error))?;
-        let reading = Some(Reading { core: Arc::clone(core), pages, decoder, pin });
+        let reading = Some(PageReader { core: Arc::clone(core), pages, decoder, pin });
         Ok(Snapshot { reading, decoded: Vec::new().into_iter(), schema })
     }
 }

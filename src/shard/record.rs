@@ -41,7 +41,7 @@ impl Body {
     }
 }
 
-pub(super) struct Record {
+pub(super) struct LogRecord {
     /// The number of the latest snapshot, which may be this record.
     pub base: u64,
     /// Random, so that a writer can tell its own record from another's.
@@ -59,7 +59,7 @@ pub(super) fn damaged(seqno: u64, how: impl std::fmt::Display) -> Error {
     err!(Corrupt, "log record {seqno} is damaged: {how}; restore the store from a backup")
 }
 
-impl Record {
+impl LogRecord {
     pub fn encode(mut self, log: &str, seqno: u64) -> Result<Bytes> {
         let json = serde_json::to_vec(&self.body).map_err(Error::internal)?;
         let mut bytes = Vec::with_capacity(HEADER + json.len());

@@ -20,7 +20,7 @@ use crate::time::{Frontier, Time, TimeType};
 
 /// A live reader's or writer's claims on a shard.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Claim {
+pub(crate) struct LeaseTerms {
     /// When it was last renewed, in milliseconds since 1970, and for how many.
     pub renewed: u64,
     pub duration: u64,
@@ -74,7 +74,7 @@ pub(crate) enum Change {
     },
     Lease {
         id: Uuid,
-        claim: Claim,
+        claim: LeaseTerms,
     },
     Release(Vec<Uuid>),
     /// The garbage of this record and all before it has been deleted.
@@ -113,7 +113,7 @@ pub(crate) struct State {
     pub tombstones: Vec<Arc<Run>>,
     pub checkpoint: Option<Arc<str>>,
     pub holds: BTreeMap<String, Time>,
-    pub leases: BTreeMap<Uuid, Claim>,
+    pub leases: BTreeMap<Uuid, LeaseTerms>,
     pub garbage: Vec<Garbage>,
     /// The tokens of the latest records, ending with that of `seqno`.
     pub receipts: VecDeque<u64>,

@@ -8,9 +8,10 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::context::StoreContext;
 use super::core::Core;
 use super::identity::{self, IDENTITY};
-use super::lease::Renewer;
+use super::renewal::Renewer;
 use crate::error::{Error, Hint, Result, err};
 use crate::storage::{
     Blob, Clock, Consensus, FolderBlob, MemoryBlob, MemoryConsensus, Presence, SqliteConsensus,
@@ -36,20 +37,6 @@ fn remote_blob(url: &str) -> Result<Arc<dyn Blob>> {
     return Err(err!(InvalidInput, "{url} needs the `s3` feature"));
 }
 
-/// What a store's shards share.
-pub(super) struct Context {
-    pub id: uuid::Uuid,
-    pub storage: Arc<Storage>,
-    pub folder: Option<PathBuf>,
-    pub presence: Option<Presence>,
-    pub renewer: Renewer,
-    pub memory: Option<usize>,
-    pub lease: Duration,
-    pub grace: Duration,
-    pub background: bool,
-    pub shards: Mutex<HashMap<String, Weak<Core>>>,
-}
-
 /// A set of named shards, in a folder or on other back ends. Clones are cheap, and share it.
 ///
 /// ```
@@ -63,7 +50,11 @@ pub(super) struct Context {
 /// # Ok::<(), timely_persist::Error>(())
 /// ```
 #[derive(Clone)]
-pub struct Store(pub(super) Arc<Context>);
+pub struct Store {
+    pub(super) context: Arc<StoreContext>,
+    /// The shards that are open, so that all handles on one share its log and its background work.
+    pub(super) shards: Arc<Mutex<HashMap<String, Weak<Core>>>>,
+}
 
 impl Store {
     /// Opens the store in `folder`, and creates it on first use: SQLite for the log, Parquet files
@@ -104,8 +95,8 @@ impl Store {
 impl fmt::Debug for Store {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Store")
-            .field("id", &self.0.id)
-            .field("folder", &self.0.folder)
+            .field("id", &self.context.id)
+            .field("folder", &self.context.folder)
             .finish_non_exhaustive()
     }
 }
@@ -302,7 +293,7 @@ impl StoreBuilder {
         };
         let id = identity::establish(&first, self.creates())?;
         let storage = Arc::new(Storage { patience, ..first });
-        Ok(Store(Arc::new(Context {
+        let context = Arc::new(StoreContext {
             id,
             storage,
             folder,
@@ -312,7 +303,7 @@ impl StoreBuilder {
             lease: self.lease,
             grace: self.grace,
             background: self.background,
-            shards: Mutex::default(),
-        })))
+        });
+        Ok(Store { context, shards: Arc::default() })
     }
 }

@@ -54,7 +54,7 @@ type Script = Arc<dyn Fn(Operation, &str) -> Option<Fault> + Send + Sync>;
 type LateCall = (usize, Box<dyn FnOnce() + Send>);
 
 #[derive(Default)]
-struct Plan {
+struct FaultPlan {
     script: Option<Script>,
     once: Vec<(Operation, Fault)>,
     calls: HashMap<Operation, usize>,
@@ -77,7 +77,7 @@ struct Plan {
 /// # Ok::<(), timely_persist::Error>(())
 /// ```
 #[derive(Clone, Default)]
-pub struct Faults(Arc<Mutex<Plan>>);
+pub struct Faults(Arc<Mutex<FaultPlan>>);
 
 impl Faults {
     /// A [`Blob`] or [`Consensus`] that follows this plan.

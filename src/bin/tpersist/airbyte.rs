@@ -21,7 +21,7 @@ use crate::output::{count, note, on_interrupt, print, printable, table, with_bar
     after_help = "Example:\n  tpersist airbyte data --connector source-faker --config faker.json --stream users",
     mut_arg("store", |store| store.required(false).required_unless_present("show")),
 )]
-pub struct Airbyte {
+pub struct AirbyteArgs {
     #[command(flatten)]
     store: Option<StoreArgs>,
 
@@ -69,7 +69,7 @@ pub struct Airbyte {
     memory: MemoryArgs,
 }
 
-impl Airbyte {
+impl AirbyteArgs {
     pub fn run(self) -> Result<()> {
         let outcome = self.try_run();
         if outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Aborted) {

@@ -44,7 +44,7 @@ pub struct Ingest {
     follow: bool,
 
     #[command(flatten)]
-    dialect: Dialect,
+    dialect: DialectArgs,
 
     #[command(flatten)]
     workers: WorkerArgs,
@@ -52,7 +52,7 @@ pub struct Ingest {
 
 #[derive(Args)]
 #[command(next_help_heading = "Files (all are detected unless given)")]
-struct Dialect {
+struct DialectArgs {
     /// A column's type: text, int, decimal(P,S), float, bool, date, time, timestamp or timestamptz
     #[arg(long = "type", value_name = "COL=TYPE", value_parser = parse_column_type)]
     types: Vec<(String, DataType)>,
@@ -101,7 +101,7 @@ fn parse_delimiter(text: &str) -> Result<char, &'static str> {
     }
 }
 
-impl Dialect {
+impl DialectArgs {
     fn options(self) -> FileOptions {
         let mut options =
             if self.no_quotes { FileOptions::new().quoting(false) } else { FileOptions::new() };

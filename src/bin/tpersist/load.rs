@@ -19,7 +19,7 @@ use crate::output::{count, note, printable, with_bar};
 #[command(after_help = "Example:
   tpersist load data orders customers --to sqlite://shop.db
   tpersist load data orders --to postgres://loader@localhost/shop --follow")]
-pub struct Load {
+pub struct LoadArgs {
     #[command(flatten)]
     store: StoreArgs,
 
@@ -79,7 +79,7 @@ fn summary(loaded: &Loaded) -> String {
     format!("{}: {text}", printable(&loaded.shard))
 }
 
-impl Load {
+impl LoadArgs {
     pub fn run(self) -> Result<()> {
         let (config, store, started) = (self.workers.config()?, self.store.open()?, Instant::now());
         let (read, follow) = (Arc::new(AtomicU64::new(0)), self.follow);

@@ -41,11 +41,11 @@ const EXAMPLE: &str = "Example:
 #[derive(Subcommand)]
 enum Command {
     Ingest(ingest::Ingest),
-    Sql(sql::Sql),
-    Airbyte(airbyte::Airbyte),
+    Sql(sql::SqlArgs),
+    Airbyte(airbyte::AirbyteArgs),
     Export(export::Export),
     Tail(tail::Tail),
-    Load(load::Load),
+    Load(load::LoadArgs),
     Inspect(inspect::Inspect),
     Compact(compact::Compact),
     Gc(gc::Gc),

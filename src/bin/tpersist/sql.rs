@@ -16,7 +16,7 @@ use crate::output::report_ingest;
 #[command(
     after_help = "Example:\n  tpersist sql data orders --from sqlite://shop.db --table orders --cursor updated_at --mode upsert"
 )]
-pub struct Sql {
+pub struct SqlArgs {
     #[command(flatten)]
     target: ShardArgs,
 
@@ -54,7 +54,7 @@ fn parse_lookback(text: &str) -> Result<Lookback, &'static str> {
         .map_err(|_| "write a duration such as 90s, 10m or 2days, or a whole number")
 }
 
-impl Sql {
+impl SqlArgs {
     pub fn run(self) -> Result<()> {
         let (config, shard) = (self.workers.config()?, &self.target.shard);
         let options = self.write.options(self.cursor.as_ref());

@@ -48,13 +48,13 @@ pub struct SqliteConsensus {
 
 #[derive(Debug)]
 struct Connections {
-    writer: Mutex<Writer>,
+    writer: Mutex<WriteConnection>,
     /// A second connection, so that reads do not queue behind a sync.
     reader: Mutex<Connection>,
 }
 
 #[derive(Debug)]
-struct Writer {
+struct WriteConnection {
     connection: Connection,
     durable: DurablePaths,
     /// Opened for the first commit.
@@ -73,7 +73,7 @@ impl SqliteConsensus {
         let path = absolute(path.as_ref())?;
         let connections = match connect(&path).and_then(|writer| Ok((writer, connect(&path)?))) {
             Ok((connection, reader)) => Connections {
-                writer: Mutex::new(Writer {
+                writer: Mutex::new(WriteConnection {
                     connection,
                     durable: DurablePaths::default(),
                     marks: None,
@@ -150,7 +150,7 @@ impl SqliteConsensus {
 
     /// Takes this process's turn to write. Threads that queue behind one that waits for another
     /// process give up together, and not one time-out after another.
-    fn writer(&self) -> Result<MutexGuard<'_, Writer>> {
+    fn writer(&self) -> Result<MutexGuard<'_, WriteConnection>> {
         let path = self.path.display();
         let Some(connections) = &self.connections else {
             return Err(err!(Io, "the log {path} is read-only: its folder needs write access"));
@@ -160,7 +160,7 @@ impl SqliteConsensus {
     }
 }
 
-impl Writer {
+impl WriteConnection {
     /// Runs one statement as its own transaction, and counts the rows that it changed.
     fn execute(&self, path: &Path, sql: &str, values: impl rusqlite::Params) -> Result<usize> {
         // SQLite syncs none of the folders above its own, and ignores an error from the sync of
