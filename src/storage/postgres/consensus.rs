@@ -3,8 +3,12 @@
 //! Each log has a row with the number of its last record. An append moves that row and inserts the
 //! record in one statement, so the row's lock orders all appends, and one that waited for the lock
 //! compares again. A unique index alone would let a slow statement insert a truncated number.
+//!
+//! The tables are created with the first record. Until then every log reads as empty, so a reader that
+//! is given the wrong database leaves nothing in it, and needs no right to create anything.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -38,19 +42,29 @@ const CREATE: &str = "
             log bytea NOT NULL, seqno bigint NOT NULL, value bytea NOT NULL, PRIMARY KEY (log, seqno));
     END IF; END $$";
 
-type Value = (Box<dyn ToSql + Send + Sync>, Type);
+/// A value for a statement's `$n`, with its type.
+type BoundParameter = (Box<dyn ToSql + Send + Sync>, Type);
 
-fn bytes(bytes: impl AsRef<[u8]>) -> Value {
+fn bytes(bytes: impl AsRef<[u8]>) -> BoundParameter {
     (Box::new(bytes.as_ref().to_vec()), Type::BYTEA)
 }
 
-fn number(number: u64) -> Value {
+fn number(number: u64) -> BoundParameter {
     (Box::new(i64::try_from(number).unwrap_or(i64::MAX)), Type::INT8)
 }
 
 fn record(row: &Row) -> Result<(u64, Bytes)> {
     let read = || Ok((row.try_get::<_, i64>(0)? as u64, row.try_get::<_, Vec<u8>>(1)?.into()));
     read().map_err(|cause: tokio_postgres::Error| Error::caused_by(ErrorKind::Corrupt, cause))
+}
+
+/// What a statement does to a log. After a lost answer, only a read is known to have changed nothing.
+#[derive(Clone, Copy, PartialEq)]
+enum LogAccess {
+    Read,
+    /// Writes a log's first record, and so may have to create the tables.
+    Start,
+    Change,
 }
 
 /// Stands for a log in notifications, whose text must suit any encoding.
@@ -60,20 +74,37 @@ fn topic(log: &str) -> String {
 
 /// A [`Consensus`] in two tables of a PostgreSQL database, for processes on many machines.
 ///
-/// The tables are created in the first schema of the search path, which holds one store. Connections
-/// are pooled and replaced when they fail, and waiting readers are woken by notifications.
+/// The first write creates the tables in the first schema of the search path, which holds one store.
+/// Connections are pooled and replaced when they fail, and waiting readers are woken by notifications.
+///
+/// A call that cannot reach the server fails with [`Io`](ErrorKind::Io), and a write whose answer is
+/// lost with [`Indeterminate`](ErrorKind::Indeterminate). What the server refuses, such as a wrong
+/// password, is [`External`](ErrorKind::External).
+///
+/// ```
+/// use timely_persist::storage::PostgresConsensus;
+///
+/// // Nothing connects yet. `Store::builder().open_with(blob, consensus)` would.
+/// let consensus = PostgresConsensus::new("postgres://app:secret@db.example:5433/logs")?;
+/// assert!(!format!("{consensus:?}").contains("secret"));
+/// assert!(PostgresConsensus::new("postgres://db.example/logs?sslmode=perhaps").is_err());
+/// # Ok::<(), timely_persist::Error>(())
+/// ```
 pub struct PostgresConsensus {
     server: Server,
     /// One slot for each connection that may be open.
     pool: (Sender<Option<Connection>>, Receiver<Option<Connection>>),
     listener: Mutex<Option<Connection>>,
     watch: Arc<Watch>,
+    /// Whether the tables have been seen. If they vanish after that, calls fail.
+    has_tables: AtomicBool,
 }
 
 impl PostgresConsensus {
-    /// Uses the database at `postgres://USER:PASSWORD@HOST:PORT/DATABASE`. As with libpq, `sslmode`,
-    /// `sslrootcert`, `sslcert` and `sslkey` may follow, and `PGPASSWORD` stands in for the password.
-    /// Of several hosts it uses the one that takes writes. It connects when it is first used.
+    /// Uses the database at `postgres://USER:PASSWORD@HOST:PORT/DATABASE`. As with libpq, parameters
+    /// such as `sslmode` may follow, and the `PG…` variables and `~/.pgpass` give what the URL lacks.
+    /// Of several hosts it uses the one that takes writes. It connects when it is first used, so this
+    /// fails only for a malformed URL or an unreadable certificate.
     pub fn new(url: &str) -> Result<Self> {
         let pool = crossbeam_channel::bounded(POOL);
         (0..POOL).try_for_each(|_| pool.0.send(None)).map_err(Error::internal)?;
@@ -82,24 +113,40 @@ impl PostgresConsensus {
             pool,
             listener: Mutex::new(None),
             watch: Arc::default(),
+            has_tables: AtomicBool::new(false),
         })
     }
 
     fn connect(&self) -> Result<Connection> {
         let connection = self.server.connect()?;
-        connection
-            .batch(TIMEOUT, SESSION)
-            .and_then(|()| connection.batch(TIMEOUT, CREATE))
-            .map(|()| connection)
+        connection.batch(TIMEOUT, SESSION).map(|()| connection)
     }
 
-    /// Runs one statement. If that fails in a way that may pass, the error is of kind `doubt`.
+    /// Whether the tables exist, which with `create` they then do.
+    fn find_tables(&self, connection: &Connection, create: bool) -> Result<bool> {
+        if self.has_tables.load(Relaxed) {
+            return Ok(true);
+        }
+        let found = connection.run(TIMEOUT, |client| async move {
+            if create {
+                return client.batch_execute(CREATE).await.map(|()| true);
+            }
+            let sql = "SELECT WHERE to_regclass('timely_persist_records') IS NOT NULL";
+            Ok(!client.query_typed(sql, &[]).await?.is_empty())
+        })?;
+        self.has_tables.fetch_or(found, Relaxed);
+        Ok(found)
+    }
+
+    /// Runs one statement, which gives no rows if there are no tables.
     fn query(
         &self,
-        doubt: ErrorKind,
+        access: LogAccess,
         sql: impl Into<String>,
-        values: Vec<Value>,
+        values: Vec<BoundParameter>,
     ) -> Result<Vec<Row>> {
+        let doubt =
+            if access == LogAccess::Read { ErrorKind::Io } else { ErrorKind::Indeterminate };
         let retryable = |kind| {
             move |error: Error| {
                 if error.kind() == ErrorKind::Transient { error.with_kind(kind) } else { error }
@@ -118,6 +165,10 @@ impl PostgresConsensus {
             .map_or_else(|| self.connect(), Ok)
             .map_err(retryable(ErrorKind::Io))
             .and_then(|connection| {
+                let found = self.find_tables(&connection, access == LogAccess::Start);
+                if !found.map_err(|error| retryable(ErrorKind::Io)(error.context(&self.server)))? {
+                    return Ok((Vec::new(), connection));
+                }
                 let rows = connection.run(TIMEOUT, |client| async move {
                     let values: Vec<_> =
                         values.iter().map(|(value, kind)| (&**value as _, kind.clone())).collect();
@@ -148,7 +199,7 @@ impl PostgresConsensus {
 impl Consensus for PostgresConsensus {
     fn head(&self, log: &str) -> Result<Option<(u64, Bytes)>> {
         let sql = "SELECT seqno, value FROM timely_persist_records WHERE log = $1 ORDER BY seqno DESC LIMIT 1";
-        self.query(ErrorKind::Io, sql, vec![bytes(log)])?.first().map(record).transpose()
+        self.query(LogAccess::Read, sql, vec![bytes(log)])?.first().map(record).transpose()
     }
 
     fn compare_and_set(&self, log: &str, seqno: u64, value: Bytes) -> Result<bool> {
@@ -163,12 +214,13 @@ impl Consensus for PostgresConsensus {
         );
         let values =
             vec![bytes(log), number(seqno), bytes(value), (Box::new(topic(log)), Type::TEXT)];
-        Ok(!self.query(ErrorKind::Indeterminate, sql, values)?.is_empty())
+        let access = if seqno == 0 { LogAccess::Start } else { LogAccess::Change };
+        Ok(!self.query(access, sql, values)?.is_empty())
     }
 
     fn scan(&self, log: &str, from: u64, limit: usize) -> Result<Vec<(u64, Bytes)>> {
         let sql = "SELECT seqno, value FROM timely_persist_records WHERE log = $1 AND seqno >= $2 ORDER BY seqno LIMIT $3";
-        self.query(ErrorKind::Io, sql, vec![bytes(log), number(from), number(limit as u64)])?
+        self.query(LogAccess::Read, sql, vec![bytes(log), number(from), number(limit as u64)])?
             .iter()
             .map(record)
             .collect()
@@ -177,12 +229,12 @@ impl Consensus for PostgresConsensus {
     fn truncate(&self, log: &str, before: u64) -> Result<()> {
         let sql = "DELETE FROM timely_persist_records
             WHERE log = $1 AND seqno < $2 AND seqno < (SELECT seqno FROM timely_persist_heads WHERE log = $1)";
-        self.query(ErrorKind::Indeterminate, sql, vec![bytes(log), number(before)]).map(drop)
+        self.query(LogAccess::Change, sql, vec![bytes(log), number(before)]).map(drop)
     }
 
     fn logs(&self) -> Result<Vec<String>> {
         let rows =
-            self.query(ErrorKind::Io, "SELECT seqno, log FROM timely_persist_heads", Vec::new())?;
+            self.query(LogAccess::Read, "SELECT seqno, log FROM timely_persist_heads", Vec::new())?;
         rows.iter().map(|row| Ok(String::from_utf8_lossy(&record(row)?.1).into_owned())).collect()
     }
 

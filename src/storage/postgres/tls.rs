@@ -1,98 +1,140 @@
 //! libpq's `sslmode`, of which the client library knows only the half that verifies nothing.
+//!
+//! The library is told only whether to encrypt. What is checked of the server's certificate is up to a
+//! [`Verifier`], which leaves each check that the mode asks for to rustls.
 
-use std::collections::HashMap;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
-use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
+use rustls::client::{
+    WebPkiServerVerifier, verify_server_cert_signed_by_trust_anchor, verify_server_name,
+};
+use rustls::crypto::{
+    CryptoProvider, WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature,
+};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme,
+    SupportedProtocolVersion,
 };
 use tokio_postgres::config::SslMode;
 use tokio_postgres_rustls::MakeRustlsConnect;
 
+use super::parameters::{ConnectionParameters, home_file};
 use crate::error::{Error, Result, err};
 
-const SETTINGS: [&str; 4] = ["sslmode", "sslrootcert", "sslcert", "sslkey"];
-
-pub(super) struct TlsOptions(HashMap<&'static str, String>);
-
-impl TlsOptions {
-    pub fn from_environment() -> Self {
-        let read = |name: &'static str| {
-            Some((name, std::env::var(format!("PG{}", name.to_uppercase())).ok()?))
-        };
-        Self(SETTINGS.into_iter().filter_map(read).collect())
+/// Whether to ask a server for TLS, and the client that then speaks it.
+///
+/// Certificates are read only if TLS may be used, which it is not unless some host is `networked`.
+pub(super) fn connector(
+    parameters: &ConnectionParameters,
+    networked: bool,
+) -> Result<(SslMode, MakeRustlsConnect)> {
+    // Where no file is named, libpq looks in `~/.postgresql`.
+    let file = |parameter: &str, usual: &str| {
+        let usual = || Some(home_file(".postgresql")?.join(usual)).filter(|path| path.exists());
+        parameters.get(parameter).map(PathBuf::from).or_else(usual)
+    };
+    let system = parameters.get("sslrootcert") == Some("system");
+    let roots = file("sslrootcert", "root.crt").filter(|_| !system);
+    let default = match parameters.get("requiressl") {
+        _ if system => "verify-full",
+        Some("1") => "require",
+        _ => "prefer",
+    };
+    let modes = ["disable", "allow", "prefer", "require", "verify-ca", "verify-full"];
+    let (mode, chain, name) = match parameters.choice("sslmode", &modes)?.unwrap_or(default) {
+        _ if !networked => (SslMode::Disable, false, false),
+        "disable" => (SslMode::Disable, false, false),
+        "allow" | "prefer" => (SslMode::Prefer, false, false),
+        "require" => (SslMode::Require, system || roots.is_some(), system),
+        // Anyone can get a certificate from the system's roots, so only its name proves something.
+        "verify-ca" => (SslMode::Require, true, roots.is_none()),
+        _ => (SslMode::Require, true, true),
+    };
+    let provider = Arc::new(crate::storage::crypto_provider());
+    let given = roots.filter(|_| chain).map(|path| pem_objects(&path)).transpose()?;
+    let roots = chain.then(|| Arc::new(trusted(given.clone())));
+    let folder = parameters.get("sslcrldir");
+    let list = file("sslcrl", "root.crl").filter(|_| folder.is_none() || parameters.has("sslcrl"));
+    let revocations = match &roots {
+        Some(roots) => revocations(roots, list, folder, &provider)?,
+        None => None,
+    };
+    let verifier = Arc::new(Verifier {
+        roots,
+        revocations,
+        given: given.unwrap_or_default(),
+        name,
+        algorithms: provider.signature_verification_algorithms,
+    });
+    let builder = ClientConfig::builder_with_provider(provider)
+        .with_protocol_versions(&versions(parameters)?)
+        .map_err(|_| err!(Usage, "the allowed versions of TLS must include TLSv1.2 or TLSv1.3"))?
+        .dangerous()
+        .with_custom_certificate_verifier(verifier);
+    let identifies = mode != SslMode::Disable && parameters.get("sslcertmode") != Some("disable");
+    let certificate = file("sslcert", "postgresql.crt").filter(|_| identifies);
+    let mut config = match (certificate, file("sslkey", "postgresql.key")) {
+        (None, _) => builder.with_no_client_auth(),
+        (Some(certificate), Some(key)) => {
+            let key = PrivateKeyDer::from_pem_file(&key).map_err(|cause| {
+                unreadable(&key, format_args!("{cause}; a key must be PEM, and not encrypted"))
+            })?;
+            builder
+                .with_client_auth_cert(pem_objects(&certificate)?, key)
+                .map_err(|cause| unreadable(&certificate, cause))?
+        }
+        (Some(_), None) => return Err(err!(Usage, "sslcert and sslkey go together")),
+    };
+    config.enable_sni = parameters.choice("sslsni", &["0", "1"])? != Some("0");
+    if parameters.get("sslnegotiation") == Some("direct") {
+        config.alpn_protocols = vec![b"postgresql".to_vec()];
     }
-
-    /// Takes a URL's parameter, if it is one of these.
-    pub fn set(&mut self, key: &str, value: &str) -> bool {
-        SETTINGS
-            .into_iter()
-            .find(|name| *name == key)
-            .map(|name| self.0.insert(name, value.to_owned()))
-            .is_some()
-    }
-
-    pub fn connector(&self) -> Result<(SslMode, MakeRustlsConnect)> {
-        let roots = self.0.get("sslrootcert").map(String::as_str);
-        let default = if roots == Some("system") { "verify-full" } else { "prefer" };
-        let (mode, chain, name) = match self.0.get("sslmode").map_or(default, String::as_str) {
-            "disable" => (SslMode::Disable, false, false),
-            "allow" | "prefer" => (SslMode::Prefer, false, false),
-            "require" => (SslMode::Require, roots.is_some(), roots == Some("system")),
-            "verify-ca" => (SslMode::Require, true, roots.is_none_or(|roots| roots == "system")),
-            "verify-full" => (SslMode::Require, true, true),
-            _ => {
-                return Err(err!(
-                    Usage,
-                    "sslmode is disable, allow, prefer, require, verify-ca or verify-full"
-                ));
-            }
-        };
-        let provider = Arc::new(crate::storage::crypto_provider());
-        let file = roots.filter(|roots| chain && *roots != "system");
-        let given = file.map(certificates).transpose()?;
-        let roots = chain.then(|| trusted(given.clone()));
-        let verifier = Arc::new(Verifier {
-            roots,
-            given: given.unwrap_or_default(),
-            name,
-            algorithms: provider.signature_verification_algorithms,
-        });
-        let builder =
-            ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
-        let builder = builder
-            .map_err(Error::internal)?
-            .dangerous()
-            .with_custom_certificate_verifier(verifier);
-        let config = match (self.0.get("sslcert"), self.0.get("sslkey")) {
-            (None, None) => builder.with_no_client_auth(),
-            (Some(certificate), Some(key)) => {
-                let key =
-                    PrivateKeyDer::from_pem_file(key).map_err(|cause| unreadable(key, cause))?;
-                builder
-                    .with_client_auth_cert(certificates(certificate)?, key)
-                    .map_err(|cause| unreadable(certificate, cause))?
-            }
-            _ => return Err(err!(Usage, "sslcert and sslkey go together")),
-        };
-        Ok((mode, MakeRustlsConnect::new(config)))
-    }
+    Ok((mode, MakeRustlsConnect::new(config)))
 }
 
-fn unreadable(path: &str, cause: impl std::fmt::Display) -> Error {
-    err!(InvalidInput, "cannot use the certificate or key {path}: {cause}")
+/// Those of rustls's versions of TLS that the parameters allow.
+fn versions(parameters: &ConnectionParameters) -> Result<Vec<&'static SupportedProtocolVersion>> {
+    let names = ["TLSv1", "TLSv1.1", "TLSv1.2", "TLSv1.3"];
+    let allowed = parameters.choice("ssl_min_protocol_version", &names)?.unwrap_or("TLSv1")
+        ..=parameters.choice("ssl_max_protocol_version", &names)?.unwrap_or("TLSv1.3");
+    let known = [("TLSv1.3", &rustls::version::TLS13), ("TLSv1.2", &rustls::version::TLS12)];
+    Ok(known.into_iter().filter(|(name, _)| allowed.contains(name)).map(|pair| pair.1).collect())
 }
 
-fn certificates(path: &str) -> Result<Vec<CertificateDer<'static>>> {
-    CertificateDer::pem_file_iter(path)
-        .and_then(Iterator::collect)
-        .map_err(|cause| unreadable(path, cause))
+/// What checks a chain against the revocation lists in a file and a folder, if there are any.
+fn revocations(
+    roots: &Arc<RootCertStore>,
+    file: Option<PathBuf>,
+    folder: Option<&str>,
+    provider: &Arc<CryptoProvider>,
+) -> Result<Option<Arc<WebPkiServerVerifier>>> {
+    let mut files = Vec::from_iter(file.filter(|file| file.exists()));
+    if let Some(folder) = folder.map(Path::new) {
+        for entry in folder.read_dir().map_err(|cause| unreadable(folder, cause))? {
+            let path = entry.map_err(|cause| unreadable(folder, cause))?.path();
+            files.extend(path.is_file().then_some(path));
+        }
+    }
+    let Some(first) = files.first() else { return Ok(None) };
+    let lists: Vec<_> = files.iter().map(|file| pem_objects(file)).collect::<Result<_>>()?;
+    WebPkiServerVerifier::builder_with_provider(Arc::clone(roots), Arc::clone(provider))
+        .with_crls(lists.into_iter().flatten())
+        .build()
+        .map(Some)
+        .map_err(|cause| unreadable(first, cause))
+}
+
+fn unreadable(path: &Path, cause: impl std::fmt::Display) -> Error {
+    err!(InvalidInput, "cannot use the certificate or key {}: {cause}", path.display())
+}
+
+fn pem_objects<T: PemObject>(path: &Path) -> Result<Vec<T>> {
+    T::pem_file_iter(path).and_then(Iterator::collect).map_err(|cause| unreadable(path, cause))
 }
 
 /// The given certificates, or else the system's.
@@ -107,11 +149,31 @@ fn trusted(given: Option<Vec<CertificateDer<'static>>>) -> RootCertStore {
 /// Checks as much of a server's certificate as the mode asks for.
 #[derive(Debug)]
 struct Verifier {
-    roots: Option<RootCertStore>,
+    roots: Option<Arc<RootCertStore>>,
+    revocations: Option<Arc<WebPkiServerVerifier>>,
     /// The certificates of `sslrootcert`.
     given: Vec<CertificateDer<'static>>,
     name: bool,
     algorithms: WebPkiSupportedAlgorithms,
+}
+
+impl Verifier {
+    fn check_revocations(
+        &self,
+        certificate: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        now: UnixTime,
+    ) -> Result<(), rustls::Error> {
+        let Some(lists) = &self.revocations else { return Ok(()) };
+        match lists.verify_server_cert(certificate, intermediates, name, &[], now) {
+            // rustls checks the name last, and whether that counts is the mode's business.
+            Err(rustls::Error::InvalidCertificate(
+                CertificateError::NotValidForName | CertificateError::NotValidForNameContext { .. },
+            )) => Ok(()),
+            outcome => outcome.map(drop),
+        }
+    }
 }
 
 impl ServerCertVerifier for Verifier {
@@ -125,9 +187,9 @@ impl ServerCertVerifier for Verifier {
     ) -> Result<ServerCertVerified, rustls::Error> {
         if let Some(roots) = &self.roots {
             let is_given = self.given.iter().any(|given| given[..] == certificate[..]);
-            let certificate = ParsedCertificate::try_from(certificate)?;
+            let parsed = ParsedCertificate::try_from(certificate)?;
             let chain = verify_server_cert_signed_by_trust_anchor(
-                &certificate,
+                &parsed,
                 roots,
                 intermediates,
                 now,
@@ -138,10 +200,13 @@ impl ServerCertVerifier for Verifier {
                 // refuses for a server once it has checked the dates. libpq accepts it as its own root.
                 Err(rustls::Error::InvalidCertificate(CertificateError::Other(cause)))
                     if is_given && format!("{cause:?}").contains("CaUsedAsEndEntity") => {}
-                chain => chain?,
+                chain => {
+                    chain?;
+                    self.check_revocations(certificate, intermediates, name, now)?;
+                }
             }
             if self.name {
-                verify_server_name(&certificate, name)?;
+                verify_server_name(&parsed, name)?;
             }
         }
         Ok(ServerCertVerified::assertion())
