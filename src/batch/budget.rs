@@ -1,4 +1,12 @@
 //! The memory budget, and the sizes that follow from it.
+//!
+//! A user names one number in [`BufferOptions`]. Everything in the process that names the same
+//! number draws on one [`Budget`], each through a [`Share`]. A share gives the [`Sizes`] of its
+//! owner's buffers and pages.
+//!
+//! No allocation is counted here, and nothing waits for memory. Each owner stays within its sizes
+//! by spilling, and asks for them anew as it works. So when another sink or reader starts, the
+//! others shrink to make room at their next page.
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -9,7 +17,24 @@ use parking_lot::Mutex;
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 
-/// How a record buffer holds updates until they are sorted. Both kinds give the same parts.
+/// How updates are held in memory until they are sorted. Both kinds store the same rows.
+///
+/// ```
+/// use timely_persist::{BufferKind, BufferOptions, Description, Store};
+///
+/// let shard = Store::in_memory()?.shard::<u32, u64>("numbers")?;
+/// let options = BufferOptions::default().kind(BufferKind::Vec).max_rows(2);
+/// let description = Description::between(0, 1);
+/// let mut builder = shard.batch_with(description.clone(), &options)?;
+/// for number in [3, 1, 2, 1] {
+///     builder.add(&number, 0, 1)?;
+/// }
+/// let _ = shard.compare_and_append(&[&builder.finish()?], &description)?;
+///
+/// let rows = shard.snapshot(&0)?.collect::<Result<Vec<_>, _>>()?;
+/// assert_eq!(rows, [(1, 2), (2, 1), (3, 1)]);
+/// # Ok::<(), timely_persist::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum BufferKind {
@@ -22,8 +47,31 @@ pub enum BufferKind {
 
 /// The memory and local disk that sorting may use.
 ///
-/// [`memory`](Self::memory) alone sets all sizes. The other sizes are for one buffer, and override
-/// what the budget would give it.
+/// Updates that outgrow memory are spilled to local disk, so the budget limits the speed of a write
+/// and not its size. [`memory`](Self::memory) alone sets all sizes. The other sizes are for one
+/// buffer, and override what the budget would give it.
+///
+/// ```
+/// use timely_persist::{BufferOptions, Description, Store};
+///
+/// let shard = Store::in_memory()?.shard::<u64, u64>("numbers")?;
+/// let options = BufferOptions::default().memory(1 << 20).spill_folder(std::env::temp_dir());
+/// let description = Description::between(0, 1);
+/// let mut builder = shard.batch_with(description.clone(), &options)?;
+/// // With their times and diffs, these take more than twice the budget.
+/// for number in (0..100_000).rev() {
+///     builder.add(&number, 0, 1)?;
+/// }
+/// let _ = shard.compare_and_append(&[&builder.finish()?], &description)?;
+/// assert_eq!(shard.snapshot(&0)?.next().transpose()?, Some((0, 1)));
+/// # Ok::<(), timely_persist::Error>(())
+/// ```
+///
+/// # Errors
+///
+/// No size is refused: one that is too small or too large is brought into the range that works. A
+/// spill folder that is missing, full or read-only fails the write or read that first spills, with
+/// [`Io`](crate::ErrorKind::Io).
 #[derive(Clone, Debug, Default)]
 pub struct BufferOptions {
     pub(crate) memory: Option<usize>,
@@ -46,25 +94,28 @@ impl BufferOptions {
         Self { memory: Some(bytes), ..self }
     }
 
-    /// The kind of record buffer.
+    /// How updates are held in memory: [`BufferKind::Arrow`] by default.
     #[must_use]
     pub fn kind(self, kind: BufferKind) -> Self {
         Self { kind, ..self }
     }
 
-    /// The size of the batch buffer, which holds updates as they arrive.
+    /// The size of the batch buffer, which holds updates as they arrive and is spilled when it is
+    /// full. By default it is half of the buffer's share of the budget.
     #[must_use]
     pub fn batch_buffer_bytes(self, bytes: usize) -> Self {
         Self { batch: Some(bytes), ..self }
     }
 
-    /// The size of the working buffer, which holds the sort index and pages in transit.
+    /// The size of the working buffer, which holds the sort index and pages in transit. By default
+    /// it is the other half of the share.
     #[must_use]
     pub fn working_buffer_bytes(self, bytes: usize) -> Self {
         Self { working: Some(bytes), ..self }
     }
 
-    /// The size of the pages that are spilled and merged.
+    /// The size of the pages that are spilled and merged: 4 KiB to 1 MiB by default, 64 MiB at
+    /// most.
     #[must_use]
     pub fn page_bytes(self, bytes: usize) -> Self {
         Self { page: Some(bytes.clamp(1, 64 * MIB)), ..self }
@@ -76,13 +127,14 @@ impl BufferOptions {
         Self { rows: Some(rows), ..self }
     }
 
-    /// How much is spilled to local disk before it is merged into parts, complete or not.
+    /// How much a writer spills to local disk before it moves that to parts in the blob store, even
+    /// if its times are not complete yet. By default it is 64 times the share, and at least 1 GiB.
     #[must_use]
     pub fn local_store_bytes(self, bytes: u64) -> Self {
         Self { local: Some(bytes), ..self }
     }
 
-    /// The size at which a part is closed and the next begun.
+    /// The size at which a part is closed and the next begun: 4 to 64 MiB by default.
     #[must_use]
     pub fn part_bytes(self, bytes: usize) -> Self {
         Self { part: Some(bytes), ..self }
@@ -112,7 +164,8 @@ impl BufferOptions {
     }
 }
 
-/// One budget: a quarter is for compaction, and its members share the rest evenly.
+/// The memory of all users in the process that name the same size. Sinks and readers are its
+/// *members*, and share three quarters evenly. The last quarter is left for compaction.
 #[derive(Debug)]
 pub(crate) struct Budget {
     bytes: usize,
@@ -142,6 +195,7 @@ impl Budget {
     }
 }
 
+/// Counts as one member of a budget until it is dropped.
 #[derive(Debug)]
 struct Membership(Arc<Budget>);
 
@@ -172,11 +226,13 @@ impl Share {
         Self { portion: Portion::Even(Arc::new(Membership(budget))), options }
     }
 
-    /// So many sixteenths of the budget, outside of what members share.
+    /// A fixed share of `count` sixteenths of the budget. It does not make the members' shares
+    /// smaller.
     pub fn sixteenths(options: BufferOptions, count: usize) -> Self {
         Self { portion: Portion::Fixed(Budget::shared(&options).bytes / 16 * count), options }
     }
 
+    /// The sizes as of now. They change as members come and go, so do not keep them for long.
     pub fn sizes(&self) -> Sizes {
         let total = match &self.portion {
             Portion::Even(member) => member.0.bytes / 4 * 3 / member.0.members.load(Relaxed).max(1),
@@ -215,11 +271,12 @@ pub(crate) struct Sizes {
 }
 
 impl Sizes {
-    /// What may wait between a worker and its writing thread.
+    /// The bytes that may wait between a worker and its writing thread.
     pub fn queue(&self) -> usize {
         self.working / 12
     }
 
+    /// What reading one spilled run takes: about a page as it is stored, and the same page decoded.
     pub fn spilled_run_memory(&self) -> usize {
         2 * self.page
     }

@@ -1,4 +1,11 @@
-//! Cursor values, compared as what they mean.
+//! The values of a cursor column, compared by what they mean.
+//!
+//! A source's *cursor* is a column that grows as rows change, such as `updated_at`. Upserts keep
+//! the row with the greatest, and an incremental stream resumes from it. A [`Cursor`] is one such
+//! value, apart from its page.
+//!
+//! Its order is the stored order of the column, with one exception: text that spells a moment is
+//! compared as that [`instant`], so that `12:00+02:00` comes before `11:00Z`.
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::Decimal256Type;
@@ -18,7 +25,9 @@ pub(crate) enum Cursor {
     Null,
     /// A number or a moment in its column's unit, or text that spells a moment, in nanoseconds.
     Number(i256),
+    /// A float's bits, changed so that their order as an integer is IEEE total order.
     Float(u64),
+    /// Any other text, bytes, or a nested value in `arrow-row`'s form.
     Bytes(Vec<u8>),
 }
 
@@ -29,6 +38,7 @@ pub(crate) struct Cursors {
 }
 
 impl Cursors {
+    /// Widens the narrow types first, so that their values become numbers and not bytes.
     pub fn new(array: &ArrayRef) -> Result<Self> {
         let array = match array.data_type() {
             DataType::Float32 => arrow_cast::cast(array, &DataType::Float64)?,

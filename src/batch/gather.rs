@@ -1,4 +1,7 @@
-//! Copies chosen values of some arrays into a new one.
+//! Copies chosen values of some arrays into a new one: the last step of every sort and merge.
+//!
+//! Arrow's `interleave` does this for any type. Text and bytes without nulls have a faster way
+//! here, which copies a short value as one block of a fixed size. The result is the same array.
 
 use std::sync::Arc;
 

@@ -1,4 +1,14 @@
-//! Ranges of keys, and what they rule out.
+//! Ranges of keys, and the parts, pages and rows that they rule out.
+//!
+//! Runs are sorted by key, so a read of a range can skip most of what is stored. It does so in
+//! three steps, each finer than the last:
+//!
+//! - [`KeyRange::may_be_in`] skips a part by the bounds that the log has for it.
+//! - [`KeyRange::overlaps`] skips pieces of a part by their Parquet statistics.
+//! - [`KeyRange::filter`] compares each row that is left.
+//!
+//! The first two look only at the first column, and keep whatever they are unsure of. So they
+//! change what a read costs, and never what it gives.
 
 use std::cmp::Ordering;
 use std::ops::Bound;
@@ -12,10 +22,39 @@ use super::sort_column::SortColumn;
 use super::{Layout, Page, Part, Schema, page};
 use crate::error::{Result, err};
 
-/// Values for the first columns of a shard's order, as one end of a range.
+/// Values for the first columns of a shard's order, as one end of a
+/// [`key_range`](crate::ReadOptions::key_range).
 ///
 /// It is made from an integer, text, bytes, an Arrow array of one value, or a tuple of these. Each
-/// is converted to its column's type, so `"2024-05-01"` stands for a date.
+/// is converted to its column's type, so `"2024-05-01"` stands for a date. A key with fewer values
+/// than there are columns stands for all rows that start with them.
+///
+/// ```
+/// use timely_persist::{Description, ErrorKind, Key, ReadOptions, Store};
+///
+/// let shard = Store::in_memory()?.shard::<(String, u32), u64>("visits")?;
+/// let description = Description::between(0, 1);
+/// let mut builder = shard.batch(description.clone())?;
+/// for (city, day) in [("oslo", 1), ("oslo", 5), ("rome", 2)] {
+///     builder.add(&(city.to_owned(), day), 0, 1)?;
+/// }
+/// let _ = shard.compare_and_append(&[&builder.finish()?], &description)?;
+///
+/// // From Oslo's second day to its last.
+/// let options = ReadOptions::default().key_range(Key::from(("oslo", 2))..=Key::from("oslo"));
+/// let rows = shard.snapshot_with(&0, &options)?.collect::<Result<Vec<_>, _>>()?;
+/// assert_eq!(rows, [(("oslo".to_owned(), 5), 1)]);
+///
+/// let options = ReadOptions::default().key_range(("oslo", "Monday")..);
+/// assert_eq!(shard.snapshot_with(&0, &options).unwrap_err().kind(), ErrorKind::InvalidInput);
+/// # Ok::<(), timely_persist::Error>(())
+/// ```
+///
+/// # Errors
+///
+/// A read fails with [`InvalidInput`](crate::ErrorKind::InvalidInput) if a value cannot be
+/// converted, an array has other than one value, or the key has more values than the shard has
+/// columns.
 #[derive(Clone, Debug)]
 pub struct Key(pub(crate) Vec<ArrayRef>);
 
@@ -54,21 +93,27 @@ impl<A: Into<Key>, B: Into<Key>, C: Into<Key>> From<(A, B, C)> for Key {
 struct End {
     values: Vec<SortColumn>,
     inclusive: bool,
-    /// How rows on the wrong side of it compare with it.
+    /// How a row outside the range compares with this end: `Less` for the lower, `Greater` for the
+    /// upper.
     outside: Ordering,
 }
 
+/// The keys that a read wants: those between two ends, or those [`around`](Self::around) some
+/// values.
 pub(crate) struct KeyRange {
     ends: Vec<End>,
     /// The positions in the schema of the columns that the ends have values for.
     pub columns: Vec<usize>,
     leading_type: arrow_schema::DataType,
-    /// If given, only parts and pages that may hold one of these sorted values of the first column
-    /// are wanted, with their number. Their other rows are not filtered out.
+    /// Sorted values of the first column, and how many there are. If given, parts and pages that
+    /// can hold none of them are skipped. The other rows of those that are read are not filtered
+    /// out.
     probes: Option<(SortColumn, usize)>,
 }
 
 impl KeyRange {
+    /// The range between two bounds, which are converted to the types of their columns. It fails as
+    /// [`Key`] says.
     pub fn new(schema: &Schema, lower: &Bound<Key>, upper: &Bound<Key>) -> Result<Self> {
         let (fields, mut columns) = (schema.fields(), schema.sort_order());
         let leading_type = fields[columns[0]].data_type().clone();
@@ -100,18 +145,17 @@ impl KeyRange {
         Ok(Self { ends, columns, leading_type, probes: None })
     }
 
-    /// The surroundings of some values of the first column, which are sorted and not null.
+    /// A range that reads only the parts and pages that may hold one of `values` in their first
+    /// column. The values are sorted and not null. An upsert of few keys uses it to read little of
+    /// a large shard.
     pub fn around(values: &ArrayRef) -> Result<Self> {
         let probes = Some((SortColumn::new(values)?, values.len()));
-        Ok(Self {
-            ends: Vec::new(),
-            columns: Vec::new(),
-            leading_type: values.data_type().clone(),
-            probes,
-        })
+        let leading_type = values.data_type().clone();
+        Ok(Self { ends: Vec::new(), columns: Vec::new(), leading_type, probes })
     }
 
-    /// Whether any probe is neither `below` nor `above` some bounds.
+    /// Whether any probe is neither `below` nor `above` some bounds. Without probes, everything is
+    /// wanted.
     fn is_probed(
         &self,
         below: impl Fn(&SortColumn, usize) -> bool,
@@ -126,7 +170,7 @@ impl KeyRange {
         low < *len && !above(probes, low)
     }
 
-    /// The ends whose first value is not null, as that value, and the side that it shuts out.
+    /// For each end whose first value is not null: that value, and the side that the end shuts out.
     fn leading(&self) -> impl Iterator<Item = (&SortColumn, Ordering)> {
         self.ends
             .iter()

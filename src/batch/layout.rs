@@ -1,4 +1,9 @@
 //! The columns of a page, and the order that a run of such pages is in.
+//!
+//! A [`Schema`] says what a shard's rows are. A [`Layout`] adds `_time` and `_diff`, and may leave
+//! columns out or sort by time first, as a read asks. Pages can be sorted and merged together only
+//! if they have the same layout. So pages from a caller, and pages stored under an earlier schema,
+//! are converted to it here before anything else sees them.
 
 use std::sync::Arc;
 
@@ -16,6 +21,7 @@ pub struct Layout {
     pub(crate) time: TimeType,
     /// The position in the schema of each column before `_time`.
     pub(crate) columns: Vec<usize>,
+    /// The Arrow schema of a page.
     pub(crate) arrow: SchemaRef,
     /// The page's columns in the order that updates are sorted by. `_diff` is not among them.
     pub(crate) order: Vec<usize>,
@@ -30,12 +36,12 @@ impl Layout {
         Self::of(schema, time, columns)
     }
 
-    /// The layout of some of the same shard's columns.
+    /// The layout of some of the same shard's columns, given by their positions in the schema.
     pub(crate) fn project(&self, columns: Vec<usize>) -> Arc<Self> {
         Self::of(Arc::clone(&self.schema), self.time.clone(), columns)
     }
 
-    /// The same columns, sorted by time first.
+    /// The same columns, sorted by time first, as a listener gives them.
     pub(crate) fn by_time(&self) -> Arc<Self> {
         let mut layout = self.clone();
         layout.order.rotate_right(1);
@@ -67,6 +73,7 @@ impl Layout {
         Arc::clone(&self.rows)
     }
 
+    /// Whether a page has every column of the schema.
     pub(crate) fn is_whole(&self) -> bool {
         self.columns.len() == self.schema.len()
     }
@@ -78,6 +85,7 @@ impl Layout {
             .all(|first| self.columns.contains(first))
     }
 
+    /// A page of these columns. It fails unless they have the layout's types and one length.
     pub(crate) fn page(
         &self,
         mut rows: Vec<ArrayRef>,
@@ -103,8 +111,12 @@ impl Layout {
         )?)
     }
 
-    /// Makes a page of what an earlier or the same schema stored. `positions` are those in the
-    /// schema of the stored page's columns before `_time`, ascending.
+    /// Converts a page that was stored under this schema or an earlier one: it widens columns, and
+    /// fills those that were added since with nulls.
+    ///
+    /// `positions` says which of the schema's columns the stored page has, in ascending order. It
+    /// fails if a column has a type that the schema never had, or a value that its present type
+    /// cannot hold.
     pub(crate) fn upgrade(&self, stored: &Page, positions: &[usize]) -> Result<Page> {
         if stored.schema_ref() == &self.arrow {
             return Ok(stored.clone());

@@ -1,8 +1,14 @@
-//! Merges sorted runs into one, in bounded memory.
+//! Merges sorted runs into one consolidated run, in bounded memory.
 //!
-//! The merge goes in rounds rather than row by row. Of the runs' current pages, one ends lowest.
-//! No update that is yet to be read comes before that bound, so everything up to it is sorted
-//! together, by the same code that sorts a buffer.
+//! The merge holds one page of each run, and goes in rounds rather than row by row. Of those pages,
+//! one ends lowest, and its last update is the round's *bound*. No update that is yet to be read
+//! comes before the bound, so everything up to it is sorted together, by the same code that sorts a
+//! buffer. Each round uses up at least the page that set the bound, so the merge ends.
+//!
+//! A run's next page may start with an update equal to the bound, if the run is not consolidated or
+//! a count is [in pieces](overflow). Then the round's last update is carried into the next round.
+//!
+//! If a run fails, the merge gives that error and ends, since all that followed would lack the run.
 
 use std::sync::Arc;
 
@@ -14,7 +20,8 @@ use crate::error::Result;
 /// So many runs are merged at once however little memory there is.
 const MIN_FAN_IN: usize = 4;
 
-/// Merges `sources` using about `memory`. Where they need more, some first go through `spills`.
+/// Merges `sources` using about `memory` bytes. While reading them all at once would take more, the
+/// most costly ones are merged into a run in `spills`, which takes little to read.
 pub(super) fn merge(
     layout: &Arc<Layout>,
     mut sources: Vec<RunReader>,
@@ -41,6 +48,7 @@ pub(super) fn merge(
     Ok(Merge::pages(layout, sources, sizes.page))
 }
 
+/// A run that is being merged: its current page, and the first row of it that no round has taken.
 struct MergeInput {
     source: RunReader,
     sortable: SortablePage,
@@ -57,6 +65,7 @@ impl MergeInput {
     }
 }
 
+/// The pages of a merge, which are made as they are asked for.
 pub(super) struct Merge {
     layout: Arc<Layout>,
     page_bytes: usize,
@@ -65,25 +74,21 @@ pub(super) struct Merge {
     inputs: Vec<MergeInput>,
     /// The last round's greatest update, held back because its run may have more of the same.
     carry: Option<Page>,
+    /// The pages of the current round that have not been handed out.
     round: Option<Sorted>,
 }
 
 impl Merge {
+    /// Merges all of `sources` at once, whatever memory that takes. [`merge`] keeps to a limit.
     pub fn pages(layout: &Arc<Layout>, mut sources: Vec<RunReader>, page_bytes: usize) -> Pages {
         if let [RunReader { consolidated: true, .. }] = sources[..] {
             return sources.remove(0).pages;
         }
-        let layout = Arc::clone(layout);
-        Box::new(Self {
-            layout,
-            page_bytes,
-            spent: sources,
-            inputs: Vec::new(),
-            carry: None,
-            round: None,
-        })
+        let (layout, inputs) = (Arc::clone(layout), Vec::new());
+        Box::new(Self { layout, page_bytes, spent: sources, inputs, carry: None, round: None })
     }
 
+    /// Reads the next page of each run that needs one, and drops the runs that have ended.
     fn refill(&mut self) -> Result<()> {
         for mut source in self.spent.drain(..) {
             let page =
@@ -95,6 +100,7 @@ impl Merge {
         Ok(())
     }
 
+    /// Sorts all updates up to the next bound. `None` once every run has ended.
     fn next_round(&mut self) -> Result<Option<Sorted>> {
         self.refill()?;
         let order = &self.layout.order;

@@ -1,13 +1,28 @@
-//! From updates in any order to sorted, consolidated parts, and back.
+//! From updates in any order to sorted, consolidated parts, and back, in bounded memory.
 //!
-//! Updates travel as *pages*: record batches of a [`Layout`]'s columns, then `_time` and `_diff`.
-//! A *run* is a sequence of pages in the layout's order, whether in memory, spilled, or in parts.
+//! Updates travel as *pages*: record batches of a [`Layout`]'s columns, then `_time` and `_diff`. A
+//! *run* is a sequence of pages in the layout's order, whether in memory, spilled to local disk, or
+//! stored in parts. It is *consolidated* if updates of the same row and time have been added up,
+//! and those that add up to zero are gone.
 //!
 //! ```text
 //! pages ─► RecordBuffer ─ full ─► spilled runs ─► merge ─► parts
 //!          └───────────── Sorter ──────────────────────┘
 //!          └───────────── BatchWriter ────────────────────────┘
+//!
+//! parts ─► Scan ─► a RunReader for each run ─► merge ─► pages
 //! ```
+//!
+//! | To learn | Read |
+//! |---|---|
+//! | What a page is | `page`, `layout`, `schema` |
+//! | How rows are compared and sorted | `sort_column`, `sortable_page`, `sort`, `merge` |
+//! | How memory stays bounded | `budget`, `buffer`, `spill`, `sorter` |
+//! | How runs are written | `writer`, `run`, `part` |
+//! | How runs are read | `scan`, `key_range` |
+//!
+//! Nothing here touches the log. A part that this folder writes counts only once `shard` has
+//! committed a record that names it, so a failure here loses work but never committed updates.
 
 mod budget;
 mod buffer;
@@ -52,8 +67,7 @@ pub(crate) use schema::{DecimalLimit, cast_exactly, is_json, json_field};
 pub(crate) use sort::Sorted;
 pub(crate) use sortable_page::SortablePage;
 pub(crate) use sorter::Sorter;
-pub(crate) use spill::Spool;
-pub(crate) use spill::{SpillStore, SpilledRun};
+pub(crate) use spill::{SpillStore, SpilledRun, Spool};
 pub use update_batch::UpdateBatch;
 pub(crate) use write_behind::WriteBehind;
 pub(crate) use writer::BatchWriter;

@@ -1,8 +1,9 @@
 //! Counts that do not fit in 64 bits.
 //!
-//! Sorting and merging never fail on one. They keep it as several equal updates side by side, all
-//! but the last with the largest or the smallest diff. So compaction goes on, and a later retraction
-//! can bring the count back into range. Only those who hand a count to a caller refuse it.
+//! Sorting and merging never fail on one. They keep it *in pieces*: as several equal updates side
+//! by side, all but the last with the largest or the smallest diff. So compaction goes on, and a
+//! later retraction can bring the count back into range. Only code that hands a count on refuses
+//! it, through [`overflow_check`](super::overflow_check).
 
 use super::{Page, page};
 use crate::error::Result;

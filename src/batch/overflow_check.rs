@@ -1,4 +1,9 @@
-//! Refuses counts.
+//! Refuses counts that do not fit in 64 bits, where a write is cut or a read reaches its caller.
+//!
+//! In a sorted, consolidated run, two equal updates side by side can only be the
+//! [pieces](super::overflow) of such a count. The first of them has the largest or the smallest
+//! diff, so rows are compared only after such a diff, and ordinary pages cost one pass over their
+//! diffs.
 
 use std::sync::Arc;
 
@@ -19,6 +24,7 @@ impl OverflowCheck {
         Self { layout: Arc::clone(layout), open: None }
     }
 
+    /// Checks the run's next page. It fails with `Overflow`, and shows the row's first values.
     pub fn check(&mut self, page: &Page) -> Result<()> {
         let diffs = page::diffs(page);
         let extreme = diffs.iter().fold(false, |any, diff| any | may_continue(*diff));

@@ -1,4 +1,11 @@
-//! Pages of updates: their times, sizes and bytes.
+//! Pages of updates: their times, diffs, sizes and bytes.
+//!
+//! A page is a plain record batch whose last two columns are `_time` and `_diff`. The functions
+//! here find those by position, and so need no layout. They may panic on any other record batch,
+//! which is why a caller's rows become a page only through a [`Layout`](super::Layout).
+//!
+//! Sizes count the rows that a page shows, and not the buffers behind them. Arrow's own measure
+//! would charge each slice for the whole of a buffer that it shares.
 
 use std::sync::Arc;
 
@@ -19,6 +26,8 @@ use crate::time::{Frontier, Span, Time, TimeColumn};
 /// Updates as columns: those of a [`Layout`](super::Layout), then `_time`, then `_diff`.
 pub(crate) type Page = RecordBatch;
 
+/// Pages that are made as they are asked for. Stop at the first error: what follows may be
+/// incomplete.
 pub(crate) type Pages = Box<dyn Iterator<Item = Result<Page>> + Send>;
 
 /// The largest row that is stored.
@@ -32,6 +41,7 @@ pub(crate) fn times(page: &Page) -> TimeColumn<'_> {
     TimeColumn::new(time_array(page))
 }
 
+/// The bounds of the page's times, or `None` if it has no rows.
 pub(crate) fn span(page: &Page) -> Option<Span> {
     times(page).span()
 }
@@ -72,6 +82,7 @@ pub(crate) fn select(page: Page, frontier: &Frontier, beyond: bool) -> Result<Pa
     }
 }
 
+/// The pages as one, or `None` if there are none. They have the same layout.
 pub(crate) fn concat(pages: &[Page]) -> Result<Option<Page>> {
     match pages {
         [] => Ok(None),
@@ -143,7 +154,8 @@ pub(crate) fn slices(page: Page, limit: usize) -> impl Iterator<Item = Page> {
     })
 }
 
-/// Checks a caller's updates, and leaves out those that change nothing.
+/// Checks a caller's updates, and leaves out those whose diff is zero. It fails with `BadData` for
+/// a row over [`MAX_ROW_BYTES`], or a decimal with more digits than its column allows.
 pub(crate) fn admit(page: Page) -> Result<Page> {
     if bytes(&page) > MAX_ROW_BYTES {
         let widest = (0..page.num_rows()).map(|row| row_bytes(&page, row)).max().unwrap_or(0);

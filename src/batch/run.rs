@@ -1,4 +1,14 @@
-//! Stored runs, and the hollow contents of a batch.
+//! Stored runs, and how a sorted run becomes one.
+//!
+//! A [`Run`] is what the log knows of some updates: their bounds and counts, and where they are.
+//! Many updates go to parts in the blob store. A few stay *inline*, as compressed bytes in the log
+//! record, so that a small commit needs no call to the blob store.
+//!
+//! [`ContentsBuilder`] chooses between the two as the pages arrive. It can also give few updates
+//! back as plain rows, in [`Contents`], so that those of all workers become one inline run and not
+//! one each.
+//!
+//! The fields of a run are serialized into the log, so their names must not change.
 
 use std::cell::RefCell;
 use std::io::Read;
@@ -22,11 +32,14 @@ pub(crate) struct Run {
     pub id: uuid::Uuid,
     /// The version of the schema that it was written under.
     pub schema: u32,
+    /// The bounds of its times, by which a read skips it.
     pub span: Span,
     pub updates: u64,
+    /// How many of the updates have a negative diff.
     pub retractions: u64,
+    /// The stored size: that of its parts, or of its inline bytes.
     pub bytes: u64,
-    /// None at all for an inline run.
+    /// The parts, in the order of their rows. An inline run has none.
     pub parts: Vec<Part>,
     /// An inline run's updates as a compressed Arrow stream. A log record carries them after its JSON.
     #[serde(skip)]
@@ -45,7 +58,8 @@ impl Run {
     }
 }
 
-/// The bytes of an inline run. A commit's cost is mostly the pages of the log that it touches.
+/// The bytes of an inline run. They are compressed because a commit's cost is mostly the pages of
+/// the log that it touches.
 fn pack(page: &Page) -> Result<Bytes> {
     thread_local! {
         static COMPRESSOR: RefCell<Option<Compressor<'static>>> = const { RefCell::new(None) };
@@ -61,7 +75,7 @@ fn pack(page: &Page) -> Result<Bytes> {
 /// An inline run's updates, from bytes whose checksum has been verified.
 pub(super) fn unpack(inline: &[u8]) -> Result<Page> {
     thread_local! {
-        /// Making one costs as much as using it.
+        /// Kept for the thread, because making a context costs as much as decompressing a run.
         static CONTEXT: RefCell<DCtx<'static>> = RefCell::new(DCtx::create());
     }
     let mut plain = Vec::new();
@@ -78,7 +92,7 @@ pub(super) fn unpack(inline: &[u8]) -> Result<Page> {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Contents {
     pub runs: Vec<Run>,
-    /// In any order.
+    /// Updates that are in no run yet, in any order. [`PartStore::seal`] makes a run of them.
     #[serde(with = "page::many")]
     pub rows: Vec<Page>,
 }
@@ -129,6 +143,7 @@ impl ContentsBuilder {
         Self { small: None, ..self }
     }
 
+    /// Adds the run's next page. It fails if a part cannot be written, or would alter a decimal.
     pub fn push(&mut self, page: Page) -> Result<()> {
         let Some(span) = page::span(&page) else { return Ok(()) };
         Span::include(&mut self.span, &span);
@@ -160,15 +175,7 @@ impl ContentsBuilder {
         let parts = self.parts.finish()?;
         let bytes = inline.len() as u64 + parts.iter().map(|part| part.bytes).sum::<u64>();
         let Self { schema, updates, retractions, .. } = self;
-        Ok(Some(Run {
-            id: uuid::Uuid::new_v4(),
-            schema,
-            span,
-            updates,
-            retractions,
-            bytes,
-            parts,
-            inline,
-        }))
+        let id = uuid::Uuid::new_v4();
+        Ok(Some(Run { id, schema, span, updates, retractions, bytes, parts, inline }))
     }
 }

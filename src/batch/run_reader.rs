@@ -1,7 +1,12 @@
-//! Readers.
+//! A sorted run as the input of a merge, wherever its pages come from.
+//!
+//! Buffers, spill files and stored runs all give a [`RunReader`]. Its pages are read only when they
+//! are asked for, and it says beforehand how much memory that takes. So a merge can decide how many
+//! runs to open at once before it has opened any.
 
 use super::Pages;
 
+/// How many pages may wait between a reading thread and its caller.
 pub(super) const READ_AHEAD_PAGES: usize = 6;
 
 /// A sorted run that has not been read yet.
@@ -16,6 +21,9 @@ pub(crate) struct RunReader {
 
 impl RunReader {
     /// Reads the run on a thread of its own, a few pages ahead of the caller.
+    ///
+    /// The thread starts when the first page is asked for, and stops once the reader is dropped. A
+    /// panic on it arrives as an error, so that it cannot be taken for the end of the run.
     pub fn read_ahead(self) -> Self {
         let mut pages = Some(self.pages);
         let start = move || {

@@ -1,6 +1,16 @@
 //! Reads stored runs: which updates, with which times, merged into one sorted run.
 //!
-//! Snapshots, listeners, compaction and correction all read through a [`Scan`].
+//! Snapshots, listeners, compaction and correction all read through a [`Scan`]. It selects updates
+//! by time and key, advances their times, and multiplies their diffs. A snapshot as of 5, for
+//! example, selects the times up to 5 and advances them all to 5, so that each row's diffs add up
+//! to its count.
+//!
+//! A run that is still in order after that goes straight into the merge. Any other goes through a
+//! [`Sorter`] first: one that is read without its first columns, say, or whose `Product` times
+//! change places as they advance. Sorting is always right and only slower, so a run skips it only
+//! where its order is certain.
+//!
+//! A scan takes no lease. Its caller must keep the parts from being deleted while it reads.
 
 use std::sync::Arc;
 
@@ -22,6 +32,7 @@ const READ_AHEAD_BYTES: u64 = 1 << 20;
 /// The size of the pages of a read that only checks them.
 const CHECK_PAGE_BYTES: usize = 1 << 20;
 
+/// What to read of some runs. Start from [`Scan::all`], and set the fields that differ.
 #[derive(Clone)]
 pub(crate) struct Scan {
     pub storage: Arc<Storage>,
@@ -30,11 +41,13 @@ pub(crate) struct Scan {
     /// Only updates at or beyond `from` and not beyond `to` are read.
     pub from: Frontier,
     pub to: Frontier,
-    /// Times are then advanced by this frontier, unless that would take them beyond `ceiling`.
+    /// Times are then advanced by this frontier, unless that would take them beyond `ceiling`. An
+    /// empty `advance` leaves times as they are, and an empty `ceiling` sets no limit.
     pub advance: Frontier,
     pub ceiling: Frontier,
     /// What diffs are multiplied by.
     pub weight: i64,
+    /// The keys that are read, if not all.
     pub range: Option<Arc<KeyRange>>,
     /// How many runs may be read on threads of their own.
     pub threads: usize,
@@ -61,7 +74,8 @@ impl Scan {
         !span.none_beyond(&self.from) && !span.all_beyond(&self.to)
     }
 
-    /// [`merged`](Self::merged) for a caller's eyes: a count that does not fit is an error.
+    /// As [`merged`](Self::merged), for updates that go to a user: a count that does not fit in 64
+    /// bits is an `Overflow` error.
     pub fn counted<'a>(
         &self,
         runs: impl IntoIterator<Item = &'a Run>,
@@ -81,7 +95,8 @@ impl Scan {
         sorter.finish(sources)
     }
 
-    /// Gives the runs that stay in order as sources, and pushes the others into `sorter`.
+    /// Gives a reader for each run that stays in order, and reads the others into `sorter` now.
+    /// Inline runs go there too: they are small, and may be hundreds.
     pub fn feed<'a>(
         &self,
         runs: impl IntoIterator<Item = &'a Run>,
@@ -109,7 +124,8 @@ impl Scan {
         self.source(run, CHECK_PAGE_BYTES).pages
     }
 
-    /// One run's updates, in its stored order.
+    /// A reader of one run's updates, in its stored order. It fetches nothing until its first page
+    /// is asked for, and a missing or damaged part is then an error among its pages.
     pub fn source(&self, run: &Run, page_bytes: usize) -> RunReader {
         let current = run.schema == self.layout.schema.version();
         let wanted = |part: &&Part| {
@@ -182,6 +198,7 @@ impl Scan {
         if self.ceiling.less_equal(&advanced) { time.clone() } else { advanced }
     }
 
+    /// Whether advancing may change a time within `span`.
     fn moves(&self, span: &Span) -> bool {
         !self.advance.is_empty() && !span.all_beyond(&self.advance)
     }

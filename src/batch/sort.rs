@@ -1,8 +1,12 @@
-//! Sorts and consolidates pages through an index vector, leaving their columns where they are.
+//! Sorts and consolidates pages through an index, leaving their columns where they are.
 //!
-//! Each update has a 16-byte entry: one digit of its row, and its at. Entries are sorted by the
-//! first digit; each stretch of ties then gets its next digit and is sorted in turn. So a column is
-//! only read where all before it tie, and what still ties at the end is one update.
+//! A row is compared as a sequence of 64-bit *digits*, which its [`SortColumn`]s supply. The index
+//! has a 16-byte entry for each update: one digit, and where the update is. Entries are sorted by
+//! the first digit; each stretch of ties then gets its next digit and is sorted in turn. So the
+//! sort compares plain integers, and a column is read only where all before it tie.
+//!
+//! Entries that still tie after the last digit have the same row and time, so their diffs are added
+//! up. Only then are values copied, once, into new pages.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -21,6 +25,7 @@ pub(super) const ENTRY_BYTES: usize = size_of::<IndexEntry>();
 /// The most rows that a page is given, however small they are.
 const MAX_PAGE_ROWS: usize = 16_384;
 
+/// One update in the index: row `row` of page `page`.
 #[derive(Clone, Copy)]
 struct IndexEntry {
     /// A digit while sorting, and the update's diff afterwards.
@@ -38,13 +43,15 @@ struct DigitIndex {
     depth: Option<usize>,
 }
 
-/// The entries in a range that are sorted by one digit, and whose ties are still to be settled.
+/// A range of entries that are sorted by one digit, and whose ties are still to be settled. Frames
+/// are kept on a stack of their own, because long equal values would make recursion too deep.
 struct Frame(Range<usize>, DigitIndex);
 
+/// Supplies the digits that tell tied entries apart.
 struct Refiner<'a> {
     pages: &'a [&'a SortablePage],
     order: &'a [usize],
-    /// For each column that has been reached: its column in each page, and whether any has nulls.
+    /// For each column that has been reached: its values in each page, and whether any is null.
     columns: Vec<(Vec<&'a SortColumn>, bool)>,
 }
 
@@ -62,6 +69,8 @@ impl Refiner<'_> {
         Ok(Some(DigitIndex { column, depth: (!self.columns[column].1).then_some(0) }))
     }
 
+    /// The next digit of entries that all have the value `digit` at `at`, or `None` if they are
+    /// equal.
     fn after(&mut self, at: DigitIndex, digit: u64) -> Result<Option<DigitIndex>> {
         match at.depth {
             None if digit == 1 => Ok(Some(DigitIndex { depth: Some(0), ..at })),
@@ -72,6 +81,7 @@ impl Refiner<'_> {
         }
     }
 
+    /// Sets each entry's key to its digit at `at`.
     fn load(&self, entries: &mut [IndexEntry], at: DigitIndex) {
         let columns = &self.columns[at.column].0;
         for entry in entries {
@@ -143,6 +153,7 @@ pub(crate) struct Sorted {
     layout: Arc<Layout>,
     pages: Vec<Page>,
     entries: Vec<IndexEntry>,
+    /// The first entry that has not been copied out.
     next: usize,
     page_bytes: usize,
     page_rows: usize,
@@ -249,6 +260,7 @@ impl Sorted {
         Ok(Box::new(gathered.into_iter().enumerate().map(assemble)))
     }
 
+    /// The updates of `entries`, of which there is at least one, as a page.
     fn copy_out(&self, entries: &[IndexEntry]) -> Result<Page> {
         let (first, len) = (entries[0], entries.len());
         let adjacent = |(i, entry): (usize, &IndexEntry)| {

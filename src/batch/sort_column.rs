@@ -1,8 +1,15 @@
-//! The canonical order of values, as sequences of 64-bit digits.
+//! The stored order of values, as sequences of 64-bit digits.
 //!
 //! Nulls come first. Numbers go by value, floats in IEEE total order (so `-0.0` and each NaN are
-//! values of their own), text and bytes byte by byte, lists and structs element by element. This
-//! is the ascending order of `arrow-row`, which also supplies the bytes for nested values.
+//! values of their own), text and bytes byte by byte, lists and structs element by element. This is
+//! the ascending order of `arrow-row`, which also supplies the bytes for nested and narrow values.
+//!
+//! Comparing two values digit by digit, as unsigned integers, gives that order. A number of up to
+//! 64 bits is one digit. Text has a digit for every seven bytes, padded with zeros and followed by
+//! a length, so that `"a"` comes before `"a\0"`.
+//!
+//! Stored runs are in this order, and the log holds first digits as the bounds of parts. So neither
+//! the order nor the digits may ever change.
 
 use std::cmp::Ordering;
 
@@ -16,15 +23,20 @@ use crate::error::Result;
 
 const SIGN: u64 = 1 << 63;
 
-/// The bytes of a value that one digit holds. Its last byte says how many there are.
+/// How many bytes of a value one digit holds. The digit's eighth byte counts those that it has, or
+/// is 8 if more follow.
 const DIGIT_BYTES: usize = 7;
 
+/// A column's values, in the form that digits are quickest to take from.
 pub(super) enum SortValues {
     /// Eight-byte integers, and the bits to flip for unsigned order.
     Wide(ScalarBuffer<u64>, u64),
+    /// Four-byte integers, and likewise the bits to flip.
     Narrow(ScalarBuffer<u32>, u32),
     Decimal(ScalarBuffer<i128>),
+    /// The bits of 64-bit floats.
     Float(ScalarBuffer<u64>),
+    /// Text or bytes as they are, and any other type in `arrow-row`'s form.
     Bytes(BinaryArray),
 }
 
@@ -35,6 +47,7 @@ pub(crate) struct SortColumn {
 }
 
 impl SortColumn {
+    /// Shares the array's buffers, unless its type needs `arrow-row`, which makes a copy.
     pub fn new(array: &ArrayRef) -> Result<Self> {
         fn raw<N: arrow_buffer::ArrowNativeType>(array: &dyn Array) -> ScalarBuffer<N> {
             let data = array.to_data();
@@ -65,7 +78,8 @@ impl SortColumn {
         self.nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row))
     }
 
-    /// Digit number `depth` of a value that is not null, and has that many.
+    /// The digit at `depth` of the value in `row`. The value must not be null, and must have such a
+    /// digit: see [`continues`](Self::continues).
     #[inline(always)]
     pub fn digit(&self, row: usize, depth: usize) -> u64 {
         match &self.values {

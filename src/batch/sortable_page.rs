@@ -1,4 +1,8 @@
-//! Pages to compare.
+//! A page whose rows can be compared with those of other pages of the same layout.
+//!
+//! Preparing a [`SortColumn`] may copy the column, and most comparisons are settled by the first
+//! one or two. So each column is prepared when a comparison first reaches it, and then kept. That
+//! is also why a comparison returns a `Result`.
 
 use std::cell::OnceCell;
 use std::cmp::Ordering;
@@ -11,13 +15,14 @@ use crate::time::Span;
 /// What sorting needs to know of a page, besides its values.
 pub(super) struct PageFacts {
     pub bytes: usize,
+    /// An upper bound on the bytes of any one row.
     pub widest: usize,
     pub span: Option<Span>,
     /// Whether every diff is 1.
     pub all_ones: bool,
 }
 
-/// A page, with a column for each column that comparisons have reached so far.
+/// A page, with a [`SortColumn`] for each column that comparisons have reached so far.
 pub(crate) struct SortablePage {
     pub page: Page,
     columns: Vec<OnceCell<SortColumn>>,
@@ -26,11 +31,8 @@ pub(crate) struct SortablePage {
 
 impl SortablePage {
     pub fn new(page: Page) -> Self {
-        Self {
-            columns: page.columns().iter().map(|_| OnceCell::new()).collect(),
-            facts: OnceCell::new(),
-            page,
-        }
+        let columns = page.columns().iter().map(|_| OnceCell::new()).collect();
+        Self { page, columns, facts: OnceCell::new() }
     }
 
     pub(super) fn facts(&self) -> &PageFacts {
@@ -55,7 +57,7 @@ impl SortablePage {
     pub fn compare(
         &self,
         row: usize,
-        other: &SortablePage,
+        other: &Self,
         other_row: usize,
         by: &[usize],
     ) -> Result<Ordering> {
@@ -87,12 +89,9 @@ impl SortablePage {
         Ok(low)
     }
 
-    /// Whether the updates are in the layout's order and consolidated, and follow on `previous`.
-    pub fn is_consolidated(
-        &self,
-        previous: Option<&SortablePage>,
-        layout: &Layout,
-    ) -> Result<bool> {
+    /// Whether the updates are in the layout's order and consolidated, and follow on those of
+    /// `previous`. With a `previous`, neither page may be empty.
+    pub fn is_consolidated(&self, previous: Option<&Self>, layout: &Layout) -> Result<bool> {
         let seam = previous.map(|previous| (previous, previous.page.num_rows() - 1, 0));
         let within = (1..self.page.num_rows()).map(|row| (self, row - 1, row));
         for (earlier, before, row) in seam.into_iter().chain(within) {

@@ -1,4 +1,14 @@
 //! An external sort: a record buffer that spills when it is full.
+//!
+//! Each spill is one sorted run on local disk, and the result is the merge of those runs with what
+//! is still in memory. Every update is in exactly one of the two places, so nothing is lost or
+//! repeated.
+//!
+//! A sink uses one sorter for many commits, and [`drain`](Sorter::drain)s the complete times for
+//! each. Later updates that a drain had to read are spilled again by [`Level`], so that the next
+//! drain can leave the distant ones unread.
+//!
+//! After an error updates may be missing, so the sorter must be dropped.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -35,6 +45,8 @@ impl Sorter {
         Ok(Self { layout: Arc::clone(layout), share, buffer, store, runs: Vec::new(), spills: 0 })
     }
 
+    /// Adds a page, and spills if that fills the buffer. A large page goes in by slices, so that it
+    /// cannot take the buffer far beyond its size.
     pub fn push(&mut self, page: Page) -> Result<()> {
         let sizes = self.share.sizes();
         for slice in page::slices(page, sizes.page.max(sizes.batch / 32)) {
@@ -65,9 +77,7 @@ impl Sorter {
 
     /// Bounds on the times of all that the sorter holds.
     pub fn span(&self) -> Option<Span> {
-        let mut span = self.buffer.span();
-        self.runs.iter().flat_map(|run| &run.span).for_each(|own| Span::include(&mut span, own));
-        span
+        Span::around(self.runs.iter().flat_map(|run| &run.span).chain(&self.buffer.span()))
     }
 
     /// Merges `others` with everything that was pushed.
@@ -102,7 +112,8 @@ impl Sorter {
         Ok(())
     }
 
-    /// Removes the spilled runs of one level beyond `upper`, merged. `None` when none are left.
+    /// Removes the spilled runs of one level beyond `upper`, and gives their merge. `None` when no
+    /// spilled run is left.
     pub fn evict_level(&mut self, upper: &Frontier) -> Result<Option<Pages>> {
         let level = |run: &SpilledRun| buffer::level(&run.span.as_ref()?.least, upper);
         let Some(first) = self.runs.first().map(level) else { return Ok(None) };
@@ -126,6 +137,7 @@ impl Sorter {
             .collect()
     }
 
+    /// Merges in the memory that the buffer is not using.
     fn merge(&mut self, sources: Vec<RunReader>) -> Result<Pages> {
         let sizes = self.share.sizes();
         let memory = sizes.batch.saturating_sub(self.buffer.bytes()) + sizes.working / 2;

@@ -1,7 +1,11 @@
-//! Sorted runs on local disk.
+//! Sorted runs on local disk, for updates that do not fit in memory.
 //!
 //! Pages of many runs are appended to one file, so that few files are open. Files are created
-//! without a name: the system frees each when its last run is dropped, or the process dies.
+//! without a name: the system frees each when its last run is dropped, or the process dies. So
+//! there is nothing to clean up, and nothing is synced, since no later process reads them.
+//!
+//! Each page's position and checksum stay in memory. A page that comes back changed is an `Io`
+//! error, and is never decoded.
 
 use std::fs::File;
 use std::io::{Read, Seek, SeekFrom, Write};
@@ -16,7 +20,8 @@ use super::{BufferKind, Layout, Page, Pages, RunReader, Share, page, part};
 use crate::error::{Error, Result, err};
 use crate::time::Span;
 
-/// A file is left for a new one when it holds this share of the local store's limit.
+/// A new file is begun once the current one holds about 1/16 of what may be spilled, so that disk
+/// space is freed in steps as runs are dropped.
 const FILES: u64 = 16;
 
 struct SpillFile {
@@ -24,6 +29,7 @@ struct SpillFile {
     len: u64,
 }
 
+/// Where one page is in a spill file, which it keeps open.
 struct SpilledPage {
     file: Arc<Mutex<SpillFile>>,
     offset: u64,
@@ -73,6 +79,7 @@ pub(crate) struct SpillStore {
     folder: PathBuf,
     format: BufferKind,
     file_bytes: u64,
+    /// The file that is being filled. Only its pages keep it, so it is freed with the last of them.
     current: Weak<Mutex<SpillFile>>,
 }
 
@@ -86,6 +93,7 @@ impl SpillStore {
         }
     }
 
+    /// Writes `pages` as one run. `None` if they have no updates.
     pub fn write(&mut self, pages: Pages) -> Result<Option<SpilledRun>> {
         let _span = tracing::debug_span!("spill").entered();
         let mut run = SpilledRun::default();
@@ -95,6 +103,8 @@ impl SpillStore {
         Ok(run.span.is_some().then_some(run))
     }
 
+    /// Adds a page to the end of `run`. It fails with `Io`, naming the folder, if that cannot be
+    /// written.
     pub fn append(&mut self, run: &mut SpilledRun, page: &Page) -> Result<()> {
         let Some(span) = page::span(page) else { return Ok(()) };
         let bytes = match self.format {
@@ -127,21 +137,18 @@ impl SpillStore {
             file.write_all(bytes)?;
             std::mem::replace(len, *len + bytes.len() as u64)
         };
-        Ok(SpilledPage {
-            file,
-            offset,
-            len: bytes.len(),
-            checksum: crc32fast::hash(bytes),
-            format: self.format,
-        })
+        let checksum = crc32fast::hash(bytes);
+        Ok(SpilledPage { file, offset, len: bytes.len(), checksum, format: self.format })
     }
 }
 
-/// Pages in the order that they came, in memory while they are few.
+/// Holds pages unsorted, to give them back in the order that they came. About the first 8 MiB stay
+/// in memory, and the rest is spilled.
 pub(crate) struct Spool {
     store: SpillStore,
     spilled: SpilledRun,
     pages: Vec<Page>,
+    /// The bytes that may still be kept in memory.
     room: usize,
 }
 

@@ -1,4 +1,8 @@
 //! Encodes a large run on a thread of its own, while its caller makes the next pages.
+//!
+//! The builder starts on the caller's thread, so a small run never pays for another. When it moves,
+//! pages follow it in order through a short queue, and a caller that gets ahead waits. A failure on
+//! the thread comes back from a later `push`, or from `finish_run`.
 
 use std::thread::JoinHandle;
 
@@ -13,6 +17,7 @@ const THREAD_BYTES: usize = 4 << 20;
 
 const QUEUED_PAGES: usize = 4;
 
+/// The thread that has the builder. Closing `pages` makes it give the builder back.
 struct EncodingThread {
     pages: Sender<Page>,
     thread: JoinHandle<Result<ContentsBuilder>>,
@@ -28,7 +33,8 @@ pub(crate) struct WriteBehind {
 }
 
 impl WriteBehind {
-    /// Unless `threaded`, it never moves. The allocator keeps memory for each thread that has encoded.
+    /// Unless `threaded`, the builder never moves. That saves memory, since the allocator keeps
+    /// some for each thread that has encoded.
     pub fn new(builder: ContentsBuilder, threaded: bool) -> Self {
         Self { builder: Some(builder), encoder: None, left: threaded.then_some(THREAD_BYTES) }
     }
@@ -54,7 +60,7 @@ impl WriteBehind {
         self.take_builder()?.finish_run()
     }
 
-    /// The builder, once it has had every page.
+    /// Waits until the builder has had every page, and takes it. It fails if the thread did.
     fn take_builder(&mut self) -> Result<ContentsBuilder> {
         let Some(EncodingThread { pages, thread }) = self.encoder.take() else {
             return self.builder.take().ok_or_else(|| Error::internal("a failed run was used"));

@@ -1,4 +1,13 @@
 //! Turns updates of many times into the contents of one batch after another.
+//!
+//! A [`BatchWriter`] sorts what it is given, and each [`cut`](BatchWriter::cut) writes out the
+//! times of one description. When local disk reaches its limit first, spilled runs are *staged*:
+//! written to parts before their times are complete. A cut takes a staged run as it is if all its
+//! times lie in the description, leaves it if all are later, and otherwise reads it back and
+//! deletes it. That deletion is safe because a staged run has not left the writer, so no log record
+//! can name it.
+//!
+//! The [`PartStore`] methods here prepare such contents for an append.
 
 use std::sync::Arc;
 
@@ -18,14 +27,11 @@ pub(crate) struct BatchWriter {
 
 impl BatchWriter {
     pub fn new(layout: &Arc<Layout>, store: PartStore, share: Share) -> Result<Self> {
-        Ok(Self {
-            sorter: Sorter::new(layout, share)?,
-            store,
-            staged: Vec::new(),
-            upper: Frontier::new(),
-        })
+        let sorter = Sorter::new(layout, share)?;
+        Ok(Self { sorter, store, staged: Vec::new(), upper: Frontier::new() })
     }
 
+    /// Adds a page. If that brings the spilled runs to the limit of local disk, it stages them all.
     pub fn push(&mut self, page: Page) -> Result<()> {
         let spills = self.sorter.spills;
         self.sorter.push(page)?;
@@ -44,13 +50,11 @@ impl BatchWriter {
 
     /// Bounds on the times of all that is still to be cut.
     pub fn span(&self) -> Option<Span> {
-        let mut span = self.sorter.span();
-        self.staged.iter().for_each(|run| Span::include(&mut span, &run.span));
-        span
+        Span::around(self.staged.iter().map(|run| &run.span).chain(&self.sorter.span()))
     }
 
     /// Removes the updates that are not beyond `upper`. Gives those at or beyond `lower`, and the
-    /// number of the others.
+    /// number of earlier ones, which are dropped.
     pub fn cut(&mut self, lower: &Frontier, upper: &Frontier) -> Result<(Contents, u64)> {
         let _span = tracing::debug_span!("cut", ?lower, ?upper).entered();
         self.upper.clone_from(upper);
@@ -79,7 +83,8 @@ impl BatchWriter {
 }
 
 impl PartStore {
-    /// Deletes runs that no log record can ever name. Clean-up gets whatever this does not.
+    /// Deletes the parts of runs that no log record can ever name. A failure is only logged, since
+    /// clean-up deletes whatever is left.
     pub fn discard<'a>(&self, runs: impl IntoIterator<Item = &'a Run>) {
         for part in runs.into_iter().flat_map(|run| &run.parts) {
             if let Err(error) = self.storage.once("delete", || self.storage.blob.delete(&part.key))
@@ -89,7 +94,7 @@ impl PartStore {
         }
     }
 
-    /// Makes runs of `contents`, whose rows are sorted and consolidated into at most one more.
+    /// The runs of `contents`, and at most one more that holds its rows, sorted and consolidated.
     pub fn seal(
         &self,
         layout: &Arc<Layout>,
@@ -98,11 +103,8 @@ impl PartStore {
     ) -> Result<Vec<Run>> {
         let (mut runs, sizes) = (contents.runs, share.sizes());
         if !contents.rows.is_empty() {
-            let rows = contents
-                .rows
-                .iter()
-                .map(|page| layout.upgrade_whole(page))
-                .collect::<Result<_>>()?;
+            let rows = contents.rows.iter().map(|page| layout.upgrade_whole(page));
+            let rows = rows.collect::<Result<_>>()?;
             let mut builder = ContentsBuilder::new(layout, self, sizes);
             super::Sorted::new(layout, rows, sizes.page.max(sizes.inline))?
                 .try_for_each(|page| builder.push(page?))?;
@@ -111,7 +113,8 @@ impl PartStore {
         Ok(runs)
     }
 
-    /// The updates of `runs` at or beyond `lower`. Runs that have others too are written anew.
+    /// The updates of `runs` at or beyond `lower`, for a writer that finds the earlier times
+    /// committed by another. Runs that have earlier updates too are written anew without them.
     pub fn trim(
         &self,
         layout: &Arc<Layout>,

@@ -1,4 +1,9 @@
 //! The buffers that rows are written into, and how they become arrays.
+//!
+//! A [`Builder`] is a tree with the form of a [`NodeLayout`], whose leaves are plain vectors. Those
+//! become Arrow buffers as they are. Arrow wants a value in every child of a struct even where the
+//! struct is null, so a `None` pushes a blank into everything below it, and all columns keep one
+//! length.
 
 use std::sync::Arc;
 
@@ -99,7 +104,7 @@ impl Strings {
     }
 }
 
-/// The fields of a tuple or a struct.
+/// The builders of the fields of a tuple or a struct.
 pub(super) struct RecordBuilder {
     pub(super) kind: NodeKind,
     pub(super) names: Vec<Name>,
@@ -254,6 +259,7 @@ impl Builder {
         Ok(())
     }
 
+    /// Moves the values into one array, with the `nulls` of an enclosing `Option`.
     fn array(&mut self, nulls: Option<NullBuffer>) -> Result<ArrayRef> {
         Ok(match self {
             Self::Bool(bits) => Arc::new(BooleanArray::new(bits.finish(), nulls)),

@@ -1,4 +1,9 @@
 //! Reads rows out of columns.
+//!
+//! The columns are checked against the row's layout and downcast once, into a tree of [`Reader`]s.
+//! Each row is then shown to the type's `Deserialize` straight from the arrays. Stored values that
+//! the type cannot take, such as a null without an `Option` or an unknown variant, are errors that
+//! name the field. No default is ever put in their place.
 
 use std::marker::PhantomData;
 use std::ops::Range;
@@ -57,6 +62,7 @@ struct Reader<'de> {
 
 macro_rules! values {
     ($($kind:ident $native:ident $arrow:ident $visit:ident,)*) => {
+        /// An array as its concrete type, with the readers of its children.
         enum TypedArray<'de> {
             $($kind(&'de [$native]),)*
             Unit,
@@ -186,7 +192,8 @@ impl<'de> Reader<'de> {
     }
 }
 
-/// One value. Its layout was traced from the type that reads it, so it needs no hints.
+/// The deserializer of one value. The layout was traced from the type that reads it, so it can
+/// ignore which kind of value the type asks for.
 struct ValueReader<'a, 'de> {
     values: &'a TypedArray<'de>,
     row: usize,
@@ -271,6 +278,7 @@ where
     Ok(value)
 }
 
+/// The elements of one list, being read.
 struct ListReader<'a, 'de> {
     items: &'a Reader<'de>,
     rows: Range<usize>,
@@ -289,6 +297,7 @@ impl<'de> SeqAccess<'de> for ListReader<'_, 'de> {
     }
 }
 
+/// The fields of one tuple or struct, being read.
 struct RecordReader<'a, 'de> {
     names: &'a [Name],
     children: &'a [Reader<'de>],
@@ -304,10 +313,7 @@ impl<'de> SeqAccess<'de> for RecordReader<'_, 'de> {
         let index = self.next;
         let Some(child) = self.children.get(index) else { return Ok(None) };
         self.next += 1;
-        child.read(self.row, seed).map(Some).map_err(|fault| match self.names.get(index) {
-            Some(name) => fault.in_field(name),
-            None => fault.in_field(index),
-        })
+        child.read(self.row, seed).map(Some).map_err(|error| error.in_field(self.names, index))
     }
 
     fn size_hint(&self) -> Option<usize> {

@@ -1,4 +1,9 @@
 //! Writes rows into columns, checking each value against the traced shape on the way.
+//!
+//! A [`Builder`] is the serializer here, and each one accepts only the kind of value that
+//! `Deserialize` asked for in its place. So a `Serialize` that writes another type, skips a field
+//! or renames one fails with `TypeMismatch` when the row is written, and not when someone tries to
+//! read it.
 
 use std::fmt::Display;
 use std::io::Write;
@@ -21,6 +26,7 @@ use crate::error::{Error, Result, err};
 /// Gathers rows into columns.
 pub(crate) struct ColumnEncoder<D> {
     layout: Arc<RowLayout>,
+    /// Whether each row also has to pass [`read_back`].
     read_back: bool,
     builder: Builder,
     /// A failed push leaves part of a row behind, which would pair later values with wrong rows.
@@ -34,11 +40,13 @@ impl<D: Row> ColumnEncoder<D> {
         Self { layout: Arc::clone(layout), read_back, builder, failure: None, rows: PhantomData }
     }
 
-    /// Adds a row. After an error, the encoder is of no more use.
+    /// Adds a row. It fails with `TypeMismatch` if the row departs from the shape, and with
+    /// `BadData` if it is too large or its `Serialize` fails. After that, [`finish`](Self::finish)
+    /// fails too.
     #[inline]
     pub(crate) fn push(&mut self, row: &D) -> Result<()> {
-        if let Err(fault) = self.builder.put(row) {
-            return Err(self.fail(fault.into()));
+        if let Err(error) = self.builder.put(row) {
+            return Err(self.fail(error.into()));
         }
         if self.read_back {
             return read_back(&self.layout.row_type, row).map_err(|error| self.fail(error));
@@ -310,10 +318,7 @@ impl RecordWriter<'_> {
         let Some(child) = children.get_mut(index) else {
             return Err(CodecError::wrong_length(*kind, index + 1, index));
         };
-        child.put(value).map_err(|fault| match names.get(index) {
-            Some(name) => fault.in_field(name),
-            None => fault.in_field(index),
-        })
+        child.put(value).map_err(|error| error.in_field(names, index))
     }
 
     #[inline]

@@ -1,8 +1,13 @@
 //! The error that the codec passes through serde.
+//!
+//! Serde's traits need an error type of their own, which a user's `Serialize` or `Deserialize` can
+//! make too. [`CodecError`] wraps the crate's [`Error`], as `TypeMismatch` if the type must change
+//! and as `BadData` if only this value is at fault. On its way out it gains the names of the fields
+//! that lead to its column.
 
 use std::fmt::Display;
 
-use super::shape::NodeKind;
+use super::shape::{Name, NodeKind};
 use crate::error::{Error, ErrorKind};
 
 /// The most bytes in one value. It is half of what Arrow's 32-bit offsets can reach.
@@ -13,6 +18,7 @@ const MAX_VALUE_BYTES: usize = 1 << 30;
 #[error("{0}")]
 pub(super) struct CodecError(Box<Error>);
 
+/// The result of writing or reading one value.
 pub(super) type Outcome<T = ()> = Result<T, CodecError>;
 
 impl CodecError {
@@ -36,6 +42,7 @@ impl CodecError {
         ))
     }
 
+    /// `Serialize` left a field out, which would leave its column a value short.
     #[cold]
     pub(super) fn skipped(field: &str) -> Self {
         Self::mismatch(format_args!(
@@ -62,8 +69,11 @@ impl CodecError {
         )
     }
 
+    /// Says in which field the error arose: by its name, or in a tuple, which has none, by its
+    /// number.
     #[cold]
-    pub(super) fn in_field(self, name: impl Display) -> Self {
+    pub(super) fn in_field(self, names: &[Name], index: usize) -> Self {
+        let name = names.get(index).map_or_else(|| index.to_string(), Name::to_string);
         Self(Box::new(self.0.context(format_args!("field `{name}`"))))
     }
 }

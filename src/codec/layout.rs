@@ -1,4 +1,12 @@
-//! Which Arrow columns hold a row type. Stored shards depend on every choice made here.
+//! Which Arrow columns hold a row type.
+//!
+//! Structs and tuples at the top of a row are *flattened* into a column for each field, so that
+//! keys, loaders and SQL can name them. Below that, a value gets the Arrow type that holds it
+//! exactly. If there is none, it is [packed](super::pack) into a binary column. [`Row`](super::Row)
+//! has the table.
+//!
+//! The columns are derived from the shape anew each time that a shard is opened. So stored shards
+//! depend on every choice made here, and none may change.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -14,6 +22,7 @@ const MIN_BYTE_ARRAY: usize = 16;
 /// A row type, with the columns that hold it.
 pub(super) struct RowLayout {
     pub(super) row_type: RowType,
+    /// Where the values of the whole row go.
     pub(super) root: NodeLayout,
     pub(super) fields: Vec<Field>,
 }
@@ -59,6 +68,8 @@ pub(super) enum NodeLayout {
 }
 
 impl NodeLayout {
+    /// The layout of a record as several columns, which are added to `fields` with names that start
+    /// with `prefix`.
     fn flatten(row_type: &RowType, id: Id, prefix: &str, fields: &mut Vec<Field>) -> Self {
         let node = row_type.node(id);
         let only_tuples = prefix.chars().all(|c| c == '_' || c.is_ascii_digit());
@@ -143,6 +154,7 @@ pub(super) fn has_columns(row_type: &RowType, id: Id) -> bool {
     }
 }
 
+/// Whether a node is a struct, or a tuple that is not taken for an array of bytes.
 fn is_record(row_type: &RowType, id: Id) -> bool {
     let Node { kind, children, .. } = row_type.node(id);
     let is_byte_array = children.len() >= MIN_BYTE_ARRAY

@@ -1,4 +1,8 @@
-//! Boilerplate that the two serializers share.
+//! Boilerplate that the two serializers, `encode` and `pack`, share.
+//!
+//! Serde has five traits for writing the fields of tuples, structs and variants. A record is
+//! written the same way under all of them, so each serializer has one type for it, and this macro
+//! forwards to that.
 
 /// Implements serde's traits for tuples and structs by `put`, `put_named` and `finish`.
 macro_rules! serialize_record {

@@ -1,7 +1,19 @@
 //! Rust values to Arrow columns, and back.
 //!
-//! A type's shape is traced once, from its `Deserialize`. Every value that is written is then
-//! checked against that shape, so whatever is stored is what `Deserialize` will ask for.
+//! A type's *shape* is its structure in serde's data model. It is traced once, from the type's
+//! `Deserialize`, and decides the columns. Every value that is written is then checked against that
+//! shape, so whatever is stored is what `Deserialize` will ask for. A shard records the shape, and
+//! so recognises the type when it is opened again.
+//!
+//! | Step | Files |
+//! |---|---|
+//! | Learn the shape | `trace`, with `search`, `probe` and `samples`; the result is in `shape` |
+//! | Compare it with a shard's | `type_match` |
+//! | Choose the columns | `layout` |
+//! | Write and read columns | `encode` with `builder`, and `decode` |
+//! | Write and read values that have no Arrow type | `pack` and `unpack`, with `position` |
+//!
+//! [`RowCodec`] ties these together, and [`Row`] tells users the rules.
 //!
 //! `serde_arrow` is not used: it reads `Some(None)` back as `None`, and writes enums as unions,
 //! which Parquet cannot hold.
@@ -63,7 +75,8 @@ impl<D: Row> RowCodec<D> {
         Ok(codec)
     }
 
-    /// Whether `sample` could be tried, or an error if it shows `D` to be at fault.
+    /// Writes a made-up value and reads it back. Gives `false` if the value could not be written,
+    /// which proves nothing, and an error if the two traits of `D` disagree about it.
     fn try_sample(&self, sample: &D) -> Result<bool> {
         let outcome = catch_panic("a sample", || {
             self.encoder().push(sample)?;
@@ -91,15 +104,10 @@ impl<D: Row> RowCodec<D> {
         ColumnEncoder::new(&self.layout, self.read_back)
     }
 
-    /// The rows in `columns`, which have the order and the types of [`Self::fields`].
+    /// The rows in `columns`. It fails with `TypeMismatch` unless those have the order and the
+    /// types of [`Self::fields`], and with `BadData` for a value that `D` rejects.
     pub(crate) fn decode(&self, columns: &[ArrayRef]) -> Result<Vec<D>> {
         decode::rows(&self.layout, columns)
-    }
-}
-
-impl<D> Clone for RowCodec<D> {
-    fn clone(&self) -> Self {
-        Self { layout: Arc::clone(&self.layout), read_back: self.read_back, rows: PhantomData }
     }
 }
 

@@ -22,9 +22,9 @@
 //! that follow it.
 //!
 //! Where the shape is unknown, the value describes itself. It and each value within it (newtypes
-//! aside) start with the number of their [`NodeKind`] in one byte, a set having that of a list. A tuple
-//! or a struct then has the count of its fields. Each field of a struct follows its name, and a
-//! variant has its name in place of its position. Names are written as untagged strings.
+//! aside) start with the number of their [`NodeKind`] in one byte, a set having that of a list. A
+//! tuple or a struct then has the count of its fields. Each field of a struct follows its name, and
+//! a variant has its name in place of its position. Names are written as untagged strings.
 
 use std::ops::Range;
 
@@ -63,12 +63,15 @@ fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) -> Outcome {
     Ok(())
 }
 
+/// The serializer of one value, which it appends to `out`.
 struct Packer<'a> {
     place: ShapePosition<'a>,
     out: &'a mut Vec<u8>,
 }
 
 impl<'a> Packer<'a> {
+    /// Starts a value: checks its `kind` against the shape, or where that is unknown writes it as a
+    /// tag.
     fn begin(&mut self, kind: NodeKind) -> Outcome {
         if self.place.is_unknown() {
             self.out.push(kind as u8);

@@ -1,4 +1,8 @@
-//! The walk through a shape that writing and reading a binary value share.
+//! The walk through a shape that packing and unpacking a binary value share.
+//!
+//! Both move a [`ShapePosition`] down the shape as they move into the value. It counts the depth,
+//! so that a recursive type or damaged bytes give an error before they overflow the stack. Below a
+//! node that tracing could not see, every position is unknown too, and values describe themselves.
 
 use super::error::{CodecError, Outcome};
 use super::shape::{Id, Node, NodeKind, RowType};
@@ -28,6 +32,8 @@ impl<'a> ShapePosition<'a> {
         self.node.kind == kind || (self.node.kind, kind) == (NodeKind::Set, NodeKind::List)
     }
 
+    /// The position of a field, a variant's contents or an element. It fails if the shape has no
+    /// such child, or the value nests too deep.
     pub(super) fn child(self, index: usize) -> Outcome<Self> {
         if self.depth == MAX_DEPTH {
             return Err(CodecError::data(format_args!(

@@ -1,7 +1,9 @@
 //! The deserializer that tracing uses: it notes what a type asks for, and answers with a sample.
 //!
-//! The samples decide how much of a validating type is seen, and so which columns it gets. To
-//! change them is to lock such types out of their shards.
+//! A type's `Deserialize` calls `deserialize_u32`, `deserialize_struct` and so on to say what it
+//! wants. A [`Probe`] records each such call in the [`Search`], and then gives the type a made-up
+//! value, so that it goes on to ask for the next. A type that calls `deserialize_any` does not say
+//! what it wants, and is refused.
 
 use std::any::type_name;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -16,6 +18,7 @@ use super::samples::{BYTE_LENGTHS, NUMBERS, STRINGS};
 use super::search::{Search, Stop};
 use super::shape::{Id, MAX_TYPE_DEPTH, Name, NameList, Node, NodeKind};
 
+/// What a type made of its sample, or the end of the pass.
 type Probed<T> = Result<T, Stop>;
 
 /// Lets `read` deserialize the slot `id`, and tells `search` whether it took the sample.
@@ -34,7 +37,7 @@ pub(super) fn visit<T>(
     outcome
 }
 
-/// One slot, during one pass.
+/// The deserializer of one slot, during one pass.
 pub(super) struct Probe<'a> {
     search: &'a mut Search,
     id: Id,
@@ -42,7 +45,9 @@ pub(super) struct Probe<'a> {
     toward: Option<usize>,
     /// Which sample to offer. The first is always the empty one.
     choice: usize,
+    /// How many slots enclose this one.
     depth: usize,
+    /// How many newtypes have been entered in this slot. One that contains itself would never end.
     newtypes: usize,
 }
 
@@ -69,6 +74,7 @@ impl<'a> Probe<'a> {
         Children { probe: self, next: 0, len }
     }
 
+    /// Offers all `len` fields of a tuple or a struct, and refuses a type that reads fewer.
     fn fields<'de, V: Visitor<'de>>(self, len: usize, visitor: V) -> Probed<V::Value> {
         let mut fields = self.children(len);
         let value = visitor.visit_seq(&mut fields)?;

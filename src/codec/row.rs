@@ -1,12 +1,42 @@
-//! Rows.
+//! The public face of the codec: which Rust types a shard can hold, and as what columns.
+//!
+//! [`Row`] has no methods, and every type with serde's traits has it. The compiler cannot see
+//! whether those two traits agree, so that is checked when a shard is opened, and again for each
+//! value.
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 /// A type that a shard can hold: any owned type with serde's two traits.
 ///
-/// A row comes back as it was written, or its type is refused when the shard is opened. A fault
-/// that shows only in some values fails the write of such a value.
+/// A row comes back as it was written, or its type is refused when the shard is opened.
+///
+/// ```
+/// use serde::{Deserialize, Serialize};
+/// use timely_persist::{ErrorKind, Store};
+///
+/// #[derive(Serialize, Deserialize)]
+/// struct Visit {
+///     page: String,
+///     seconds: Option<u32>,
+/// }
+///
+/// let store = Store::in_memory()?;
+/// let visits = store.shard::<Visit, u64>("visits")?;
+/// assert_eq!(visits.schema()?.to_string(), "(page Utf8 not null, seconds UInt32)");
+///
+/// // This type has no fixed shape.
+/// let refused = store.shard::<serde_json::Value, u64>("anything").unwrap_err();
+/// assert_eq!(refused.kind(), ErrorKind::TypeMismatch);
+/// # Ok::<(), timely_persist::Error>(())
+/// ```
+///
+/// # Errors
+///
+/// Opening a shard fails with [`TypeMismatch`](crate::ErrorKind::TypeMismatch) for a type that is
+/// [refused](#what-is-refused), or that cannot hold the shard's rows. A fault of the type that
+/// shows only in some values fails the write of such a value in the same way. A value that is too
+/// large or too deep fails its write with [`BadData`](crate::ErrorKind::BadData).
 ///
 /// # Columns
 ///

@@ -1,4 +1,10 @@
-//! Samples.
+//! The made-up values that tracing offers to a type.
+//!
+//! A type that validates, such as a date, a URL or a non-zero number, rejects most values, and
+//! tracing sees what follows it only once it has accepted one. So these cover the common formats.
+//!
+//! The samples decide how much of such a type is seen, and so which columns it gets. To change them
+//! is to lock such types out of their shards.
 
 pub(super) const STRINGS: &[&str] = &[
     "",

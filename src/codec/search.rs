@@ -1,4 +1,13 @@
-//! Search.
+//! What [tracing](super::trace) has learnt of a type so far, and where the current pass is going.
+//!
+//! The shape grows as a tree of *slots*, one for each field, variant and element. A slot is unknown
+//! until a pass reaches it and the type says what it wants there. A slot that asks for the same
+//! type as one of its ancestors is replaced by that ancestor, which is how a recursive type stays
+//! finite.
+//!
+//! When a pass fails, the innermost slot that was making a sample takes the blame, and offers its
+//! next sample in the next pass. A slot with no sample left is *blocked*, and passes the blame out
+//! to the nearest slot that can do without it.
 
 use std::collections::HashSet;
 
@@ -39,11 +48,12 @@ struct Slot {
     replaced: bool,
 }
 
+/// Why the current pass stopped early.
 #[derive(Clone, Copy, PartialEq)]
 enum Verdict {
     /// A slot has no sample to offer.
     Blocked,
-    /// Something was learnt, so the same pass will get further.
+    /// Something was learnt, so repeating the pass will get further.
     Retry,
 }
 
@@ -53,9 +63,11 @@ pub(super) struct Search {
     slots: Vec<Slot>,
     /// The way from the row to the slot that this pass is after.
     route: Vec<Edge>,
-    /// Whether structs on the route are offered only the wanted field, by name.
+    /// Whether structs on the route are offered only the wanted field, by name. That gets past an
+    /// earlier field that rejects every sample.
     pub(super) by_name: bool,
     verdict: Option<Verdict>,
+    /// Why the type cannot be stored, once that is known.
     refusal: Option<Error>,
 }
 
@@ -125,7 +137,8 @@ impl Search {
         }
     }
 
-    /// Notes that slot `id` asked to be a `node` with `arity` children.
+    /// Notes that slot `id` asked to be a `node` with `arity` children. It stops the pass if that
+    /// shows a recursion, or a type that must be refused.
     pub(super) fn record(
         &mut self,
         id: Id,
@@ -174,13 +187,10 @@ impl Search {
     /// Gives up on the type, because of what it did in slot `id`.
     pub(super) fn refuse(&mut self, id: Id, mut why: CodecError) -> Stop {
         for (parent, index) in self.route_to(id).into_iter().rev() {
-            why = match self.node(parent) {
-                Node { kind: NodeKind::Tuple, .. } => why.in_field(index),
-                Node { kind: NodeKind::Struct | NodeKind::Enum, names, .. } => {
-                    why.in_field(&names[index])
-                }
-                _ => why,
-            };
+            let Node { kind, names, .. } = self.node(parent);
+            if matches!(kind, NodeKind::Tuple | NodeKind::Struct | NodeKind::Enum) {
+                why = why.in_field(names, index);
+            }
         }
         self.refusal.get_or_insert(why.into());
         Stop
@@ -222,8 +232,6 @@ impl Search {
 
 /// Whether a value of this kind can do without one of its children.
 fn has_choice(kind: NodeKind) -> bool {
-    matches!(
-        kind,
-        NodeKind::Option | NodeKind::List | NodeKind::Set | NodeKind::Map | NodeKind::Enum
-    )
+    use NodeKind::{Enum, List, Map, Option, Set};
+    matches!(kind, Option | List | Set | Map | Enum)
 }

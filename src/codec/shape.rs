@@ -1,7 +1,12 @@
 //! The shape of a row type in serde's data model, as a shard records it.
 //!
-//! A shape is a tree, listed in preorder with the row itself first. Where a type contains itself,
-//! a child is the number of one of its ancestors.
+//! A shape is a tree of [`Node`]s, listed in preorder with the row itself first. So `(u8,
+//! Vec<String>)` has four: a tuple, a `u8`, a list and a string. Where a type contains itself, a
+//! child is the number of one of its ancestors, so a child that is not after its parent marks a
+//! recursion.
+//!
+//! A [`RowType`] can only be made through a check of these rules, also when it is read from the
+//! log. So the code that walks one indexes it freely.
 
 use std::borrow::Cow;
 use std::fmt::{self, Display, Formatter};

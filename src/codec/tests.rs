@@ -328,7 +328,7 @@ fn a_value_over_a_gibibyte_is_an_error() {
 
 #[test]
 fn a_codec_crosses_threads_whatever_its_rows() {
-    fn shared(_: impl Clone + Send + Sync) {}
+    fn shared(_: impl Send + Sync) {}
     fn sent(_: impl Send) {}
     shared(codec::<std::rc::Rc<u8>>());
     sent(codec::<std::rc::Rc<u8>>().encoder());

@@ -1,10 +1,14 @@
 //! Learns the shape of a type by deserializing it, many times, from made-up values.
 //!
-//! One pass sees one variant of each enum, and ends at the first value that the type rejects. So
-//! each pass is steered to one slot of the shape, and fills whatever lies on the way with samples.
+//! Serde cannot list what a type contains, but its `Deserialize` asks for each part in turn. One
+//! such *pass* sees one variant of each enum, and ends at the first value that the type rejects. So
+//! each pass is steered to one *slot* of the shape (a field, a variant or an element), and fills
+//! whatever lies on the way with samples.
+//!
 //! A slot that rejects its sample gets the next one in the next pass. When it has rejected them
 //! all, the nearest enum, option or collection around it makes another choice. Every repeated pass
-//! uses up a sample or finds a recursion, so tracing ends.
+//! uses up a sample or finds a recursion, so tracing ends. A slot that no pass can reach stays
+//! unknown, and its values are stored with their own description.
 
 use std::marker::PhantomData;
 

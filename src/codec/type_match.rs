@@ -1,4 +1,9 @@
 //! Whether stored rows can be read as another type.
+//!
+//! A program may change its row type between runs. When it opens a shard, the shape that it wants
+//! is compared with the stored one, column by column, and the worst column decides. A change is
+//! allowed only if every stored row can be read as the new type without being rewritten: fields may
+//! move, numbers widen, and fields become or be added as an `Option`.
 
 use std::collections::HashSet;
 
@@ -33,6 +38,7 @@ impl RowType {
     }
 }
 
+/// The two shapes that are being compared. The methods take one node of each.
 struct Types<'a> {
     stored: &'a RowType,
     wanted: &'a RowType,

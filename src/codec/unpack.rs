@@ -1,4 +1,9 @@
 //! Reads the encoding that [`super::pack`] specifies, trusting none of its bytes.
+//!
+//! A binary column can also be written as Arrow, so a value may be anything. Every count is checked
+//! against the bytes that are left before anything is allocated, depth is limited, and bytes that
+//! are left over are an error. So a malformed value is an error, and never a panic or a huge
+//! allocation.
 
 use serde::de::value::StrDeserializer;
 use serde::de::{
@@ -29,6 +34,7 @@ fn malformed(how: &str) -> CodecError {
     CodecError::data(format_args!("a binary value does not fit the row type: {how}"))
 }
 
+/// The deserializer of one value, which it takes off the front of `input`.
 struct Unpacker<'a, 'de> {
     place: ShapePosition<'a>,
     input: &'a mut &'de [u8],
@@ -50,6 +56,7 @@ impl<'a, 'de> Unpacker<'a, 'de> {
         }
     }
 
+    /// Reads unsigned LEB128. Only the shortest form is accepted, so that a count has one encoding.
     fn count(&mut self) -> Outcome<usize> {
         let mut count = 0u64;
         for shift in [0, 7, 14, 21, 28] {
@@ -78,6 +85,8 @@ impl<'a, 'de> Unpacker<'a, 'de> {
         char::from_u32(code).ok_or_else(|| malformed("a character is invalid"))
     }
 
+    /// Checks that a `kind` comes next: by the shape, or where that is unknown by the value's own
+    /// tag.
     fn begin(&mut self, kind: NodeKind) -> Outcome {
         let found = if self.place.is_unknown() {
             self.take()? == [kind as u8]

@@ -1,4 +1,8 @@
-//! Frontiers computed from times.
+//! Frontiers and times that are computed from others: the next upper, the time before a frontier.
+//!
+//! These are methods of [`TimeType`] because they depend on the range of each coordinate. A
+//! coordinate at its greatest value has no successor, so a frontier past the last time is empty.
+//! One at its least value has no predecessor, and stays. No result wraps around.
 
 use arrow_buffer::i256;
 use timely::progress::Antichain;
@@ -12,12 +16,15 @@ impl TimeType {
         Antichain::from_elem(self.minimum())
     }
 
-    /// The frontier of all times that are not at or before `time`.
+    /// The upper from which `time` can be read: the frontier of all times that are not at or before
+    /// it. After `(2,5)` that is `[(3,0), (0,6)]`.
     pub(crate) fn after(&self, time: &Time) -> Frontier {
         self.successors(time).collect()
     }
 
-    /// The frontier just past `time` in its outermost coordinate that can still grow.
+    /// A frontier of one element that completes `time` and the rest of its epoch: `[(3,0)]` for
+    /// `(2,5)`. In the last epoch, the next coordinate that can still grow is used. If none can, it
+    /// is empty.
     pub(crate) fn just_past(&self, time: &Time) -> Frontier {
         let Some(mut past) = self.successors(time).next() else { return Frontier::new() };
         // The coordinates that cannot grow stay, or the rounds of earlier epochs would stay open.
@@ -26,8 +33,9 @@ impl TimeType {
         Antichain::from_elem(past)
     }
 
-    /// The start of the first epoch of which `frontier` has passed no time. An epoch is a value of the
-    /// outermost coordinate. `[(0,3)]` has no such epoch: it has passed three rounds of every one.
+    /// The element of `frontier` that is the start of an epoch, such as `(1,0)`. That epoch and all
+    /// later ones are wholly open. `[(0,3)]` has no such element: it has passed three rounds of
+    /// every epoch.
     pub(crate) fn untouched_epoch<'a>(&self, frontier: &'a [Time]) -> Option<&'a Time> {
         let least = self.minimum();
         frontier.iter().find(|time| time.0[1..] == least.0[1..])
@@ -56,8 +64,9 @@ impl TimeType {
         super::frontier::join(&input, lower)
     }
 
-    /// Where `upper` has passed rounds of every epoch: the start of the first that its writer cannot
-    /// have written to, given the `stored` times. Updates from there on are no replay.
+    /// For an `upper` like `[(0,3)]`, which has passed rounds of every epoch: the start of the
+    /// first epoch that its writer cannot have written to, given the `stored` times. A sink must
+    /// not take updates from there on for a replay. For any other upper it is `None`.
     pub(crate) fn unwritten_epoch<'a>(
         &self,
         upper: &Frontier,
@@ -71,6 +80,7 @@ impl TimeType {
         })
     }
 
+    /// For each coordinate that can grow, the least time that is greater than `time` in it.
     fn successors(&self, time: &Time) -> impl Iterator<Item = Time> {
         let growing = time.0.iter().zip(&self.0).enumerate().filter(|(_, (c, of))| **c < of.max());
         growing.map(|(axis, (coordinate, _))| {

@@ -1,4 +1,8 @@
 //! Times as an Arrow column, and the bounds of many times.
+//!
+//! The `_time` column is an integer array, or for a `Product` a struct of one such array for each
+//! coordinate. [`TimeColumn`] reads it in place. Most pages lie wholly on one side of a frontier,
+//! and their [`Span`] shows that without a look at each row.
 
 use std::sync::Arc;
 
@@ -16,6 +20,9 @@ use super::{Frontier, ShardTime, Time, TimeType};
 use crate::error::Result;
 
 /// Bounds on the times of some updates: their meet and their join.
+///
+/// With partially ordered times, no update need have either bound as its time. So a `true` from the
+/// tests below is certain, while a `false` only means that the rows must be looked at.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Span {
     pub least: Time,
@@ -23,6 +30,13 @@ pub(crate) struct Span {
 }
 
 impl Span {
+    /// The bounds of all of `spans`, if there are any.
+    pub fn around<'a>(spans: impl IntoIterator<Item = &'a Span>) -> Option<Span> {
+        let mut all = None;
+        spans.into_iter().for_each(|span| Span::include(&mut all, span));
+        all
+    }
+
     /// Grows `span` to cover `other`.
     pub fn include(span: &mut Option<Span>, other: &Span) {
         match span {
@@ -44,6 +58,7 @@ impl Span {
         !frontier.less_equal(&self.greatest)
     }
 
+    /// Whether every time within `other` is within this span too.
     pub fn covers(&self, other: &Span) -> bool {
         self.least.less_equal(&other.least) && other.greatest.less_equal(&self.greatest)
     }
@@ -132,7 +147,7 @@ impl TimeType {
         self.build(len, |_, axis| time.0[axis])
     }
 
-    /// A column of a caller's times.
+    /// A column of a caller's times. It fails as [`erase`](Self::erase) does.
     pub(crate) fn column<T: ShardTime>(&self, times: &[T]) -> Result<ArrayRef> {
         if let Some(first) = times.first().filter(|first| times.iter().all(|t| t == *first)) {
             return Ok(self.constant(&self.erase(first)?, times.len()));
@@ -149,6 +164,7 @@ impl TimeType {
         Ok(self.build(times.len(), |row, axis| flat[row * self.0.len() + axis]))
     }
 
+    /// A column of `len` times, where `at(row, axis)` gives each coordinate.
     fn build(&self, len: usize, at: impl Fn(usize, usize) -> Coordinate) -> ArrayRef {
         let axis = |axis: usize| -> ArrayRef {
             let values = (0..len).map(|row| at(row, axis));

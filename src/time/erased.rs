@@ -1,4 +1,8 @@
 //! A time of any shard, without its Rust type.
+//!
+//! [`Time`] has the order and the lattice of timely's `Product`: both go coordinate by coordinate.
+//! So work on stored times gives the same results as it would on the caller's own. The derived
+//! `Ord` is lexicographic, and serves only to sort. The JSON form is part of the log's format.
 
 use std::fmt;
 use std::str::FromStr;
@@ -21,15 +25,31 @@ pub(crate) type Coordinate = i256;
 /// A time of any shard: one integer, or one for each coordinate of a `Product`.
 ///
 /// Use it as the time type of a shard whose own is not known at compile time. It reads and prints
-/// as `7` or `(7,2)`, and is a number or an array of numbers in JSON.
+/// as `7` or `(7,2)`. In JSON it is a number or an array of numbers, with a string for a number
+/// beyond 64 bits.
 ///
 /// ```
-/// use timely_persist::Time;
+/// use timely_persist::{ErrorKind, Store, Time};
 ///
 /// assert_eq!("7".parse::<Time>()?, Time::from(7));
 /// assert_eq!("7, 2".parse::<Time>()?.to_string(), "(7,2)");
+///
+/// let store = Store::in_memory()?;
+/// store.shard::<String, u8>("words")?;
+/// let shard = store.open_shard::<Time>("words")?;
+/// assert_eq!(shard.upper()?.elements(), [Time::from(0)]);
+///
+/// // This shard's times have one coordinate, of 8 bits.
+/// let refused = shard.snapshot(&Time::from(256)).unwrap_err();
+/// assert_eq!(refused.kind(), ErrorKind::InvalidInput);
 /// # Ok::<(), timely_persist::Error>(())
 /// ```
+///
+/// # Errors
+///
+/// Parsing fails with [`InvalidInput`](crate::ErrorKind::InvalidInput) unless the text is integers
+/// between commas. So does a call that gives a shard a time with the wrong number of coordinates,
+/// or with a coordinate outside the range of the shard's integer type.
 // No coordinates at all stand for the least time, which timely asks for without naming a shard.
 #[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Time(pub(crate) SmallVec<[Coordinate; 1]>);
@@ -123,7 +143,7 @@ impl FromStr for Time {
     }
 }
 
-/// A JSON number where every reader keeps it exact as a 64-bit integer, and otherwise a string.
+/// A coordinate as a JSON number if it fits in 64 bits, and otherwise as a string of digits.
 fn to_json(coordinate: &Coordinate) -> Value {
     let number = coordinate.to_i128().and_then(serde_json::Number::from_i128);
     number.map_or_else(|| coordinate.to_string().into(), Value::Number)

@@ -1,4 +1,8 @@
-//! Frontiers of stored times.
+//! Frontiers of stored times: how they are compared, converted, shown and stored.
+//!
+//! A frontier stands for the set of times that are beyond it. It advances as that set shrinks, and
+//! the empty frontier is the last of all. With partially ordered times, neither of two frontiers
+//! need have reached the other, so `!reaches(a, b)` does not imply `reaches(b, a)`.
 
 use differential_dataflow::lattice::Lattice;
 use serde::{Deserialize, Deserializer, Serializer};
@@ -7,7 +11,7 @@ use timely::progress::Antichain;
 use super::{ShardTime, Time, TimeType};
 use crate::error::Result;
 
-/// An antichain of stored times. The empty frontier is beyond every time.
+/// An antichain of stored times. No time is beyond the empty one, which is the end of time.
 pub(crate) type Frontier = Antichain<Time>;
 
 /// Whether `later` has reached `earlier`: no time is beyond `later` but not beyond `earlier`.
@@ -24,6 +28,7 @@ pub(crate) fn join<T: Lattice>(a: &[T], b: &[T]) -> Antichain<T> {
 }
 
 impl TimeType {
+    /// The stored form of a caller's frontier. It fails as [`erase`](Self::erase) does.
     pub(crate) fn erase_frontier<T: ShardTime>(&self, frontier: &[T]) -> Result<Frontier> {
         frontier.iter().map(|time| self.erase(time)).collect()
     }

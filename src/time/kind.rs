@@ -1,4 +1,8 @@
-//! Which kind of time a shard has, and the arithmetic that needs to know.
+//! Which kind of time a shard has.
+//!
+//! A shard records a [`TimeType`] when it is created. It says how many coordinates the times have
+//! and the range of each, from which follow the least time and the Arrow type of the `_time`
+//! column. The fields here are serialized into the log, so their names must not change.
 
 use std::fmt;
 
@@ -39,7 +43,7 @@ impl Integer {
 pub struct TimeType(pub(super) Vec<Integer>);
 
 impl TimeType {
-    /// Whether any two times can be compared.
+    /// Whether any two times can be compared, which is so if they have one coordinate.
     pub(crate) fn is_total(&self) -> bool {
         self.0.len() == 1
     }

@@ -1,4 +1,9 @@
-//! The Rust types that can be a shard's times.
+//! The Rust types that can be a shard's times, and their conversion to and from [`Time`].
+//!
+//! An integer is one coordinate, and a `Product` is the coordinates of its outer time followed by
+//! those of its inner one. The conversion loses nothing and keeps the order. Converting back cannot
+//! fail, because a shard opens only with the [`TimeType`] that it was created with, or with
+//! [`Time`].
 
 use arrow_buffer::i256;
 use differential_dataflow::lattice::Lattice;
@@ -13,6 +18,26 @@ use crate::error::{Result, err};
 /// A timestamp that a shard can store: an integer, a `Product` of such timestamps, or [`Time`].
 ///
 /// The trait is sealed, since the stored order of times is part of the format.
+///
+/// ```
+/// use timely_persist::timely::order::Product;
+/// use timely_persist::{ErrorKind, Store};
+///
+/// // Inside a loop, a time is an epoch and a round.
+/// let store = Store::in_memory()?;
+/// let shard = store.shard::<String, Product<u64, u32>>("reachable")?;
+/// assert_eq!(shard.upper()?.elements(), [Product::new(0, 0)]);
+///
+/// let refused = store.shard::<String, u64>("reachable").unwrap_err();
+/// assert_eq!(refused.kind(), ErrorKind::TypeMismatch);
+/// # Ok::<(), timely_persist::Error>(())
+/// ```
+///
+/// # Errors
+///
+/// A shard keeps the kind of time that it was created with. Opening it with another fails with
+/// [`TypeMismatch`](crate::ErrorKind::TypeMismatch). [`Time`] opens any shard, and `usize` and
+/// `isize` count as `u64` and `i64`.
 pub trait ShardTime: Timestamp + Lattice + Sync + Coordinates {}
 
 impl<T: Timestamp + Lattice + Sync + Coordinates> ShardTime for T {}
@@ -95,6 +120,8 @@ impl Coordinates for Time {
 }
 
 impl Time {
+    /// The coordinates of a caller's time, unchecked. [`TimeType::erase`] checks them against a
+    /// shard.
     pub(crate) fn of<T: ShardTime>(time: &T) -> Self {
         let mut erased = Self::default();
         time.coordinates(&mut |coordinate| erased.0.push(coordinate));
@@ -103,7 +130,8 @@ impl Time {
 }
 
 impl TimeType {
-    /// The stored form of a caller's time. Only a [`Time`] can fail to be of this type.
+    /// The stored form of a caller's time. It fails with `InvalidInput` for a [`Time`] that is not
+    /// of this type; any other `T` was checked when the shard was opened.
     pub(crate) fn erase<T: ShardTime>(&self, time: &T) -> Result<Time> {
         let erased = Time::of(time);
         if erased.0.is_empty() {

@@ -1,4 +1,8 @@
-//! The Arrow record buffer: columns stay as they came, and only an index is sorted.
+//! The Arrow record buffer, which is the default.
+//!
+//! Pages stay as they came, in [`Chunks`]. When updates are taken out, [`Sorted`] sorts an index of
+//! them and copies each value once, to its place in the result. The index takes memory too, so the
+//! buffer is full when either the pages or their index would outgrow their size.
 
 use std::sync::Arc;
 
@@ -9,7 +13,8 @@ use crate::batch::{Layout, Page, RunReader, Sorted};
 use crate::error::Result;
 use crate::time::{Frontier, Span};
 
-/// About what a processor's last cache holds.
+/// About what a processor's last cache holds. A larger column gains nothing from being copied on
+/// its own.
 const CACHE_BYTES: usize = 16 << 20;
 
 pub(in crate::batch) struct ArrowBuffer {

@@ -1,8 +1,13 @@
-//! Unsorted pages, kept so that cutting off the complete times does not touch the distant ones.
+//! Unsorted pages, kept so that taking the complete times out does not touch the distant ones.
 //!
-//! Whatever a cut leaves of a page is split into *levels* by how far its times lie beyond the cut,
-//! in powers of four. An update is then moved again only when the frontier has come a good share of
-//! the way to it, which happens a logarithmic number of times.
+//! A *cut* removes the updates that are not beyond a frontier, and a sink makes one for every
+//! commit. If each cut looked at every update, a commit would cost more the more updates wait for
+//! later times.
+//!
+//! So whatever a cut leaves of a page is split into *levels* by how far its times lie beyond the
+//! cut, in powers of four. A later cut skips a page whose times are all beyond it. An update is
+//! then moved again only when the frontier has come a good share of the way to it, which happens a
+//! logarithmic number of times.
 
 use std::collections::BTreeMap;
 
@@ -46,6 +51,7 @@ pub(crate) fn split(page: Page, upper: &Frontier) -> Result<Vec<(Option<Level>, 
     rows.into_iter().map(take).collect()
 }
 
+/// A page, with what a cut needs to know of it without reading it.
 struct HeldPage {
     page: Page,
     span: Span,
@@ -53,6 +59,7 @@ struct HeldPage {
     small: bool,
 }
 
+/// Pages in no order, from which the complete times can be [`cut`](Self::cut) cheaply.
 #[derive(Default)]
 pub(crate) struct Chunks {
     chunks: Vec<HeldPage>,
@@ -74,9 +81,7 @@ impl Chunks {
     }
 
     pub fn span(&self) -> Option<Span> {
-        let mut span = None;
-        self.chunks.iter().for_each(|chunk| Span::include(&mut span, &chunk.span));
-        span
+        Span::around(self.chunks.iter().map(|chunk| &chunk.span))
     }
 
     pub fn push(&mut self, page: Page, page_bytes: usize) -> Result<()> {
@@ -122,6 +127,8 @@ impl Chunks {
         removed.collect()
     }
 
+    /// Joins small pages once there are many, since each costs memory and time whatever its size.
+    /// Only pages of one level are joined, or the next cut would have to split them again.
     fn combine_small(&mut self, page_bytes: usize) -> Result<()> {
         if self.small > SMALL_PAGES {
             let (small, upper) = (self.remove(|chunk| chunk.small), self.upper.clone());

@@ -1,4 +1,8 @@
-//! Record buffers: updates in memory, of many times, until they are wanted in order.
+//! Record buffers: updates of many times, held in memory until they are wanted in order.
+//!
+//! There is one implementation of [`RecordBuffer`] for each [`BufferKind`](super::BufferKind). A
+//! buffer never refuses a page and never touches the disk. It says when it is full, and the
+//! [`Sorter`](super::Sorter) that owns it then takes everything out and spills it.
 
 mod arrow;
 mod chunks;
@@ -14,6 +18,7 @@ use super::{Page, RunReader};
 use crate::error::Result;
 use crate::time::{Frontier, Span};
 
+/// Holds unsorted updates. Both implementations give the same updates in the same order.
 pub(super) trait RecordBuffer: Send {
     fn push(&mut self, page: Page, sizes: &Sizes) -> Result<()>;
 
@@ -26,6 +31,7 @@ pub(super) trait RecordBuffer: Send {
     /// Bounds on the times that the buffer holds.
     fn span(&self) -> Option<Span>;
 
-    /// Removes the updates that are not beyond `upper`, and gives them sorted.
+    /// Removes the updates that are not beyond `upper`, and gives them sorted and consolidated. The
+    /// empty frontier takes all. `None` if there were none.
     fn take(&mut self, upper: &Frontier, sizes: &Sizes) -> Result<Option<RunReader>>;
 }

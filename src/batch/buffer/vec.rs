@@ -1,4 +1,9 @@
-//! The Vec record buffer: a list of rows for each time, each row in a form that sorts as bytes.
+//! The Vec record buffer: a list of rows for each time.
+//!
+//! Each row is converted to `arrow-row`'s form, whose bytes sort in the same order as its values,
+//! so the standard sort does the rest. The lists are kept by time, so taking the complete times out
+//! does not touch the rows of later ones. Equal rows are added up by a [`Merge`] of the one sorted
+//! list.
 
 use std::collections::BTreeMap;
 use std::ops::Bound;
@@ -6,6 +11,7 @@ use std::sync::Arc;
 
 use arrow_array::Int64Array;
 use arrow_row::{RowConverter, SortField};
+use differential_dataflow::lattice::Lattice;
 
 use super::RecordBuffer;
 use crate::batch::budget::Sizes;
@@ -36,16 +42,12 @@ impl VecBuffer {
         let field =
             |&column: &usize| SortField::new(layout.arrow.field(column).data_type().clone());
         let converter = Arc::new(RowConverter::new(layout.order.iter().map(field).collect())?);
-        Ok(Self {
-            layout: Arc::clone(layout),
-            converter,
-            times: BTreeMap::new(),
-            rows: 0,
-            row_bytes: 0,
-        })
+        let layout = Arc::clone(layout);
+        Ok(Self { layout, converter, times: BTreeMap::new(), rows: 0, row_bytes: 0 })
     }
 }
 
+/// Converts rows back to columns, and those from the order of sorting to that of the layout.
 fn to_page(layout: &Layout, converter: &RowConverter, updates: &[Update]) -> Result<Page> {
     let parser = converter.parser();
     let sorted = converter.convert_rows(updates.iter().map(|(row, _)| parser.parse(row)))?;
@@ -80,20 +82,15 @@ impl RecordBuffer for VecBuffer {
     }
 
     fn span(&self) -> Option<Span> {
-        let mut span = None;
-        let mut include = |time: &Time| {
-            Span::include(&mut span, &Span { least: time.clone(), greatest: time.clone() });
-        };
-        match self.layout.time.is_total() {
-            true => self
-                .times
-                .keys()
-                .take(1)
-                .chain(self.times.keys().next_back())
-                .for_each(&mut include),
-            false => self.times.keys().for_each(&mut include),
+        let (first, last) = (self.times.keys().next()?, self.times.keys().next_back()?);
+        let (mut least, mut greatest) = (first.clone(), last.clone());
+        if !self.layout.time.is_total() {
+            for time in self.times.keys() {
+                least.meet_assign(time);
+                greatest.join_assign(time);
+            }
         }
-        span
+        Some(Span { least, greatest })
     }
 
     fn take(&mut self, upper: &Frontier, sizes: &Sizes) -> Result<Option<RunReader>> {
@@ -130,10 +127,7 @@ impl RecordBuffer for VecBuffer {
         });
         let memory = before - self.bytes();
         let repeating = RunReader { pages: Box::new(pages), memory, consolidated: false };
-        Ok(Some(RunReader {
-            pages: Merge::pages(&self.layout, vec![repeating], sizes.page),
-            memory,
-            consolidated: true,
-        }))
+        let pages = Merge::pages(&self.layout, vec![repeating], sizes.page);
+        Ok(Some(RunReader { pages, memory, consolidated: true }))
     }
 }

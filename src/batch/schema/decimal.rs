@@ -1,8 +1,9 @@
 //! Decimals with more digits than their type declares.
 //!
 //! Arrow lets an array hold them, but its casts wrap them around, and Parquet cuts them down to the
-//! bytes that the precision needs. So writes refuse them. A shard may still have some from a release
-//! that did not, and those are carried along unchanged.
+//! bytes that the precision needs. So writes refuse them, by [`DecimalLimit::Precision`]. A shard
+//! may still have some from a release that did not. Those are carried along unchanged as far as a
+//! part can hold them, which is [`DecimalLimit::Part`], and are an error beyond that.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -30,7 +31,8 @@ fn power_of_ten(exponent: u8) -> i256 {
 }
 
 impl DecimalLimit {
-    /// Checks all decimals of some rows, those in lists and structs too.
+    /// Checks all decimals of `rows`, those in lists and structs too. It fails with `BadData`, and
+    /// names the column and the value.
     pub fn check(self, rows: &RecordBatch) -> Result<()> {
         for (field, array) in rows.schema_ref().fields().iter().zip(rows.columns()) {
             if let Some(value) = self.first_beyond(array) {
