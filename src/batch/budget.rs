@@ -182,16 +182,13 @@ impl Budget {
         let bytes = options.memory.unwrap_or(256 * MIB);
         let mut budgets = BUDGETS.lock();
         budgets.retain(|budget| budget.strong_count() > 0);
-        budgets
-            .iter()
-            .filter_map(Weak::upgrade)
-            .find(|budget| budget.bytes == bytes)
-            .unwrap_or_else(|| {
-                let budget =
-                    Arc::new(Self { bytes, members: 0.into(), compacting: Default::default() });
-                budgets.push(Arc::downgrade(&budget));
-                budget
-            })
+        let known = budgets.iter().filter_map(Weak::upgrade).find(|budget| budget.bytes == bytes);
+        known.unwrap_or_else(|| {
+            let budget =
+                Arc::new(Self { bytes, members: 0.into(), compacting: Default::default() });
+            budgets.push(Arc::downgrade(&budget));
+            budget
+        })
     }
 }
 

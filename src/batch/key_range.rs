@@ -128,13 +128,9 @@ impl KeyRange {
                 ));
             }
             let convert = |(value, &position): (&ArrayRef, &usize)| {
-                let field = &fields[position];
+                let name = fields[position].name();
                 let converted = schema.key_value(position, value).map_err(|cause| {
-                    err!(
-                        InvalidInput,
-                        "a key's value does not suit column `{}`: {cause}",
-                        field.name()
-                    )
+                    err!(InvalidInput, "a key's value does not suit column `{name}`: {cause}")
                 });
                 SortColumn::new(&converted?)
             };
@@ -199,22 +195,17 @@ impl KeyRange {
         {
             return None;
         }
-        let (len, mins, maxes) =
-            (mins.len(), SortColumn::new(mins).ok()?, SortColumn::new(maxes).ok()?);
+        let (low, high) = (SortColumn::new(mins).ok()?, SortColumn::new(maxes).ok()?);
         let overlaps = |row: usize| {
-            let below = |probes: &SortColumn, at| {
-                mins.is_valid(row) && probes.compare(at, &mins, row).is_lt()
-            };
-            let above = |probes: &SortColumn, at| {
-                maxes.is_valid(row) && probes.compare(at, &maxes, row).is_gt()
-            };
-            self.is_probed(below, above)
-                && self.leading().all(|(value, outside)| {
-                    let nearest = if outside.is_lt() { &maxes } else { &mins };
-                    !nearest.is_valid(row) || nearest.compare(row, value, 0) != outside
-                })
+            self.is_probed(
+                |probes, at| low.is_valid(row) && probes.compare(at, &low, row).is_lt(),
+                |probes, at| high.is_valid(row) && probes.compare(at, &high, row).is_gt(),
+            ) && self.leading().all(|(value, outside)| {
+                let nearest = if outside.is_lt() { &high } else { &low };
+                !nearest.is_valid(row) || nearest.compare(row, value, 0) != outside
+            })
         };
-        Some((0..len).map(overlaps).collect())
+        Some((0..mins.len()).map(overlaps).collect())
     }
 
     /// The updates of a page that are in the range. The layout has all of [`Self::columns`].
@@ -222,22 +213,14 @@ impl KeyRange {
         if self.ends.is_empty() {
             return Ok(page.clone());
         }
-        let columns = layout.order[..self.columns.len()]
-            .iter()
-            .map(|&index| SortColumn::new(page.column(index)));
-        let columns = columns.collect::<Result<Vec<_>>>()?;
+        let keys = layout.order[..self.columns.len()].iter().map(|&index| page.column(index));
+        let keys = keys.map(SortColumn::new).collect::<Result<Vec<_>>>()?;
         let admits = |end: &End, row: usize| {
-            let mut orderings = columns
-                .iter()
-                .zip(&end.values)
-                .map(|(column, value)| column.compare(row, value, 0));
-            orderings
-                .find(|ordering| ordering.is_ne())
-                .map_or(end.inclusive, |ordering| ordering != end.outside)
+            let pairs = keys.iter().zip(&end.values);
+            let first = pairs.map(|(key, value)| key.compare(row, value, 0)).find(|o| o.is_ne());
+            first.map_or(end.inclusive, |ordering| ordering != end.outside)
         };
-        page::filter(
-            page,
-            (0..page.num_rows()).map(|row| self.ends.iter().all(|end| admits(end, row))).collect(),
-        )
+        let keep = (0..page.num_rows()).map(|row| self.ends.iter().all(|end| admits(end, row)));
+        page::filter(page, keep.collect())
     }
 }

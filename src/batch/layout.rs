@@ -105,10 +105,7 @@ impl Layout {
 
     /// A page without its `_time` and `_diff`.
     pub(crate) fn rows(&self, page: &Page) -> Result<RecordBatch> {
-        Ok(RecordBatch::try_new(
-            Arc::clone(&self.rows),
-            page.columns()[..self.columns.len()].to_vec(),
-        )?)
+        Ok(RecordBatch::try_new(self.rows_schema(), page.columns()[..self.columns.len()].to_vec())?)
     }
 
     /// Converts a page that was stored under this schema or an earlier one: it widens columns, and
@@ -124,11 +121,8 @@ impl Layout {
         let [rows @ .., times, diffs] = stored.columns() else {
             return Err(err!(Corrupt, "stored updates have no time and diff"));
         };
-        let column = |(&position, field): (&usize, &Arc<Field>)| match positions
-            .binary_search(&position)
-            .ok()
-            .and_then(|index| rows.get(index))
-        {
+        let find = |position| rows.get(positions.binary_search(&position).ok()?);
+        let column = |(&position, field): (&usize, &Arc<Field>)| match find(position) {
             Some(array) => self.schema.upgrade(position, Arc::clone(array)),
             None => Ok(new_null_array(field.data_type(), stored.num_rows())),
         };

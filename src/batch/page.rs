@@ -196,12 +196,8 @@ pub(crate) mod many {
     use super::{Bytes, Page, Result, decode, encode};
 
     pub fn serialize<S: Serializer>(pages: &[Page], to: S) -> Result<S::Ok, S::Error> {
-        pages
-            .iter()
-            .map(encode)
-            .collect::<Result<Vec<_>>>()
-            .map_err(ser::Error::custom)?
-            .serialize(to)
+        let encoded: Result<Vec<_>> = pages.iter().map(encode).collect();
+        encoded.map_err(ser::Error::custom)?.serialize(to)
     }
 
     pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<Page>, D::Error> {

@@ -136,14 +136,11 @@ impl Scan {
             + (4 + READ_AHEAD_PAGES * self.threads.min(1)) * page_bytes;
 
         // A range needs its columns, whether or not the result has them.
-        let extra = self
-            .range
-            .iter()
-            .flat_map(|range| &range.columns)
-            .filter(|c| !self.layout.columns.contains(c));
+        let own = &self.layout.columns;
         let read = match &self.range {
-            Some(_) => {
-                self.layout.project(self.layout.columns.iter().chain(extra).copied().collect())
+            Some(range) => {
+                let extra = range.columns.iter().filter(|column| !own.contains(column));
+                self.layout.project(own.iter().chain(extra).copied().collect())
             }
             None => Arc::clone(&self.layout),
         };

@@ -60,11 +60,9 @@ impl Refiner<'_> {
     fn start_of(&mut self, column: usize) -> Result<Option<DigitIndex>> {
         let Some(&index) = self.order.get(column) else { return Ok(None) };
         if column == self.columns.len() {
-            let columns =
-                self.pages.iter().map(|sortable| sortable.column(index)).collect::<Result<_>>()?;
-            let nulls =
-                self.pages.iter().any(|sortable| sortable.page.column(index).null_count() > 0);
-            self.columns.push((columns, nulls));
+            let values = self.pages.iter().map(|page| page.column(index)).collect::<Result<_>>()?;
+            let nulls = self.pages.iter().any(|each| each.page.column(index).null_count() > 0);
+            self.columns.push((values, nulls));
         }
         Ok(Some(DigitIndex { column, depth: (!self.columns[column].1).then_some(0) }))
     }
@@ -167,8 +165,7 @@ impl Sorted {
     /// Sorts whole pages in any order.
     pub fn new(layout: &Arc<Layout>, pages: Vec<Page>, page_bytes: usize) -> Result<Self> {
         let pages: Vec<SortablePage> = pages.into_iter().map(SortablePage::new).collect();
-        let whole: Vec<_> =
-            pages.iter().map(|sortable| (sortable, 0..sortable.page.num_rows())).collect();
+        let whole: Vec<_> = pages.iter().map(|each| (each, 0..each.page.num_rows())).collect();
         Self::of_slices(layout, &whole, page_bytes, false)
     }
 
@@ -184,11 +181,8 @@ impl Sorted {
         for (page, (sortable, rows)) in
             slices.iter().enumerate().filter(|(_, (_, rows))| !rows.is_empty())
         {
-            entries.extend(rows.clone().map(|row| IndexEntry {
-                key: 0,
-                page: page as u32,
-                row: row as u32,
-            }));
+            let entry = |row| IndexEntry { key: 0, page: page as u32, row: row as u32 };
+            entries.extend(rows.clone().map(entry));
             let facts = sortable.facts();
             bytes += facts.bytes * rows.len() / sortable.page.num_rows();
             widest = widest.max(facts.widest);
@@ -238,10 +232,8 @@ impl Sorted {
         }
         let mut columns = vec![Vec::new(); width + usize::from(self.time.is_none())];
         for page in std::mem::take(&mut self.pages) {
-            columns
-                .iter_mut()
-                .zip(page.columns())
-                .for_each(|(column, array)| column.push(Arc::clone(array)));
+            let pairs = columns.iter_mut().zip(page.columns());
+            pairs.for_each(|(column, array)| column.push(Arc::clone(array)));
         }
         let page_rows = rows.div_ceil(rows / self.page_rows);
         let mut gathered = vec![Vec::new(); rows.div_ceil(page_rows)];
@@ -252,10 +244,8 @@ impl Sorted {
             }
         }
         let assemble = move |(index, columns)| {
-            self.assemble(
-                columns,
-                &self.entries[index * page_rows..rows.min((index + 1) * page_rows)],
-            )
+            let start = index * page_rows;
+            self.assemble(columns, &self.entries[start..rows.min(start + page_rows)])
         };
         Ok(Box::new(gathered.into_iter().enumerate().map(assemble)))
     }

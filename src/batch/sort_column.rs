@@ -65,9 +65,8 @@ impl SortColumn {
             (_, Some(4)) if !data_type.is_floating() => SortValues::Narrow(raw(array), 1 << 31),
             _ => {
                 let converter = RowConverter::new(vec![SortField::new(data_type.clone())])?;
-                SortValues::Bytes(
-                    converter.convert_columns(std::slice::from_ref(array))?.try_into_binary()?,
-                )
+                let rows = converter.convert_columns(std::slice::from_ref(array))?;
+                SortValues::Bytes(rows.try_into_binary()?)
             }
         };
         Ok(Self { nulls: array.nulls().filter(|nulls| nulls.null_count() > 0).cloned(), values })

@@ -16,7 +16,7 @@ use arrow_schema::{FieldRef, Fields};
 
 use super::error::{CodecError, Outcome, check_size};
 use super::layout::{NodeLayout, RowLayout};
-use super::shape::{Id, Name, NodeKind};
+use super::shape::{Id, Name, Node, NodeKind};
 use crate::error::{Error, Result};
 
 /// Takes the values without their spare capacity, which a memory budget would not see.
@@ -219,14 +219,9 @@ impl Builder {
     pub(super) fn new(layout: &Arc<RowLayout>, node: &NodeLayout) -> Self {
         let boxed = |inner| Box::new(Self::new(layout, inner));
         let record = |id, children: &[NodeLayout], nested| {
-            let node = layout.row_type.node(id);
+            let Node { kind, names, .. } = layout.row_type.node(id).clone();
             let children = children.iter().map(|child| Self::new(layout, child)).collect();
-            Self::Record(RecordBuilder {
-                kind: node.kind,
-                names: node.names.clone(),
-                children,
-                nested,
-            })
+            Self::Record(RecordBuilder { kind, names, children, nested })
         };
         match node {
             NodeLayout::Unit => Self::Unit,
@@ -276,11 +271,10 @@ impl Builder {
                 inner.array(Some(nulls).filter(|nulls| nulls.null_count() > 0))?
             }
             Self::List(offsets, items, field) => match (&mut **items, field) {
-                (Self::U8(data), None) => Arc::new(BinaryArray::try_new(
-                    offsets.finish(),
-                    take(data).into_inner(),
-                    nulls,
-                )?),
+                (Self::U8(data), None) => {
+                    let data = take(data).into_inner();
+                    Arc::new(BinaryArray::try_new(offsets.finish(), data, nulls)?)
+                }
                 (items, Some(field)) => {
                     let (field, items) = (Arc::clone(field), items.array(None)?);
                     Arc::new(ListArray::try_new(field, offsets.finish(), items, nulls)?)

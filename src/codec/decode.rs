@@ -13,10 +13,9 @@ use arrow_array::types as arrow;
 use arrow_array::{Array, ArrayRef, BinaryArray, BooleanArray, StringArray};
 use arrow_buffer::NullBuffer;
 use serde::de::value::StrDeserializer;
-use serde::de::{
-    DeserializeOwned, DeserializeSeed, Deserializer, EnumAccess, SeqAccess, VariantAccess, Visitor,
-};
+use serde::de::{DeserializeSeed, Deserializer, EnumAccess, SeqAccess, VariantAccess, Visitor};
 
+use super::Row;
 use super::error::{CodecError, Outcome};
 use super::layout::{NodeLayout, RowLayout};
 use super::shape::{Id, Name, NodeKind, RowType};
@@ -24,10 +23,7 @@ use super::unpack::unpack;
 use crate::error::{Error, Result, err};
 
 /// The rows in `columns`, which must be those of `layout`.
-pub(super) fn rows<D: DeserializeOwned>(
-    layout: &RowLayout,
-    columns: &[ArrayRef],
-) -> Result<Vec<D>> {
+pub(super) fn rows<D: Row>(layout: &RowLayout, columns: &[ArrayRef]) -> Result<Vec<D>> {
     let RowLayout { row_type, root, fields } = layout;
     if columns.len() != fields.len() {
         let (wanted, found) = (fields.len(), columns.len());

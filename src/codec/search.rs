@@ -154,11 +154,8 @@ impl Search {
         let known = &self.slots[id].node;
         if known.kind != NodeKind::Unknown {
             let why = "Deserialize reads different types here for different values; use an enum";
-            return if known.is_like(&node) {
-                Ok(())
-            } else {
-                Err(self.refuse(id, CodecError::mismatch(why)))
-            };
+            let same = known.is_like(&node);
+            return if same { Ok(()) } else { Err(self.refuse(id, CodecError::mismatch(why))) };
         }
         let mut names = HashSet::new();
         if let Some(twice) = node.names.iter().find(|name| !names.insert(*name)) {
