@@ -114,12 +114,17 @@ impl Core {
         }
         let started = std::time::Instant::now();
         self.relieve(options)?;
+        // The runs are read once for each schema. A read in every round could lose every race.
+        let mut fitted_schema = None;
         let (state, committed) = self.attempt(attempt, |state| {
             if state.upper != *lower {
                 return Ok(None);
             }
             state.check_staged(append.runs.iter().chain(&append.tombstones))?;
-            self.check_fit(state, append.runs.iter().chain(&append.tombstones))?;
+            if fitted_schema != Some(state.schema.version()) {
+                self.check_fit(state, append.runs.iter().chain(&append.tombstones))?;
+                fitted_schema = Some(state.schema.version());
+            }
             Ok(Some(Change::Append(append.clone())))
         })?;
         let shard = [("shard", self.name.clone())];

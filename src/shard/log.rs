@@ -230,6 +230,13 @@ impl Log {
         let snapshot = seqno - head.base >= SNAPSHOT_RECORDS
             || head.bytes_since_base > head.base_bytes.max(SNAPSHOT_BYTES)
             || state.deleted;
+        // A snapshot replaces all records before it, so it must be of their true sum. If some are
+        // damaged, it goes ahead: this process has the only sound copy, and so repairs the log.
+        match snapshot.then(|| self.first_undone()) {
+            Some(Ok(Some(undone))) => return Err(went_back(undone)),
+            Some(Err(error)) if error.kind() != ErrorKind::Corrupt => return Err(error),
+            _ => {}
+        }
         let (base, body) = match snapshot {
             true => (seqno, Body::Snapshot(Box::new(state.clone()))),
             false => (head.base, Body::Change(change)),
@@ -262,7 +269,7 @@ impl Log {
         if !has_work(&*self.current()?) {
             return Ok(None);
         }
-        self.check_history()?;
+        self.first_undone()?.map_or(Ok(()), |seqno| Err(went_back(seqno)))?;
         let decide = |state: &State| Ok(has_work(state).then_some(Change::NOTHING));
         let (state, won) = self.commit(&mut Attempt::new(), decide).map_err(|error| {
             // Whether the record landed is of no interest to anyone.
@@ -274,21 +281,22 @@ impl Log {
         Ok(won.then_some(Confirmed(state)))
     }
 
-    /// Checks that the records which this process has applied are those that the log has. A log that
-    /// was rolled back and has grown again has other records under the same numbers.
-    fn check_history(&self) -> Result<()> {
+    /// The first record that this process has applied and that the log no longer has, if there is one.
+    /// A log that was rolled back and has grown again has other records under the same numbers.
+    fn first_undone(&self) -> Result<Option<u64>> {
         let ours = self.cached();
         let stored = load(&self.storage, &self.name)?.ok_or_else(|| went_back(0))?.state;
         let differs = |seqno: &u64| {
             ours.token_at(*seqno).zip(stored.token_at(*seqno)).is_some_and(|(a, b)| a != b)
         };
         let remembered = ours.seqno.saturating_sub(ours.receipts.len() as u64)..=ours.seqno;
-        remembered.into_iter().find(differs).map_or(Ok(()), |seqno| Err(went_back(seqno)))
+        Ok(remembered.into_iter().find(differs))
     }
 
     /// Removes the records before the latest snapshot.
     pub fn truncate(&self) -> Result<()> {
-        let (base, first) = (self.head.lock().base, self.storage.scan(&self.name, 0, 1)?.pop());
+        let base = self.head.lock().base;
+        let first = self.storage.scan(&self.name, 0, 1)?.pop();
         if first.is_some_and(|(first, _)| first < base) && self.confirm(|_| true)?.is_some() {
             self.storage.retry("truncate", || self.storage.consensus.truncate(&self.name, base))?;
         }

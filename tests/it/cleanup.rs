@@ -213,3 +213,18 @@ fn small_commits_stop_when_they_cannot_be_flushed_and_go_on_when_only_deletes_fa
         assert!(shard.info().unwrap().runs <= 1040);
     }
 }
+
+#[test]
+fn clean_up_that_waits_for_the_log_keeps_no_thread_from_starting_a_batch() {
+    let world = World::default();
+    let shard = world.manual(&world.faults).shard::<u64, u64>("s").unwrap();
+    let writer = shard.clone();
+    world.faults.script(move |_, _| {
+        let (writer, (sender, started)) = (writer.clone(), std::sync::mpsc::channel());
+        std::thread::spawn(move || sender.send(writer.batch(Description::between(0, 1)).is_ok()));
+        assert_eq!(started.recv_timeout(Duration::from_secs(20)), Ok(true));
+        None
+    });
+    shard.gc(Duration::ZERO).unwrap();
+    world.faults.heal();
+}

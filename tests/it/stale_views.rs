@@ -94,6 +94,40 @@ fn a_process_that_remembers_what_a_rollback_undid_deletes_nothing() {
 }
 
 #[test]
+fn a_process_that_remembers_what_a_rollback_undid_writes_no_snapshot_of_it() {
+    let world = World::default();
+    let routed = Routed::new(&world.consensus, &world.consensus);
+    let shard = routed.open(&world).shard::<u64, u64>("s").unwrap();
+    append_part(&shard, 0, [0]);
+    let restored = World { consensus: copy(&world.consensus), ..world.clone() };
+    append_part(&shard, 1, [1]);
+
+    // The log grows back to the same length, so the process goes on winning records.
+    *routed.0.lock() = [restored.consensus.clone(), restored.consensus.clone()];
+    let other = restored.healthy().shard::<u64, u64>("s").unwrap();
+    append_part(&other, 1, [2]);
+    let held = (0..300).try_for_each(|time| shard.hold("filler", &time));
+    let collected = shard.gc(Duration::ZERO);
+    assert_eq!(contents(&other, 1), ones([0, 2]));
+    assert_error(held, ErrorKind::Corrupt, &["gone back in time"]);
+    assert_error(collected, ErrorKind::Corrupt, &["gone back in time"]);
+}
+
+#[test]
+fn a_running_writer_repairs_a_damaged_record_with_its_next_snapshot() {
+    let world = World::default();
+    let routed = Routed::new(&world.consensus, &world.consensus);
+    let shard = routed.open(&world).shard::<u64, u64>("s").unwrap();
+    let damaged = World { consensus: copy(&world.consensus), ..world.clone() };
+    shard.append(Description::between(0, 1), [(7, 0, 1)]).unwrap();
+    assert!(damaged.consensus.compare_and_set("shard/s", 1, "noise".into()).unwrap());
+    *routed.0.lock() = [damaged.consensus.clone(), damaged.consensus.clone()];
+    assert_error(damaged.healthy().shard::<u64, u64>("s"), ErrorKind::Corrupt, &["record 1"]);
+    (0..300).try_for_each(|time| shard.hold("filler", &time)).unwrap();
+    assert_eq!(contents(&damaged.healthy().shard::<u64, u64>("s").unwrap(), 0), ones([7]));
+}
+
+#[test]
 fn a_process_that_is_ahead_of_the_log_truncates_nothing() {
     let world = World::default();
     let routed = Routed::new(&world.consensus, &world.consensus);

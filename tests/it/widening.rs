@@ -9,6 +9,7 @@ use timely_persist::arrow_array::{
 };
 use timely_persist::arrow_schema::TimeUnit::{Microsecond, Millisecond, Second};
 use timely_persist::arrow_schema::{DataType, Field};
+use timely_persist::storage::Operation;
 use timely_persist::timely::dataflow::InputHandleVec;
 use timely_persist::{
     Appended, Arrow, Batch, BufferOptions, Description, ErrorKind, Persist, ReadOptions, Result,
@@ -103,6 +104,28 @@ fn a_writer_on_the_old_schema_cannot_commit_what_does_not_fit() {
         assert_error(write(&shard, &far, 1, inline), ErrorKind::BadData, &["`value`"]);
         assert_eq!(read(&shard).unwrap(), ["1970-01-02T00:00:00"]);
     }
+}
+
+#[test]
+fn a_writer_on_the_old_schema_commits_though_others_commit_whenever_it_reads_its_part() {
+    let world = World::default();
+    let narrow = schema(&DataType::Date32);
+    let shard = world.manual(&world.faults).arrow_shard("s", &narrow).unwrap();
+    let old = batch(&shard, &values(&DataType::Date32, &[1]), 1, false).unwrap();
+    let other = world.healthy().arrow_shard::<u64>("s", &schema(&MICROS)).unwrap();
+    let faults = world.faults.clone();
+    world.faults.script(move |operation, _| {
+        if operation == Operation::Get {
+            let gets = faults.calls(Operation::Get) as u64;
+            assert!(gets < 20, "the part is read again after each lost race");
+            other.hold("busy", &gets).unwrap();
+        }
+        None
+    });
+    commit(&shard, &old).unwrap();
+    assert!(world.faults.calls(Operation::Get) > 0);
+    world.faults.heal();
+    assert_eq!(read(&shard).unwrap(), ["1970-01-02T00:00:00"]);
 }
 
 #[test]

@@ -116,15 +116,15 @@ impl ShardArgs {
 
 /// Column names between commas. One that has a comma itself is quoted, as in CSV.
 #[derive(Clone)]
-pub struct NameList(Vec<String>);
+pub struct ColumnList(Vec<String>);
 
-impl NameList {
+impl ColumnList {
     pub fn all(lists: &[Self]) -> impl Iterator<Item = &String> {
         lists.iter().flat_map(|names| &names.0)
     }
 }
 
-impl From<&str> for NameList {
+impl From<&str> for ColumnList {
     fn from(list: &str) -> Self {
         let (mut names, mut pieces) = (Vec::new(), list.split(','));
         while let Some(first) = pieces.next() {
@@ -243,7 +243,7 @@ fn parse_buffer(name: &str) -> Result<BufferKind, &'static str> {
 pub struct WriteArgs {
     /// The columns that a new shard is sorted by, and that an upsert goes by
     #[arg(long, value_name = "COL,COL")]
-    key: Vec<NameList>,
+    key: Vec<ColumnList>,
 
     /// Add the rows, replace those with the same key, or replace them all [default: append, but
     /// overwrite for a table that is read without --cursor]
@@ -272,7 +272,7 @@ impl WriteArgs {
             wrong_usage("--deleted-when needs --mode upsert");
         }
         let mut options = IngestOptions::default()
-            .key(NameList::all(&self.key))
+            .key(ColumnList::all(&self.key))
             .buffer_options(self.memory.buffer().kind(self.buffer));
         options = self.mode.into_iter().fold(options, IngestOptions::mode);
         options = self.retain.into_iter().fold(options, IngestOptions::retain);

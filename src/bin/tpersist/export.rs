@@ -8,7 +8,7 @@ use clap::Args;
 use timely_persist::load::{ExportFormat, ExportOptions, Exporter};
 use timely_persist::{Arrow, Error, ErrorKind, ReadOptions, Result, Shard, Time};
 
-use crate::args::{MemoryArgs, NameList, ShardArgs, wrong_usage};
+use crate::args::{ColumnList, MemoryArgs, ShardArgs, wrong_usage};
 use crate::output::{Stdout, io_error, on_interrupt};
 
 /// Write a shard's contents as CSV, JSON Lines or Parquet
@@ -38,7 +38,7 @@ pub struct Export {
 
     /// Write only these columns
     #[arg(long, value_name = "COL,COL")]
-    columns: Vec<NameList>,
+    columns: Vec<ColumnList>,
 
     /// What CSV has for a null [default: nothing]
     #[arg(long, value_name = "TEXT")]
@@ -93,7 +93,7 @@ impl Export {
     ) -> Result<()> {
         let mut read = ReadOptions::default().memory(self.memory.memory);
         if !self.columns.is_empty() {
-            read = read.columns(NameList::all(&self.columns));
+            read = read.columns(ColumnList::all(&self.columns));
         }
         // A writer with a short retention may move since past the newest time as it is picked.
         let mut tries = 0..if self.as_of.is_some() { 0 } else { 100 };
