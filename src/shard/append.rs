@@ -1,4 +1,14 @@
 //! `compare_and_append`: the one way in which a shard's contents and upper move on.
+//!
+//! A writer first makes its updates durable, as a [`Batch`] that nobody else can see. One log record then
+//! names the batch's runs and the new upper, so both take effect together or not at all. That record is
+//! offered only on a state in which three things hold:
+//!
+//! 1. The upper is where the writer expects it. Of two writers of the same times, one gets a mismatch.
+//! 2. The leases under which the parts were written still stand, so clean-up has deleted none of them.
+//! 3. The values fit the present columns, which may have changed since ([`evolve`](super::evolve)).
+//!
+//! [`repeat`](super::repeat) explains what happens when the reply to the offer is lost.
 
 use std::fmt;
 use std::sync::Arc;
@@ -17,7 +27,7 @@ use crate::error::{Error, Result, err};
 use crate::time::frontier::{self, reaches, show};
 use crate::time::{Description, Frontier, ShardTime};
 
-/// The outcome of a [`Shard::compare_and_append`].
+/// The outcome of a [`Shard::compare_and_append`], which has an example.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[must_use = "another writer may have been first"]
 pub enum Appended<T> {
@@ -30,14 +40,29 @@ pub enum Appended<T> {
 /// Updates that have been written, and wait for a [`Shard::compare_and_append`].
 ///
 /// Clean-up spares their parts while this lives, and removes them if it is dropped uncommitted.
+///
+/// ```
+/// use timely_persist::{Appended, Description, Store};
+///
+/// let shard = Store::in_memory()?.shard::<char, u64>("letters")?;
+/// let mut builder = shard.batch(Description::between(0, 1))?;
+/// builder.add(&'a', 0, 1)?;
+/// builder.add(&'a', 0, 1)?;
+/// let batch = builder.finish()?;
+/// assert_eq!((batch.updates(), batch.parts(), shard.latest()?), (1, 0, None));
+/// assert_eq!(shard.compare_and_append(&[&batch], batch.description())?, Appended::Committed);
+/// assert_eq!(shard.snapshot(&0)?.next().transpose()?, Some(('a', 2)));
+/// # Ok::<(), timely_persist::Error>(())
+/// ```
 #[must_use = "a batch counts only once it is appended"]
 pub struct Batch<T> {
     pub(super) core: Arc<Core>,
     pub(super) description: Description<T>,
     pub(super) runs: Vec<Run>,
-    /// Of the updates, under the schema of this version.
+    /// The hash of the updates, and the version of the schema under which it was taken.
     pub(super) hash: (UpdatesHash, u32),
     pub(super) checkpoint: Option<Arc<str>>,
+    /// Owns the lease that keeps clean-up away from the parts.
     pub(super) store: PartStore,
     pub(super) options: BufferOptions,
 }
@@ -59,11 +84,34 @@ impl<T: ShardTime> Batch<T> {
     }
 
     /// Commits a source's state together with the batch. [`Shard::checkpoint`] reads it back.
+    ///
+    /// A state that JSON cannot express is [`InvalidInput`](crate::ErrorKind::InvalidInput).
     pub fn with_checkpoint(self, state: &impl Serialize) -> Result<Self> {
         Ok(Self { checkpoint: Some(super::checkpoint_text(state)?), ..self })
     }
 
     /// Leaves out the updates before `lower`, for a writer that finds the shard ahead of it.
+    ///
+    /// It rewrites the runs that have such updates, so it can fail with [`Io`](crate::ErrorKind::Io) or
+    /// [`LeaseLost`](crate::ErrorKind::LeaseLost).
+    ///
+    /// ```
+    /// use timely_persist::{Appended, Description, Store};
+    ///
+    /// let shard = Store::in_memory()?.shard::<char, u64>("letters")?;
+    /// let mut builder = shard.batch(Description::between(0, 2))?;
+    /// builder.add(&'a', 0, 1)?;
+    /// builder.add(&'b', 1, 1)?;
+    /// let mut batch = builder.finish()?;
+    ///
+    /// // A replica commits time 0 first.
+    /// shard.append(Description::between(0, 1), [('a', 0, 1)])?;
+    /// while let Appended::Mismatch(upper) = shard.compare_and_append(&[&batch], batch.description())? {
+    ///     batch = batch.trim(&upper)?;
+    /// }
+    /// assert_eq!(shard.snapshot(&1)?.collect::<Result<Vec<_>, _>>()?, [('a', 1), ('b', 1)]);
+    /// # Ok::<(), timely_persist::Error>(())
+    /// ```
     pub fn trim(self, lower: &Antichain<T>) -> Result<Self> {
         // A part that an unanswered append names must stay, so the originals are left to clean-up.
         let (layout, share) = (self.core.layout(), Share::join(self.options.clone()));
@@ -155,6 +203,28 @@ impl<D, T: ShardTime> Shard<D, T> {
     /// may be written anew, and the store opened anew. After 512 later appends to the shard it can
     /// no longer tell, and stays `Indeterminate`. A new process resumes from the shard's
     /// [`checkpoint`](Self::checkpoint) instead.
+    ///
+    /// # Errors
+    ///
+    /// - [`InvalidInput`](crate::ErrorKind::InvalidInput): the upper would not move, or a batch is outside
+    ///   of `description`, is given twice, or is another shard's.
+    /// - [`LeaseLost`](crate::ErrorKind::LeaseLost): the process was silent for so long that a batch's parts
+    ///   may have been cleaned up. Write the batch again.
+    /// - [`BadData`](crate::ErrorKind::BadData): a column has been widened since a batch was written, to a
+    ///   type that cannot hold one of its values.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use timely_persist::timely::progress::Antichain;
+    /// use timely_persist::{Appended, Description, Store};
+    ///
+    /// let shard = Store::in_memory()?.shard::<char, u64>("letters")?;
+    /// let times = Description::between(0, 5);
+    /// assert_eq!(shard.compare_and_append(&[], &times)?, Appended::Committed);
+    /// assert_eq!(shard.compare_and_append(&[], &times)?, Appended::Mismatch(Antichain::from_elem(5)));
+    /// # Ok::<(), timely_persist::Error>(())
+    /// ```
     pub fn compare_and_append(
         &self,
         batches: &[&Batch<T>],
@@ -205,6 +275,7 @@ impl<D, T: ShardTime> Shard<D, T> {
                 times.forget();
                 Ok(Appended::Committed)
             }
+            // The upper has moved, perhaps by an earlier try of this very call.
             Ok(Some(state)) => match times.committed_earlier(&fingerprint, &state) {
                 Ok(true) => Ok(Appended::Committed),
                 Ok(false) => Ok(Appended::Mismatch(frontier::typed(&state.upper))),
@@ -222,6 +293,7 @@ impl<D, T: ShardTime> Shard<D, T> {
         Ok(AppendTimes { shard: self.core.id, lower, upper })
     }
 
+    /// A description's lower and upper as stored times. Fails unless they are in order.
     pub(super) fn erase(&self, description: &Description<T>) -> Result<(Frontier, Frontier)> {
         let time = &self.core.layout().time;
         let (lower, upper) =
@@ -239,8 +311,22 @@ impl<D, T: ShardTime> Shard<D, T> {
 }
 
 impl<D: Row, T: ShardTime> Shard<D, T> {
-    /// Writes `updates` as one batch and appends it. An upper that is not at the start of
-    /// `description` is a [`Conflict`](crate::ErrorKind::Conflict).
+    /// Writes `updates` as one batch and appends it.
+    ///
+    /// An upper that is not at the start of `description` is a [`Conflict`](crate::ErrorKind::Conflict),
+    /// or [`Sealed`](crate::ErrorKind::Sealed) if it is empty. Otherwise it fails as
+    /// [`BatchBuilder`](crate::BatchBuilder) and [`compare_and_append`](Self::compare_and_append) do, and
+    /// can be repeated in the same way.
+    ///
+    /// ```
+    /// use timely_persist::{Description, ErrorKind, Store};
+    ///
+    /// let shard = Store::in_memory()?.shard::<char, u64>("letters")?;
+    /// shard.append(Description::between(0, 1), [('a', 0, 1)])?;
+    /// let late = shard.append(Description::between(0, 1), [('b', 0, 1)]);
+    /// assert_eq!(late.unwrap_err().kind(), ErrorKind::Conflict);
+    /// # Ok::<(), timely_persist::Error>(())
+    /// ```
     pub fn append(
         &self,
         description: Description<T>,

@@ -1,4 +1,9 @@
-//! Writes a batch without a dataflow.
+//! Writes a [`Batch`] without a dataflow.
+//!
+//! Updates are gathered into pages, checked against the batch's times, and given to a [`BatchWriter`], which
+//! sorts them and spills when its memory is full. They are hashed on the way, so that a repeated append can
+//! be recognised ([`repeat`](super::repeat)). The first error is kept and given by every later call, so a
+//! batch that lacks an update can never be finished.
 
 use std::fmt;
 use std::sync::Arc;
@@ -13,6 +18,11 @@ use crate::time::frontier::show;
 use crate::time::{Description, Frontier, ShardTime};
 
 /// Sorts and writes any number of updates, in bounded memory, into a [`Batch`].
+///
+/// A time outside of the description is [`InvalidInput`](crate::ErrorKind::InvalidInput), a value that
+/// its column cannot hold is [`BadData`](crate::ErrorKind::BadData), and a failure to spill or to write
+/// a part is [`Io`](crate::ErrorKind::Io). Updates are handled a page at a time, so an error may come from a
+/// later call than the one that added its cause. After an error every call fails with it.
 ///
 /// ```
 /// use timely_persist::{Appended, Description, Store};
@@ -29,11 +39,12 @@ use crate::time::{Description, Frontier, ShardTime};
 pub struct BatchBuilder<D, T> {
     core: Arc<Core>,
     description: Description<T>,
+    /// The description's lower and upper, as stored times.
     bounds: (Frontier, Frontier),
     store: PartStore,
     writer: BatchWriter,
     page_bytes: usize,
-    /// Of the updates that the writer has been given.
+    /// The hash of the updates that the writer has been given.
     hash: UpdatesHash,
     /// Typed updates that have not filled a page yet.
     typed: LazyEncoder<D, T>,
@@ -42,12 +53,24 @@ pub struct BatchBuilder<D, T> {
 }
 
 impl<D, T: ShardTime> Shard<D, T> {
-    /// Starts a batch of updates within `description`.
+    /// Starts a batch of updates within `description`. An upper before the lower is
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput). [`BatchBuilder`] has an example.
     pub fn batch(&self, description: Description<T>) -> Result<BatchBuilder<D, T>> {
         self.batch_with(description, &BufferOptions::default())
     }
 
-    /// Starts a batch with its own memory budget, buffer kind or sizes.
+    /// [`batch`](Self::batch), with its own memory budget, buffer kind or sizes.
+    ///
+    /// ```
+    /// use timely_persist::{BufferOptions, Description, Store};
+    ///
+    /// let shard = Store::in_memory()?.shard::<char, u64>("letters")?;
+    /// let options = BufferOptions::default().inline_bytes(0);
+    /// let mut builder = shard.batch_with(Description::between(0, 1), &options)?;
+    /// builder.add(&'a', 0, 1)?;
+    /// assert_eq!(builder.finish()?.parts(), 1);
+    /// # Ok::<(), timely_persist::Error>(())
+    /// ```
     pub fn batch_with(
         &self,
         description: Description<T>,
@@ -76,6 +99,7 @@ impl<D: Row, T: ShardTime> BatchBuilder<D, T> {
     pub fn add(&mut self, row: &D, time: T, diff: i64) -> Result<()> {
         self.guarded(|builder| {
             let encoder = builder.typed.get(&builder.writer.sorter.layout)?;
+            // A time that is out of bounds ends the page, so that this call reports it.
             let limit = if builder.description.contains(&time) { builder.page_bytes } else { 0 };
             encoder.push(row, time, diff, limit)?.map_or(Ok(()), |page| builder.push(page))
         })
@@ -84,6 +108,8 @@ impl<D: Row, T: ShardTime> BatchBuilder<D, T> {
 
 impl<D, T: ShardTime> BatchBuilder<D, T> {
     /// Adds Arrow rows, whose columns are found by name. Their times must be within the description.
+    ///
+    /// [`Shard::evolve`] has an example.
     pub fn add_batch(&mut self, updates: &UpdateBatch<T>) -> Result<()> {
         self.guarded(|builder| builder.push(updates.to_page(&builder.writer.sorter.layout)?))
     }
@@ -113,6 +139,7 @@ impl<D, T: ShardTime> BatchBuilder<D, T> {
         })
     }
 
+    /// Runs `work` unless an earlier call has failed, and keeps its failure for later calls.
     fn guarded(&mut self, work: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
         if self.failure.is_none() {
             self.failure = work(self).err().map(|error| self.core.blame(error));

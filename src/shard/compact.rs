@@ -1,5 +1,9 @@
 //! Compaction: replaces runs by their merge, with times advanced to since.
 //!
+//! A merge reads its inputs under a lease, writes new parts, and commits one record that swaps the two,
+//! if all inputs are still in the state. Of two merges that share an input, the second therefore loses,
+//! and deletes its own output. The replaced parts are left to [`gc`](super::gc), as readers may need them.
+//!
 //! It moves neither frontier and changes no readable contents, so it cannot make an append fail.
 //!
 //! A release without the checks of values may have stored one that its column cannot hold. Such a run
@@ -44,6 +48,7 @@ impl Core {
             return Ok(false);
         }
         let (layout, store) = (self.layout_of(state), stage_parts(self));
+        // Only upserts read tombstones, and only as of the upper, so they keep no history.
         let advance = match state.tombstones.iter().any(|run| remove.contains(&run.id)) {
             true => state.time.before(&state.upper).into_iter().collect::<Frontier>(),
             false => state.held_back(&state.since),
@@ -130,6 +135,23 @@ impl Core {
 impl<D, T: ShardTime> Shard<D, T> {
     /// Merges the whole shard into one sorted run, folds the history before since, and deletes the
     /// old parts that no reader needs. Writers keep their shards compact without this.
+    ///
+    /// It fails with [`Conflict`](crate::ErrorKind::Conflict) if other processes keep replacing its
+    /// inputs. A run with a value that its column cannot hold is left out, and reported as
+    /// [`BadData`](crate::ErrorKind::BadData) once the others are merged. No failure changes what the
+    /// shard reads as.
+    ///
+    /// ```
+    /// use timely_persist::{Description, Store};
+    ///
+    /// let shard = Store::in_memory()?.shard::<char, u64>("letters")?;
+    /// shard.append(Description::between(0, 1), [('a', 0, 1), ('b', 0, 1)])?;
+    /// shard.append(Description::between(1, 2), [('a', 1, -1)])?;
+    /// shard.downgrade_since(&1)?;
+    /// shard.compact()?;
+    /// assert_eq!((shard.info()?.runs, shard.info()?.updates), (1, 1));
+    /// # Ok::<(), timely_persist::Error>(())
+    /// ```
     pub fn compact(&self) -> Result<()> {
         self.compact_with(&BufferOptions::default())
     }
@@ -137,6 +159,7 @@ impl<D, T: ShardTime> Shard<D, T> {
     /// [`compact`](Self::compact), with its own memory budget or sizes.
     pub fn compact_with(&self, options: &BufferOptions) -> Result<()> {
         self.core.compact_now(options, |state, runs| match runs {
+            // Rewriting a single run changes nothing, unless its place, columns or times would.
             [only]
                 if !only.is_inline()
                     && only.schema == state.schema.version()
@@ -150,6 +173,8 @@ impl<D, T: ShardTime> Shard<D, T> {
 
     /// Moves the small batches that committed inside the log to a part, so that the parts alone hold
     /// all updates, for tools that read them directly.
+    ///
+    /// It fails as [`compact`](Self::compact) does. [`ShardInfo`](crate::ShardInfo) has an example.
     pub fn flush(&self) -> Result<()> {
         self.core.compact_now(&BufferOptions::default(), |_, runs| inline_runs(runs))
     }

@@ -1,4 +1,8 @@
-//! What all of a process's handles on one shard share, whatever their types.
+//! The part of an open shard that does not depend on its Rust types.
+//!
+//! All handles of one store on one shard share a [`Core`], and so one cached state and one set of
+//! background threads. The other files of this folder add their operations to it. They commit through
+//! [`Core::change`], which refuses a shard that was deleted, even if a new one has taken its name.
 
 use std::sync::Arc;
 
@@ -15,12 +19,15 @@ use crate::storage::Storage;
 use crate::time::Frontier;
 use crate::time::frontier::show;
 
+/// An open shard. See the [module](self).
 pub(crate) struct Core {
     pub name: String,
+    /// Tells this shard from earlier and later ones of its name.
     pub id: Uuid,
     pub(super) context: Arc<StoreContext>,
     pub(super) log: Arc<Log>,
     pub(super) scheduler: Scheduler,
+    /// The layout that was last asked for, kept so that it is not built for each call.
     layout: Mutex<Arc<Layout>>,
 }
 
@@ -103,6 +110,7 @@ impl Core {
         self.check_alive(&state).map(|()| state)
     }
 
+    /// Checks that `state` is of this shard, and that the shard has not been deleted.
     pub(super) fn check_alive(&self, state: &State) -> Result<()> {
         match state.id == self.id && !state.deleted {
             true => Ok(()),
@@ -114,7 +122,8 @@ impl Core {
         }
     }
 
-    /// Commits the change that `decide` makes, if any, and gives the state after it.
+    /// Commits the change that `decide` makes of the latest state, if any, and gives the state after it.
+    /// `decide` runs again after each lost race. See [`Log::commit`].
     pub(super) fn change(
         &self,
         decide: impl FnMut(&State) -> Result<Option<Change>>,

@@ -54,7 +54,8 @@ impl Core {
             self.change(|state| {
                 has_unread_parts = false;
                 let Some((schema, row_type)) = plan(state)? else { return Ok(None) };
-                // Parts are read below, where this process's commits need not wait for them.
+                // Only inline runs are read here, since this process's other commits wait meanwhile.
+                // Parts are read below, and then the change is decided again.
                 let columns = at_risk(state, &schema);
                 for run in state.all_runs().filter(|_| !columns.is_empty()) {
                     let key = (run.id, schema.version());
@@ -84,6 +85,7 @@ impl Core {
         )))
     }
 
+    /// Checks that the stored `run` fits `next`. If not, it is the new type that is wrong, not the data.
     fn check_widening(&self, state: &State, next: &Arc<Schema>, run: &Run) -> Result<()> {
         let read = self.read_columns(state, next, at_risk(state, next), run);
         read.map_err(|error| match error.kind() {
@@ -132,11 +134,36 @@ impl<T: ShardTime> Shard<Arrow, T> {
     /// as null in a new column, and a column that `schema` lacks may be null from now on.
     ///
     /// An integer widens to a larger one or to a decimal, a decimal to more digits, a date to a
-    /// timestamp, and any of them to text. Any other change is an error, and changes nothing.
+    /// timestamp, and any of them to text. Any other change is a
+    /// [`TypeMismatch`](crate::ErrorKind::TypeMismatch), and changes nothing.
     ///
     /// A finer timestamp spans fewer years, so widening to one reads the column. If a stored value
     /// does not fit, even one that was retracted and not yet compacted away, the error names it.
     /// Text holds every value.
+    ///
+    /// If writers keep adding parts faster than they can be read, it gives up with
+    /// [`Conflict`](crate::ErrorKind::Conflict).
+    ///
+    /// ```
+    /// use std::sync::Arc;
+    /// use timely_persist::arrow_array::{Int32Array, RecordBatch};
+    /// use timely_persist::arrow_schema::{DataType, Field};
+    /// use timely_persist::{Appended, Description, ErrorKind, Schema, Store, UpdateBatch};
+    ///
+    /// let ids = |data_type| Schema::new([Field::new("id", data_type, false)]);
+    /// let shard = Store::in_memory()?.arrow_shard::<u64>("ids", &ids(DataType::Int32)?)?;
+    /// let rows = RecordBatch::try_from_iter([("id", Arc::new(Int32Array::from(vec![7])) as _)])?;
+    /// let mut builder = shard.batch(Description::between(0, 1))?;
+    /// builder.add_batch(&UpdateBatch::new(rows, 0))?;
+    /// let batch = builder.finish()?;
+    /// assert_eq!(shard.compare_and_append(&[&batch], batch.description())?, Appended::Committed);
+    ///
+    /// shard.evolve(&ids(DataType::Int64)?)?;
+    /// assert_eq!(shard.snapshot(&0)?.schema().field(0).data_type(), &DataType::Int64);
+    /// let refused = shard.evolve(&ids(DataType::Boolean)?);
+    /// assert_eq!(refused.unwrap_err().kind(), ErrorKind::TypeMismatch);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn evolve(&self, schema: &Schema) -> Result<()> {
         self.core.evolve(|state| {
             let schema = Arc::new(state.schema.evolve(schema)?);

@@ -1,4 +1,8 @@
 //! The two forms in which callers see a shard's rows: Rust values, and Arrow record batches.
+//!
+//! Inside, updates are always pages of Arrow columns. A [`RowFormat`] turns pages into the caller's form, and
+//! a [`RowEncoder`] turns Rust values into pages. Fields are matched to columns by name and type before any
+//! row is converted, so a type that does not fit the shard is an error, and never a wrong value.
 
 use std::sync::Arc;
 
@@ -10,10 +14,22 @@ use crate::error::{Result, err};
 use crate::time::ShardTime;
 
 /// Stands for a shard's row type where its rows are read and written as Arrow record batches.
+///
+/// ```
+/// use timely_persist::{Arrow, Description, Shard, Store};
+///
+/// let shard = Store::in_memory()?.shard::<char, u64>("letters")?;
+/// shard.append(Description::between(0, 1), [('a', 0, 1), ('b', 0, 3)])?;
+/// let table: Shard<Arrow, u64> = shard.arrow();
+/// let batches = table.snapshot(&0)?.collect::<Result<Vec<_>, _>>()?;
+/// assert_eq!((batches[0].rows().num_rows(), batches[0].diffs()), (2, &[1, 3][..]));
+/// # Ok::<(), timely_persist::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Arrow;
 
+/// Turns a page into updates in the caller's form.
 pub(crate) type Decoder<U> = Box<dyn Fn(&Page) -> Result<Vec<U>> + Send>;
 
 mod sealed {
@@ -23,6 +39,8 @@ mod sealed {
 }
 
 /// The form of a shard's rows: any [`Row`] type, or [`Arrow`]. The trait is sealed.
+///
+/// [`Snapshot`](crate::Snapshot) has an example of the first, and [`Arrow`] of the second.
 pub trait RowFormat: sealed::Sealed + 'static {
     /// What a snapshot yields: `(row, count)`, or an [`UpdateBatch`].
     type Entry<T: ShardTime>;
@@ -100,6 +118,7 @@ fn places<D: Row>(codec: &RowCodec<D>, layout: &Layout) -> Result<Vec<usize>> {
 /// Collects typed updates into pages.
 pub struct RowEncoder<D, T> {
     layout: Arc<Layout>,
+    /// For each field of `D`, the position of its column.
     places: Vec<usize>,
     rows: ColumnEncoder<D>,
     times: Vec<T>,

@@ -23,6 +23,24 @@ use crate::storage::Storage;
 use crate::time::ShardTime;
 
 /// What a clean-up removed.
+///
+/// ```
+/// use std::time::Duration;
+/// use timely_persist::{BufferOptions, Description, Store};
+///
+/// let store = Store::in_memory()?;
+/// let shard = store.shard::<char, u64>("letters")?;
+/// let options = BufferOptions::default().inline_bytes(0);
+/// let mut builder = shard.batch_with(Description::between(0, 1), &options)?;
+/// builder.add(&'a', 0, 1)?;
+/// let batch = builder.finish()?;
+///
+/// // The batch's part is spared while it may still be appended.
+/// assert_eq!(shard.gc(Duration::ZERO)?.orphans, 0);
+/// drop(batch);
+/// assert_eq!(store.gc(Duration::ZERO)?.orphans, 1);
+/// # Ok::<(), timely_persist::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Collected {
@@ -66,6 +84,7 @@ fn orphans<'a>(listed: &'a [String], state: &State) -> Vec<&'a String> {
 impl Core {
     /// Ends the leases of dead readers, and of writers that have also been silent for `grace`.
     pub(super) fn expire_leases(&self, grace: Duration) -> Result<u64> {
+        // Our own leases are renewed on a fresh state, and are alive whatever the clock says.
         self.state()?;
         let ours = self.context.renewer.renew(|shard| shard == self.id);
         let dead = |claim: &LeaseTerms| {
@@ -114,6 +133,7 @@ impl Core {
         Ok(count)
     }
 
+    /// Deletes the parts that were never committed, and never can be.
     fn delete_orphans(&self) -> Result<u64> {
         let listed = self.storage().list(&parts_folder(self.id))?;
         let listed: Vec<String> = listed.into_iter().map(|(key, _)| key).collect();
@@ -146,6 +166,7 @@ impl Core {
         Ok(())
     }
 
+    /// One round of clean-up. Dead leases go first, since they keep parts from the other two steps.
     pub(super) fn collect(&self, grace: Duration) -> Result<Collected> {
         let _span = tracing::info_span!("gc", shard = self.name).entered();
         let leases = self.expire_leases(grace)?;
@@ -158,6 +179,11 @@ impl Core {
 impl<D, T: ShardTime> Shard<D, T> {
     /// Deletes replaced parts, old log records, staging files, and the uncommitted parts of writers
     /// that are dead and have been silent for `grace`. Writers do this in the background too.
+    ///
+    /// It commits a record before it deletes, so it fails with [`Io`](crate::ErrorKind::Io) where the log
+    /// cannot be written. It fails with [`Corrupt`](crate::ErrorKind::Corrupt) if the log has gone back
+    /// in time, or if it finds uncommitted parts while a committed one is missing. After any failure it
+    /// can be run again. [`Collected`] has an example.
     pub fn gc(&self, grace: Duration) -> Result<Collected> {
         let collected = self.core.collect(grace).map_err(|error| self.core.blame(error))?;
         self.core.log.truncate().map(|()| collected)

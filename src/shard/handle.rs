@@ -1,4 +1,8 @@
-//! The caller's handle on a shard.
+//! [`Shard`], the caller's handle on a shard, and the methods that ask where the shard stands.
+//!
+//! A handle is a [`Core`] with the caller's types for rows and times. The type of the times is checked
+//! once, when the handle is made, so that converting a stored time cannot fail later. The methods that
+//! write, read and tidy a shard are in the files of those subjects.
 
 use std::fmt;
 use std::marker::PhantomData;
@@ -16,9 +20,9 @@ use crate::time::{ShardTime, frontier};
 
 /// Lets background work end before its last user is gone, so that a short program leaves its shard
 /// as tidy as a long one.
-struct Settle(Arc<Core>);
+struct SettleOnDrop(Arc<Core>);
 
-impl Drop for Settle {
+impl Drop for SettleOnDrop {
     fn drop(&mut self) {
         self.0.scheduler.settle();
     }
@@ -31,9 +35,38 @@ impl Drop for Settle {
 ///
 /// `D` is a [`Row`](crate::Row) type, or [`Arrow`] for record batches. Clones are cheap, and can be
 /// sent to other threads. Dropping the last one waits for a compaction that is under way.
+///
+/// # Errors
+///
+/// Any method that uses the store can fail in these ways, beside those that it names:
+///
+/// - [`Io`](crate::ErrorKind::Io): a back end kept failing. The shard's contents are as before.
+/// - [`Indeterminate`](crate::ErrorKind::Indeterminate): a change may have been committed. Repeat the call.
+/// - [`NotFound`](crate::ErrorKind::NotFound): the shard has been deleted.
+/// - [`Corrupt`](crate::ErrorKind::Corrupt): a log record or a part is damaged or missing.
+///
+/// # Examples
+///
+/// ```
+/// use timely_persist::timely::progress::Antichain;
+/// use timely_persist::{Description, Store};
+///
+/// let shard = Store::in_memory()?.shard::<(String, u32), u64>("scores")?;
+/// assert_eq!((shard.name(), shard.latest()?), ("scores", None));
+///
+/// // Ada scores 7 at time 0. At time 1 that row is retracted, and she has 9.
+/// let ada = |score| ("ada".to_owned(), score);
+/// shard.append(Description::between(0, 2), [(ada(7), 0, 1), (ada(7), 1, -1), (ada(9), 1, 1)])?;
+/// assert_eq!(shard.since()?, Antichain::from_elem(0));
+/// assert_eq!(shard.upper()?, Antichain::from_elem(2));
+/// assert_eq!((shard.latest()?, shard.schema()?.fields().len()), (Some(1), 2));
+/// assert_eq!(shard.snapshot(&0)?.collect::<Result<Vec<_>, _>>()?, [(ada(7), 1)]);
+/// assert_eq!(shard.snapshot(&1)?.collect::<Result<Vec<_>, _>>()?, [(ada(9), 1)]);
+/// # Ok::<(), timely_persist::Error>(())
+/// ```
 pub struct Shard<D, T> {
     pub(crate) core: Arc<Core>,
-    settle: Arc<Settle>,
+    settle: Arc<SettleOnDrop>,
     types: PhantomData<fn() -> (D, T)>,
 }
 
@@ -47,7 +80,7 @@ impl<D, T: ShardTime> Shard<D, T> {
                 core.name
             ));
         }
-        Ok(Self { settle: Arc::new(Settle(Arc::clone(&core))), core, types: PhantomData })
+        Ok(Self { settle: Arc::new(SettleOnDrop(Arc::clone(&core))), core, types: PhantomData })
     }
 
     /// The shard's name.
@@ -79,6 +112,23 @@ impl<D, T: ShardTime> Shard<D, T> {
 
     /// The source's state that was last committed with rows, and the upper as of the same moment.
     /// See [`Sink::checkpoint`](crate::Sink::checkpoint).
+    ///
+    /// A checkpoint that cannot be read as `S` is a [`TypeMismatch`](crate::ErrorKind::TypeMismatch).
+    ///
+    /// ```
+    /// use timely_persist::timely::progress::Antichain;
+    /// use timely_persist::{Appended, Description, Store};
+    ///
+    /// let shard = Store::in_memory()?.shard::<char, u64>("letters")?;
+    /// let times = Description::between(0, 1);
+    /// let batch = shard.batch(times.clone())?.finish()?.with_checkpoint(&4096)?;
+    /// assert_eq!(shard.compare_and_append(&[&batch], &times)?, Appended::Committed);
+    /// assert_eq!(shard.checkpoint::<u64>()?, (Some(4096), Antichain::from_elem(1)));
+    ///
+    /// shard.reset_checkpoint()?;
+    /// assert_eq!(shard.checkpoint::<u64>()?, (None, Antichain::from_elem(2)));
+    /// # Ok::<(), timely_persist::Error>(())
+    /// ```
     pub fn checkpoint<S: DeserializeOwned>(&self) -> Result<(Option<S>, Antichain<T>)> {
         let state = self.core.state()?;
         let checkpoint =
@@ -93,12 +143,16 @@ impl<D, T: ShardTime> Shard<D, T> {
 
     /// Forgets the source's state, so that the next ingest reads its source from the start. The rows
     /// stay. It takes up a time, and so stops an ingester that is running.
+    ///
+    /// It fails with [`Sealed`](crate::ErrorKind::Sealed) on a sealed shard.
+    /// [`checkpoint`](Self::checkpoint) has an example.
     pub fn reset_checkpoint(&self) -> Result<()> {
         let reset = self.core.change(|state| {
             let Some(time) = state.upper.iter().min() else {
                 return Err(self.core.overtaken(&state.upper, &state.upper));
             };
             let upper = frontier::join(&state.upper, &state.time.just_past(time));
+            // The checkpoint `null` stands for none.
             let append =
                 super::Append { upper, checkpoint: Some("null".into()), ..Default::default() };
             Ok(state.checkpoint.as_ref().map(|_| Change::Append(append)))
@@ -107,6 +161,8 @@ impl<D, T: ShardTime> Shard<D, T> {
     }
 
     /// The same shard, read and written as Arrow record batches.
+    ///
+    /// [`Arrow`] has an example.
     pub fn arrow(&self) -> Shard<Arrow, T> {
         Shard { core: Arc::clone(&self.core), settle: Arc::clone(&self.settle), types: PhantomData }
     }

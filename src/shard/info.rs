@@ -1,4 +1,7 @@
 //! A description of a shard, for people and scripts.
+//!
+//! It is copied from one state, so its figures agree with each other, and no part is read for it. Its types
+//! are apart from the stored ones, so that the log's format and this JSON can change on their own.
 
 use std::collections::BTreeMap;
 
@@ -10,6 +13,20 @@ use crate::error::{Error, Result};
 use crate::time::{ShardTime, Time};
 
 /// A shard's state at one moment. Its JSON form is what `tpersist inspect --json` prints.
+///
+/// ```
+/// use timely_persist::{Description, Store};
+///
+/// let shard = Store::in_memory()?.shard::<(String, u32), u64>("scores")?;
+/// shard.append(Description::between(0, 1), [(("ada".to_owned(), 7), 0, 1)])?;
+/// shard.flush()?;
+///
+/// let info = shard.info()?;
+/// assert_eq!((info.updates, info.inline_updates), (1, 0));
+/// assert_eq!((&*info.columns[1].name, &*info.columns[1].data_type), ("_1", "UInt32"));
+/// assert!(info.parts[0].path.ends_with(".parquet"));
+/// # Ok::<(), timely_persist::Error>(())
+/// ```
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct ShardInfo {
@@ -45,7 +62,7 @@ pub struct ShardInfo {
     pub checkpoint: Option<Box<RawValue>>,
 }
 
-/// One column of a shard.
+/// One column of a shard. [`ShardInfo`] has an example.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct ColumnInfo {
@@ -58,7 +75,7 @@ pub struct ColumnInfo {
     pub nullable: bool,
 }
 
-/// One Parquet file of a shard.
+/// One Parquet file of a shard. [`ShardInfo`] has an example.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct PartInfo {
@@ -72,6 +89,8 @@ pub struct PartInfo {
 
 impl<D, T: ShardTime> Shard<D, T> {
     /// The shard's frontiers, columns, parts, holds and checkpoint.
+    ///
+    /// It reads only the log, and fails only if that does. [`ShardInfo`] has an example.
     pub fn info(&self) -> Result<ShardInfo> {
         let state = self.core.state()?;
         let column = |field: arrow_schema::Field| ColumnInfo {

@@ -2,6 +2,11 @@
 //!
 //! A lease is an entry in the state. Once it is gone it never comes back, so "the lease is still
 //! there" proves that it has been there all along, whatever any clock says.
+//!
+//! A reader's lease *pins* a record, so that the parts which are replaced after it stay, and may *hold* a
+//! time, so that since stays behind it. A writer's lease gives its id to the parts that it writes, and
+//! clean-up spares those. [`renewal`](super::renewal) keeps leases alive, and [`gc`](super::gc) ends those
+//! of the dead. A holder whose lease was ended gets `LeaseLost`, and never a wrong answer.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -18,7 +23,7 @@ use crate::error::{Error, ErrorKind, Result, err};
 use crate::time::Time;
 
 #[derive(Clone, Copy, PartialEq)]
-enum Role {
+enum LeaseRole {
     Reader,
     Writer,
 }
@@ -35,12 +40,13 @@ impl Lease {
         core: &Arc<Core>,
         hold: impl Fn(&State) -> Result<Option<Time>>,
     ) -> Result<Arc<Self>> {
-        Self::take(core, Role::Reader, hold)
+        Self::take(core, LeaseRole::Reader, hold)
     }
 
+    /// Commits a new lease, and hands it to the renewer.
     fn take(
         core: &Arc<Core>,
-        role: Role,
+        role: LeaseRole,
         hold: impl Fn(&State) -> Result<Option<Time>>,
     ) -> Result<Arc<Self>> {
         let context = &core.context;
@@ -48,7 +54,7 @@ impl Lease {
             (Uuid::new_v4(), context.presence.as_ref().and_then(|presence| presence.own()));
         let duration = context.lease.as_millis().try_into().unwrap_or(u64::MAX);
         let state = core.change(|state| {
-            let (renewed, writes) = (core.storage().now(), role == Role::Writer);
+            let (renewed, writes) = (core.storage().now(), role == LeaseRole::Writer);
             let pin = (!writes).then_some(state.seqno);
             Ok(Some(Change::Lease {
                 id,
@@ -74,13 +80,13 @@ impl Lease {
         if pin.state.leases.contains_key(&self.held.id) { Ok(pin) } else { Err(self.lost()) }
     }
 
-    /// Lets since advance to `time`.
+    /// Lets since advance to `time`, or anywhere with `None`. A hold never moves back, nor returns.
     pub fn advance_hold(&self, time: Option<Time>) {
         let hold = &mut self.held.needs.lock().hold;
         *hold = time.zip(hold.take()).map(|(new, old)| new.join(&old));
     }
 
-    /// Tells a read that outslept its lease from one that met damaged data.
+    /// The error to report for a failed read. A missing part is damage only if this lease still stands.
     pub fn explain(&self, error: Error) -> Error {
         match (error.kind() == ErrorKind::Corrupt).then(|| self.core.log.current()) {
             Some(Ok(state)) if !state.leases.contains_key(&self.held.id) => self.lost(),
@@ -114,7 +120,7 @@ impl Drop for Lease {
     }
 }
 
-/// A state whose parts can be read.
+/// A state whose parts are not deleted while this lives, as long as its lease stands.
 pub(crate) struct Pin {
     pub lease: Arc<Lease>,
     pub state: Arc<State>,
@@ -137,7 +143,7 @@ pub(crate) fn stage_parts(core: &Arc<Core>) -> PartStore {
     let next_key = move || {
         let writer = match &mut *lease.lock() {
             Some(lease) => lease.held.id,
-            none => none.insert(Lease::take(&core, Role::Writer, |_| Ok(None))?).held.id,
+            none => none.insert(Lease::take(&core, LeaseRole::Writer, |_| Ok(None))?).held.id,
         };
         Ok(part_key(core.id, writer, written.fetch_add(1, Relaxed)))
     };

@@ -2,7 +2,11 @@
 //!
 //! A follower reads window after window: the updates from the upper that it saw last to the
 //! present one. It finds them by their times, in whatever runs compaction has put them. For that,
-//! its lease keeps compaction from advancing any time across the start of the next window.
+//! its lease keeps compaction from advancing any time across the start of the next window. Each window
+//! starts where the one before ended, so every update is in exactly one.
+//!
+//! A [`Follower`] only cuts the windows. A [`Listener`] reads them on the caller's thread, and a
+//! dataflow's source shares them out among its workers.
 
 use std::fmt;
 use std::sync::Arc;
@@ -42,7 +46,8 @@ impl Start {
                 }
                 let from =
                     if matches!(self, Self::After(_)) { state.time.after(time) } else { start };
-                // Products are cut next at an upper that is not known yet, so nothing may move.
+                // With partially ordered times, moving any update could take it across the end of a
+                // later window, which is not known yet. So the least time is held.
                 let hold = if state.time.is_total() { time.clone() } else { state.time.minimum() };
                 Ok((from, Frontier::from_elem(time.clone()), Some(hold)))
             }
@@ -61,6 +66,7 @@ pub(crate) struct Window {
     pub pin: Pin,
     pub from: Frontier,
     pub to: Frontier,
+    /// The frontier to which earlier times are moved: the time of the first contents, if any.
     pub advance: Frontier,
 }
 
@@ -71,6 +77,7 @@ impl Window {
     }
 }
 
+/// Cuts a shard's updates into consecutive [`Window`]s, under a lease that keeps those still to come.
 pub(crate) struct Follower {
     core: Arc<Core>,
     lease: Arc<Lease>,
@@ -84,6 +91,7 @@ pub(crate) struct Follower {
 }
 
 impl Follower {
+    /// Takes the lease, on a state in which `start` can still be read. An empty `until` means no end.
     pub fn start(core: &Arc<Core>, start: &Start, until: Frontier) -> Result<Self> {
         let awaited = match start {
             Start::AsOf(time) | Start::Eventually(time) => Some(time.clone()),
@@ -149,7 +157,7 @@ impl Follower {
     }
 }
 
-/// What a [`Listener`] yields.
+/// What a [`Listener`] yields. That type has an example.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event<U, T> {
     /// Updates, consolidated, in the order of their times and then of their rows.
@@ -162,6 +170,9 @@ pub enum Event<U, T> {
 ///
 /// As an iterator it waits for the next event. It ends after an error, and after the progress event
 /// for a sealed shard or for [`ReadOptions::until`]. While it lives, since stays behind it.
+///
+/// It fails as a [`Snapshot`](crate::Snapshot) does. After [`LeaseLost`](crate::ErrorKind::LeaseLost),
+/// [`Shard::listen_from`] resumes from its last progress event, if that history is still kept.
 ///
 /// ```
 /// use timely_persist::timely::progress::Antichain;
@@ -185,6 +196,18 @@ pub struct Listener<D: RowFormat, T: ShardTime> {
 
 impl<D: RowFormat, T: ShardTime> Listener<D, T> {
     /// The next event, or `None` if there is none within `timeout` or the listener has ended.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use timely_persist::{Description, Store};
+    ///
+    /// let shard = Store::in_memory()?.shard::<char, u64>("letters")?;
+    /// shard.append(Description::between(0, 1), [])?;
+    /// let mut listener = shard.listen(&0)?;
+    /// assert_eq!(listener.next_timeout(Duration::from_millis(1))?, None);
+    /// assert!(!listener.has_ended());
+    /// # Ok::<(), timely_persist::Error>(())
+    /// ```
     pub fn next_timeout(&mut self, timeout: Duration) -> Result<Option<Event<D::Update<T>, T>>> {
         let event = self.step(timeout);
         if event.is_err()
@@ -247,6 +270,9 @@ impl<D: RowFormat, T: ShardTime> fmt::Debug for Listener<D, T> {
 
 impl<D: RowFormat, T: ShardTime> Shard<D, T> {
     /// The changes after `as_of`: what follows on [`snapshot`](Self::snapshot) of the same time.
+    ///
+    /// A time that is not complete, or is before since, is [`Unreadable`](crate::ErrorKind::Unreadable).
+    /// [`Listener`] has an example.
     pub fn listen(&self, as_of: &T) -> Result<Listener<D, T>> {
         self.listen_with(as_of, &ReadOptions::default())
     }
@@ -258,6 +284,23 @@ impl<D: RowFormat, T: ShardTime> Shard<D, T> {
 
     /// The changes at or beyond `frontier`, which need not be complete. It resumes a listener from
     /// its last progress event, if a [hold](Self::hold) has kept since before that frontier.
+    ///
+    /// If since has passed the time before the frontier, it fails with
+    /// [`Unreadable`](crate::ErrorKind::Unreadable).
+    ///
+    /// ```
+    /// use timely_persist::timely::progress::Antichain;
+    /// use timely_persist::{Description, Event, ReadOptions, Store};
+    ///
+    /// let shard = Store::in_memory()?.shard::<char, u64>("letters")?;
+    /// shard.append(Description::between(0, 3), [('a', 0, 1), ('b', 1, 1), ('c', 2, 1)])?;
+    /// let listener = shard.listen_from(&Antichain::from_elem(1), &ReadOptions::default().until(2))?;
+    /// assert_eq!(
+    ///     listener.collect::<Result<Vec<_>, _>>()?,
+    ///     [Event::Updates(vec![('b', 1, 1)]), Event::Progress(Antichain::from_elem(2))]
+    /// );
+    /// # Ok::<(), timely_persist::Error>(())
+    /// ```
     pub fn listen_from(
         &self,
         frontier: &Antichain<T>,
@@ -267,11 +310,25 @@ impl<D: RowFormat, T: ShardTime> Shard<D, T> {
     }
 
     /// The contents as of `as_of`, as updates at that time, and then the changes.
+    ///
+    /// It fails as [`listen`](Self::listen) does.
+    ///
+    /// ```
+    /// use timely_persist::{Description, Event, Store};
+    ///
+    /// let shard = Store::in_memory()?.shard::<char, u64>("letters")?;
+    /// shard.append(Description::between(0, 2), [('a', 0, 1), ('b', 1, 1)])?;
+    /// let first = shard.subscribe(&1)?.next().transpose()?;
+    /// assert_eq!(first, Some(Event::Updates(vec![('a', 1, 1), ('b', 1, 1)])));
+    /// # Ok::<(), timely_persist::Error>(())
+    /// ```
     pub fn subscribe(&self, as_of: &T) -> Result<Listener<D, T>> {
         self.subscribe_with(as_of, &ReadOptions::default())
     }
 
     /// [`subscribe`](Self::subscribe), for some columns, keys or times.
+    ///
+    /// Options that end at or before `as_of` are [`InvalidInput`](crate::ErrorKind::InvalidInput).
     pub fn subscribe_with(&self, as_of: &T, options: &ReadOptions<T>) -> Result<Listener<D, T>> {
         self.follow(&Start::AsOf(self.core.layout().time.erase(as_of)?), options)
     }

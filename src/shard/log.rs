@@ -9,6 +9,8 @@
 //!
 //! A read can be out of date, if a back end breaks its promise: a standby that lags, a log that was
 //! rolled back. Winning a record cannot. So whoever deletes first wins one: see [`Log::confirm`].
+//! That leaves a log that was rolled back and has grown again, where a process can win records on a state
+//! that was undone. So it also compares its tokens with the log's before it deletes or writes a snapshot.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,6 +27,7 @@ use crate::storage::Storage;
 const SNAPSHOT_RECORDS: u64 = 256;
 const SNAPSHOT_BYTES: usize = 4 << 20;
 
+/// How many records one call to the consensus reads.
 const SCAN_RECORDS: usize = 64;
 
 /// How often in a row a commit or a read may lose a race before it gives up.
@@ -32,14 +35,15 @@ const MAX_RACES: u32 = 10_000;
 
 /// A state, and where it stands in the log.
 #[derive(Clone)]
-struct Head {
+struct LogHead {
     state: Arc<State>,
+    /// The number of the latest snapshot. Its size, and that of the records since, decide on the next.
     base: u64,
     base_bytes: usize,
     bytes_since_base: usize,
 }
 
-impl Head {
+impl LogHead {
     fn of_snapshot(state: State, bytes: usize) -> Self {
         Self { base: state.seqno, state: Arc::new(state), base_bytes: bytes, bytes_since_base: 0 }
     }
@@ -76,11 +80,11 @@ impl Unanswered {
     }
 }
 
-/// One logical commit, however many calls it takes.
+/// One commit, however many records it offers. They all carry its random token.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Attempt {
     token: u64,
-    /// Its record whose fate is not known.
+    /// The record that was last offered, if it is not known whether it landed.
     pub doubt: Option<Unanswered>,
 }
 
@@ -114,15 +118,17 @@ fn went_back(seqno: u64) -> Error {
     )
 }
 
+/// One process's view of a shard's log, and its way to add to it. See the [module](self).
 pub(super) struct Log {
     pub storage: Arc<Storage>,
     name: String,
-    head: Mutex<Head>,
+    head: Mutex<LogHead>,
     /// Keeps this process's writers from racing each other.
     turn: Mutex<()>,
 }
 
 impl Log {
+    /// Reads the log with this name. `None` if it has no record.
     pub fn open(storage: &Arc<Storage>, name: &str) -> Result<Option<Self>> {
         let log = |head| Self {
             storage: Arc::clone(storage),
@@ -157,7 +163,8 @@ impl Log {
         self.storage.consensus.wait(&self.name, seqno, timeout);
     }
 
-    fn refresh(&self) -> Result<Head> {
+    /// Applies the records that are new, or starts over from a snapshot if they have been truncated.
+    fn refresh(&self) -> Result<LogHead> {
         let known = self.head.lock().clone();
         let head = match read_on(&self.storage, &self.name, known)? {
             Some(head) => head,
@@ -168,7 +175,8 @@ impl Log {
         Ok(self.install(head))
     }
 
-    fn install(&self, head: Head) -> Head {
+    /// Caches `head` unless another thread has seen a later one, and gives the later of the two.
+    fn install(&self, head: LogHead) -> LogHead {
         let mut known = self.head.lock();
         if head.state.seqno > known.state.seqno {
             *known = head;
@@ -176,8 +184,14 @@ impl Log {
         known.clone()
     }
 
-    /// Commits the change that `decide` makes of the latest state, and gives the state after it.
-    /// `decide` may be called many times. A refusal, or `None`, counts only on a fresh state.
+    /// Commits the change that `decide` makes of the latest state. Gives the state after it, and whether
+    /// there was a change.
+    ///
+    /// `decide` first sees the cached state, so a lone writer commits without a read, and is called again
+    /// after each lost race. No compare-and-set vouches for an error or a `None` of its, so those count only
+    /// on a state that was read during this call.
+    ///
+    /// After an `Indeterminate` error, `attempt.doubt` has the record that may have landed.
     pub fn commit(
         &self,
         attempt: &mut Attempt,
@@ -194,6 +208,7 @@ impl Log {
                     return Ok((head.state, true));
                 }
             }
+            // The number that the log must be found to have reached, unless it has gone back.
             let offered = match decide(&head.state) {
                 Ok(Some(change)) => match self.offer(&head, attempt, change)? {
                     Some(won) => return Ok((self.install(won).state, true)),
@@ -202,6 +217,7 @@ impl Log {
                 refusal if fresh => return refusal.map(|_| (head.state, false)),
                 _ => head.state.seqno,
             };
+            // A random pause, so that writers who keep colliding fall out of step.
             if race > 2 {
                 self.storage
                     .clock
@@ -222,7 +238,12 @@ impl Log {
     }
 
     /// Offers one record. Gives the new head if it is known to have won.
-    fn offer(&self, head: &Head, attempt: &mut Attempt, change: Change) -> Result<Option<Head>> {
+    fn offer(
+        &self,
+        head: &LogHead,
+        attempt: &mut Attempt,
+        change: Change,
+    ) -> Result<Option<LogHead>> {
         let is_append = matches!(change, Change::Append(_));
         let mut state = State::clone(&head.state);
         state.apply(attempt.token, change.clone());
@@ -252,15 +273,16 @@ impl Log {
         attempt.doubt = None;
         if !snapshot {
             let bytes_since_base = head.bytes_since_base + bytes.len();
-            return Ok(Some(Head { state: Arc::new(state), bytes_since_base, ..*head }));
+            return Ok(Some(LogHead { state: Arc::new(state), bytes_since_base, ..*head }));
         }
-        // Up to the snapshot before, so that a reader who is a little behind need not start over.
+        // Truncates only up to the previous snapshot, so that a reader who is a little behind need not
+        // start over.
         if let Err(error) =
             self.storage.once("truncate", || self.storage.consensus.truncate(&self.name, head.base))
         {
             tracing::debug!(%error, "left old log records for later");
         }
-        Ok(Some(Head::of_snapshot(state, bytes.len())))
+        Ok(Some(LogHead::of_snapshot(state, bytes.len())))
     }
 
     /// Proves that this process knows the true state, by committing a record that changes nothing.
@@ -319,7 +341,7 @@ impl Log {
 }
 
 /// Reads a log from its latest snapshot.
-fn load(storage: &Storage, name: &str) -> Result<Option<Head>> {
+fn load(storage: &Storage, name: &str) -> Result<Option<LogHead>> {
     let mut failed_base = None;
     for _ in 0..MAX_RACES {
         let Some((seqno, bytes)) = storage.head(name)? else { return Ok(None) };
@@ -331,7 +353,7 @@ fn load(storage: &Storage, name: &str) -> Result<Option<Head>> {
             record = (LogRecord::decode(name, base, &bytes)?, bytes.len());
         }
         if let Body::Snapshot(state) = record.0.body
-            && let Some(head) = read_on(storage, name, Head::of_snapshot(*state, record.1))?
+            && let Some(head) = read_on(storage, name, LogHead::of_snapshot(*state, record.1))?
         {
             return Ok(Some(head));
         }
@@ -344,7 +366,7 @@ fn load(storage: &Storage, name: &str) -> Result<Option<Head>> {
 }
 
 /// Applies the records after `head`. `None` if some of them have been truncated.
-fn read_on(storage: &Storage, name: &str, mut head: Head) -> Result<Option<Head>> {
+fn read_on(storage: &Storage, name: &str, mut head: LogHead) -> Result<Option<LogHead>> {
     loop {
         let records = storage.scan(name, head.state.seqno + 1, SCAN_RECORDS)?;
         for (seqno, bytes) in &records {
@@ -353,7 +375,7 @@ fn read_on(storage: &Storage, name: &str, mut head: Head) -> Result<Option<Head>
             }
             let record = LogRecord::decode(name, *seqno, bytes)?;
             match record.body {
-                Body::Snapshot(state) => head = Head::of_snapshot(*state, bytes.len()),
+                Body::Snapshot(state) => head = LogHead::of_snapshot(*state, bytes.len()),
                 Body::Change(change) => {
                     Arc::make_mut(&mut head.state).apply(record.token, change);
                     head.bytes_since_base += bytes.len();

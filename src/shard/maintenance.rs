@@ -1,7 +1,11 @@
 //! The background work of a shard's writers: compaction and clean-up.
 //!
 //! An append starts a thread for each class of runs that has work due. The thread ends when none
-//! is, so an idle shard costs nothing.
+//! is, so an idle shard costs nothing. Each task is chosen from the newest state that the process has
+//! seen, and is safe on an old one, because it takes effect only through the log.
+//!
+//! A task that fails is logged and tried again after a rest. The writer hears of it only once so many
+//! inline runs have piled up that it has to wait for them ([`Core::relieve`]).
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,8 +25,11 @@ const SWEEP_EVERY: Duration = Duration::from_secs(60);
 const REST: Duration = Duration::from_secs(10);
 
 enum MaintenanceTask {
+    /// Replace these runs by their merge.
     Merge(Vec<Arc<Run>>),
+    /// Delete the parts that merges have replaced.
     DeleteGarbage,
+    /// A whole clean-up, which also lists the parts to find orphans.
     Sweep,
 }
 
@@ -63,7 +70,7 @@ impl Core {
         };
         if self.context.background && backlog().is_some() {
             self.scheduler.wait(Class::Small, 3);
-            // The append has not been offered, whatever became of the flush.
+            // Even a flush in doubt is `Io` to the writer, whose append has not been offered yet.
             let failed = |error: Error| self.blame(error.with_kind(ErrorKind::Io));
             let share = Share::sixteenths(options.for_compaction(), 1);
             backlog().map(|runs| self.merge_runs(&runs, share, 0)).transpose().map_err(failed)?;
@@ -76,6 +83,7 @@ impl Core {
         self.scheduler.settle();
     }
 
+    /// What the thread of `class` should do now, if anything. That of small runs also cleans up.
     fn next_task(&self, schedule: &Schedule, class: Class) -> Option<MaintenanceTask> {
         let (state, now) = (self.log.cached(), self.storage().now());
         if self.check_alive(&state).is_err() {
@@ -98,6 +106,8 @@ impl Core {
         }
     }
 
+    /// The body of a background thread. It finds that nothing is due and marks itself as ended under one
+    /// lock, so an append either is seen by it or starts a new thread.
     fn work(self: Arc<Self>, class: Class, options: &BufferOptions) {
         let mut schedule = self.scheduler.schedule.lock();
         while let Some(task) = self.next_task(&schedule, class) {

@@ -1,7 +1,18 @@
-//! Shards: the state machine, its log, and all who read and change it.
+//! Shards: durable collections of updates, and everything that reads or changes one.
 //!
-//! [`state`] is pure. [`log`] makes its changes durable and linearizable. Everything else decides
-//! on a change from a state, and asks the log to commit it.
+//! All that is known of a shard is one value, its [`State`]: the frontiers, the runs that hold its
+//! updates, and the leases of those who use it. An operation looks at the state, decides on a change, and
+//! offers that to the log as the next record. If another process was first, it looks and decides again.
+//! So each change takes effect on the very state that it was checked against, and needs no lock.
+//!
+//! | To learn about | Read |
+//! |---|---|
+//! | The state, and how a change becomes durable | [`state`], [`log`], [`record`] |
+//! | What users hold, and what is behind it | [`store`], [`open`], [`handle`], [`core`](self::core) |
+//! | Writing | [`builder`], [`append`], [`repeat`], [`evolve`] |
+//! | Reading | [`read`], [`listen`], [`format`](mod@format) |
+//! | What keeps parts and times for those who use them | [`lease`], [`renewal`], [`retention`] |
+//! | What keeps a shard small | [`policy`], [`compact`], [`gc`], [`maintenance`] |
 
 mod append;
 mod builder;

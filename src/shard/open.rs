@@ -1,4 +1,9 @@
 //! Creating, opening, listing and deleting a store's shards.
+//!
+//! Each name has one log, `shard/NAME`, which is never removed. Creating a shard offers its first state as
+//! a record, and then opens whatever won, so processes that race end up with the same shard. Deleting one
+//! commits a state that says so, and only then deletes its parts. A later shard of that name continues the
+//! same log under a new id, so a writer that slept through all this still loses its compare-and-set.
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -52,14 +57,40 @@ impl Core {
 impl Store {
     /// Opens the shard of `D` rows and `T` times with this name, and creates it on first use.
     ///
-    /// A shard of other types is an error that names both. If `D` only adds `Option` fields or
-    /// widens numbers, the shard changes to it, and its old rows read as the new type.
+    /// If `D` only adds `Option` fields to the shard's type, or widens its numbers, the shard changes
+    /// to `D`, and its old rows read as the new type.
+    ///
+    /// Other types are a [`TypeMismatch`](crate::ErrorKind::TypeMismatch). A name that is empty, is longer
+    /// than 1,024 bytes or has a NUL is [`InvalidInput`](crate::ErrorKind::InvalidInput).
+    ///
+    /// ```
+    /// use timely_persist::{Description, ErrorKind, Store};
+    ///
+    /// let store = Store::in_memory()?;
+    /// store.shard::<u32, u64>("ids")?.append(Description::between(0, 1), [(7, 0, 1)])?;
+    /// assert_eq!(store.shard::<u64, u64>("ids")?.snapshot(&0)?.next().transpose()?, Some((7, 1)));
+    /// assert_eq!(store.shard::<bool, u64>("ids").unwrap_err().kind(), ErrorKind::TypeMismatch);
+    /// # Ok::<(), timely_persist::Error>(())
+    /// ```
     pub fn shard<D: Row, T: ShardTime>(&self, name: &str) -> Result<Shard<D, T>> {
         self.keyed_shard(name, [""; 0])
     }
 
     /// Like [`shard`](Self::shard), with some of `D`'s fields as the key: rows are sorted by them
     /// first, and upserts go by them. The fields of a tuple are named `_0`, `_1` and so on.
+    ///
+    /// A key never changes, so asking for another is a [`TypeMismatch`](crate::ErrorKind::TypeMismatch).
+    /// A field that `D` lacks is [`InvalidInput`](crate::ErrorKind::InvalidInput).
+    ///
+    /// ```
+    /// use timely_persist::{ErrorKind, Store};
+    ///
+    /// let store = Store::in_memory()?;
+    /// assert_eq!(store.keyed_shard::<(String, u32), u64>("users", ["_1"])?.schema()?.key(), ["_1"]);
+    /// let rekeyed = store.keyed_shard::<(String, u32), u64>("users", ["_0"]);
+    /// assert_eq!(rekeyed.unwrap_err().kind(), ErrorKind::TypeMismatch);
+    /// # Ok::<(), timely_persist::Error>(())
+    /// ```
     pub fn keyed_shard<D: Row, T: ShardTime>(
         &self,
         name: &str,
@@ -78,8 +109,9 @@ impl Store {
 
     /// Opens the shard of Arrow rows with this name, and creates it on first use.
     ///
-    /// An existing shard gains the columns and wider types that it takes to hold rows of `schema`.
-    /// A change that would lose values is an error that names the column.
+    /// An existing shard gains the columns and wider types that it takes to hold rows of `schema`. A
+    /// change that would lose values, another key and another type of time are each a
+    /// [`TypeMismatch`](crate::ErrorKind::TypeMismatch). [`Shard::evolve`] has the rules and an example.
     pub fn arrow_shard<T: ShardTime>(
         &self,
         name: &str,
@@ -92,6 +124,19 @@ impl Store {
 
     /// Opens an existing shard, whatever its rows are. With [`Time`](crate::Time) as `T`, whatever
     /// its times are too.
+    ///
+    /// It fails with [`NotFound`](crate::ErrorKind::NotFound) if there is no such shard, and with
+    /// [`TypeMismatch`](crate::ErrorKind::TypeMismatch) if its times are not `T`.
+    ///
+    /// ```
+    /// use timely_persist::{ErrorKind, Store, Time};
+    ///
+    /// let store = Store::in_memory()?;
+    /// store.shard::<char, u32>("letters")?;
+    /// assert_eq!(store.open_shard::<Time>("letters")?.name(), "letters");
+    /// assert_eq!(store.open_shard::<u64>("letters").unwrap_err().kind(), ErrorKind::TypeMismatch);
+    /// # Ok::<(), timely_persist::Error>(())
+    /// ```
     pub fn open_shard<T: ShardTime>(&self, name: &str) -> Result<Shard<Arrow, T>> {
         match self.find(name)? {
             Found::Live(core) => Shard::new(core),
@@ -118,13 +163,32 @@ impl Store {
     }
 
     /// The names of the shards, sorted. A shard whose log is damaged is among them.
+    ///
+    /// It fails with [`Io`](crate::ErrorKind::Io) if the logs cannot be listed. [`Store`] has an example.
     pub fn shard_names(&self) -> Result<Vec<String>> {
         let mut names = self.log_names()?;
         names.retain(|name| matches!(self.find(name), Ok(Found::Live(_)) | Err(_)));
         Ok(names)
     }
 
-    /// Deletes a shard and its parts. It is refused while the shard has holds, readers or writers.
+    /// Deletes a shard and its parts. Its name can then be used for a new one.
+    ///
+    /// It fails with [`Conflict`](crate::ErrorKind::Conflict) while the shard has holds, readers or
+    /// writers, and with [`NotFound`](crate::ErrorKind::NotFound) if there is no such shard. If it fails
+    /// while it deletes the parts, [`gc`](Self::gc) deletes the rest.
+    ///
+    /// ```
+    /// use timely_persist::{ErrorKind, Store};
+    ///
+    /// let store = Store::in_memory()?;
+    /// let shard = store.shard::<char, u64>("letters")?;
+    /// shard.hold("audit", &0)?;
+    /// assert_eq!(store.delete_shard("letters").unwrap_err().kind(), ErrorKind::Conflict);
+    /// shard.release_hold("audit")?;
+    /// store.delete_shard("letters")?;
+    /// assert_eq!(shard.upper().unwrap_err().kind(), ErrorKind::NotFound);
+    /// # Ok::<(), timely_persist::Error>(())
+    /// ```
     pub fn delete_shard(&self, name: &str) -> Result<()> {
         let core = self.open_shard::<crate::Time>(name)?.core;
         core.scheduler.settle();
@@ -141,6 +205,8 @@ impl Store {
     }
 
     /// [`Shard::gc`] for every shard, and deletes what is left of deleted shards.
+    ///
+    /// It stops at the first shard that fails. [`Collected`] has an example.
     pub fn gc(&self, grace: Duration) -> Result<Collected> {
         let mut total = Collected::default();
         for name in self.log_names()? {
@@ -171,6 +237,7 @@ impl Store {
         Ok(names)
     }
 
+    /// Reads what the log has under `name`. A shard that is open in this store keeps its [`Core`].
     fn find(&self, name: &str) -> Result<Found> {
         let known = self.shards.lock().get(name).and_then(Weak::upgrade);
         if let Some(core) = known.filter(|core| core.state().is_ok()) {
@@ -192,6 +259,7 @@ impl Store {
         Ok(Found::Live(core))
     }
 
+    /// Opens the shard, after creating it with this schema if there is none. Checks its key and times.
     fn create<D, T: ShardTime>(
         &self,
         name: &str,
@@ -205,7 +273,7 @@ impl Store {
                 _ if attempts.next().is_none() => {
                     return Err(err!(Conflict, "shard `{name}` was deleted as it was created"));
                 }
-                // The new shard's records replace the last that name the old one's parts.
+                // The old shard's parts go first: once the log is the new one's, nothing leads to them.
                 Found::Deleted(log) => {
                     delete_shard_parts(&self.context.storage, &log, log.cached().id)?;
                     let last = log.cached();

@@ -54,6 +54,7 @@ pub(super) fn due(
             let full = inline.len() >= INLINE_RUNS
                 || inline.iter().map(|run| run.bytes).sum::<u64>() >= INLINE_BYTES;
             let disordered = stored.iter().position(|run| !state.schema.keeps_order_of(run.schema));
+            // A run from before a column became text is sorted anew by every read, until rewritten.
             let chosen = match disordered {
                 _ if full => &inline[..],
                 Some(index) => &stored[index..=index],
@@ -65,7 +66,7 @@ pub(super) fn due(
     )
 }
 
-/// The most of the smallest runs that are alike enough to merge.
+/// How many of the smallest runs are alike enough to merge, if those are enough for a merge.
 fn similar(ascending: &[&Arc<Run>], class: Class) -> Option<usize> {
     let sums = ascending.iter().scan(0, |sum, run| {
         *sum += run.updates;

@@ -1,4 +1,9 @@
 //! Snapshots, and the options of all reads.
+//!
+//! A snapshot picks one state, and merges that state's runs as the caller iterates. Later updates are left
+//! out, and the others are moved to the snapshot's time, where they add up to each row's count. Parts never
+//! change, so the answer depends on that state alone. A [`Lease`] keeps the parts from being deleted until
+//! the snapshot is dropped. Inline runs are in the state itself, so a shard without parts needs none.
 
 use std::fmt;
 use std::ops::{Bound, RangeBounds};
@@ -15,6 +20,23 @@ use crate::error::{Error, ErrorKind, Result, err};
 use crate::time::{Frontier, ShardTime, Time};
 
 /// Which part of a shard a read gives, and how much memory it may use.
+///
+/// The read checks the options: it fails with [`InvalidInput`](crate::ErrorKind::InvalidInput) on a
+/// column that the shard lacks, and if only some columns are to be read as a Rust type.
+///
+/// ```
+/// use timely_persist::{Description, ReadOptions, Store};
+///
+/// let shard = Store::in_memory()?.shard::<(u64, char), u64>("letters")?;
+/// shard.append(Description::between(0, 1), [((1, 'a'), 0, 1), ((2, 'b'), 0, 1)])?;
+///
+/// let options = ReadOptions::default().key_range(2..).memory(32 << 20);
+/// let rows = shard.snapshot_with(&0, &options)?.collect::<Result<Vec<_>, _>>()?;
+/// assert_eq!(rows, [((2, 'b'), 1)]);
+/// let letters = shard.arrow().snapshot_with(&0, &options.columns(["_1"]))?;
+/// assert_eq!(letters.schema().fields().len(), 1);
+/// # Ok::<(), timely_persist::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct ReadOptions<T> {
@@ -72,7 +94,7 @@ impl<T: ShardTime> ReadOptions<T> {
     }
 }
 
-/// Pages of a shard on their way to a caller, with all that keeps them readable.
+/// Decodes a read's pages for the caller, and keeps their parts pinned meanwhile.
 pub(super) struct PageReader<U> {
     pub core: Arc<Core>,
     pub pages: Pages,
@@ -94,6 +116,21 @@ impl<U> PageReader<U> {
 ///
 /// It yields `(row, count)` for a typed shard, and an [`UpdateBatch`](crate::UpdateBatch) at a time
 /// for an Arrow one. It ends after an error.
+///
+/// That error is [`Corrupt`](crate::ErrorKind::Corrupt) for a damaged part,
+/// [`Overflow`](crate::ErrorKind::Overflow) for a count beyond 64 bits, and
+/// [`LeaseLost`](crate::ErrorKind::LeaseLost) if the process was silent for so long that a part was
+/// cleaned up.
+///
+/// ```
+/// use timely_persist::{Description, ErrorKind, Store};
+///
+/// let shard = Store::in_memory()?.shard::<char, u64>("letters")?;
+/// shard.append(Description::between(0, 2), [('b', 0, 1), ('a', 0, 1), ('b', 1, 2)])?;
+/// assert_eq!(shard.snapshot(&1)?.collect::<Result<Vec<_>, _>>()?, [('a', 1), ('b', 3)]);
+/// assert_eq!(shard.snapshot(&2).unwrap_err().kind(), ErrorKind::Unreadable);
+/// # Ok::<(), timely_persist::Error>(())
+/// ```
 pub struct Snapshot<D: RowFormat, T: ShardTime> {
     reading: Option<PageReader<D::Update<T>>>,
     decoded: std::vec::IntoIter<D::Update<T>>,
@@ -133,7 +170,7 @@ impl<D: RowFormat, T: ShardTime> fmt::Debug for Snapshot<D, T> {
 }
 
 impl Core {
-    /// What a failed read of parts reports.
+    /// The error to report for a failed read of parts. It tells a part that was cleaned up from damage.
     pub(crate) fn explain(&self, pin: Option<&Pin>, error: Error) -> Error {
         match pin {
             Some(pin) => pin.lease.explain(error),
@@ -141,7 +178,8 @@ impl Core {
         }
     }
 
-    /// A state that `hold` accepts, with its parts pinned if it has any and the log can be written.
+    /// A state to read, and the pin that keeps its parts. `hold` can refuse the state, or name a time to
+    /// hold. There is no pin if the state has no parts, or if the log cannot be written.
     pub(crate) fn pinned(
         self: &Arc<Self>,
         hold: impl Fn(&State) -> Result<Option<Time>>,
@@ -164,12 +202,13 @@ impl Core {
 }
 
 impl<D: RowFormat, T: ShardTime> Shard<D, T> {
-    /// The contents as of `as_of`, which must be complete and at or after since.
+    /// The contents as of `as_of`. A time that is not complete, or is before since, is
+    /// [`Unreadable`](crate::ErrorKind::Unreadable). [`Snapshot`] has an example.
     pub fn snapshot(&self, as_of: &T) -> Result<Snapshot<D, T>> {
         self.snapshot_with(as_of, &ReadOptions::default())
     }
 
-    /// Some columns or keys of the contents as of `as_of`.
+    /// [`snapshot`](Self::snapshot), for some columns or keys. [`ReadOptions`] has an example.
     pub fn snapshot_with(&self, as_of: &T, options: &ReadOptions<T>) -> Result<Snapshot<D, T>> {
         let core = &self.core;
         let as_of = core.layout().time.erase(as_of)?;

@@ -5,7 +5,9 @@
 //! ```
 //!
 //! Integers are little-endian. The checksum covers the log's name, the record's number and all that
-//! follows it, so a record is valid only in its place. Later versions keep the first three fields.
+//! follows it, so a record is valid only in its place. Later versions keep the first three fields, so
+//! that this one can tell a newer record from a damaged one. The bytes of inline runs follow the JSON,
+//! which has their lengths, so that they need no text encoding.
 
 use std::sync::Arc;
 
@@ -20,6 +22,7 @@ const MAGIC: &[u8; 4] = b"TPLG";
 const VERSION: u32 = 1;
 const HEADER: usize = 32;
 
+/// What a record says. Its JSON form is stored, so the variants keep their names.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Body {
@@ -78,6 +81,7 @@ impl LogRecord {
         Ok(bytes.into())
     }
 
+    /// Fails with `Corrupt` unless `bytes` were written as this record of this log.
     pub fn decode(log: &str, seqno: u64, mut bytes: &[u8]) -> Result<Self> {
         if bytes.len() < 12 || !bytes.starts_with(MAGIC) {
             return Err(damaged(seqno, "it has no header"));

@@ -22,7 +22,8 @@ use crate::batch::{Page, page};
 use crate::error::{Error, ErrorKind, Result, err};
 use crate::time::Frontier;
 
-/// A hash of updates that does not depend on their order, or on how far they are consolidated.
+/// A hash of updates: the sum of each row's and time's hash, times its diff. So it depends neither on
+/// their order nor on how far they are consolidated.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) struct UpdatesHash(i128);
 
@@ -87,6 +88,7 @@ impl AppendTimes {
         let mut answer = Ok(false);
         for AppendInDoubt { times, fingerprint: earlier, record } in &*in_doubt {
             let same_updates = earlier.updates == fingerprint.updates;
+            // The same rows hash differently under another schema, so a difference then proves nothing.
             let comparable = same_updates || earlier.schemas == fingerprint.schemas;
             let differs =
                 earlier.checkpoint != fingerprint.checkpoint || comparable && !same_updates;

@@ -3,6 +3,10 @@
 //! The contents of a shard are the sum of its runs, in no order. Every update of a run is before
 //! `upper`. Reading a run's parts is safe under a lease whose pin is no later than the state that
 //! the run was found in.
+//!
+//! Every process that applies the same records gets the same state, so [`State::apply`] checks nothing
+//! and cannot fail: whoever offers a [`Change`] checks it first. These types are the log's stored format.
+//! Their fields and variants keep their names, and a new field needs a default.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -18,11 +22,12 @@ use crate::error::{Result, err};
 use crate::time::frontier::{self, join, reaches, show};
 use crate::time::{Frontier, Time, TimeType};
 
-/// A live reader's or writer's claims on a shard.
+/// What a reader's or writer's lease keeps from clean-up, and for how long.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct LeaseTerms {
-    /// When it was last renewed, in milliseconds since 1970, and for how many.
+    /// When it was last renewed, in milliseconds since 1970.
     pub renewed: u64,
+    /// For how many milliseconds after that nobody takes its holder for dead by the clock.
     pub duration: u64,
     /// Its process, where the store can tell whether that lives.
     pub owner: Option<Uuid>,
@@ -58,6 +63,7 @@ pub(crate) struct Append {
     pub since: Option<Time>,
 }
 
+/// What one log record does to the state.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Change {
@@ -67,22 +73,28 @@ pub(crate) enum Change {
         remove: Vec<Uuid>,
         add: Option<Arc<Run>>,
     },
+    /// Asks for since to move to this frontier.
     Since(#[serde(with = "frontier")] Frontier),
+    /// Sets or moves a named hold, or with no time ends it.
     Hold {
         name: String,
         time: Option<Time>,
     },
+    /// Takes or renews a lease.
     Lease {
         id: Uuid,
         claim: LeaseTerms,
     },
+    /// Ends leases for good.
     Release(Vec<Uuid>),
     /// The garbage of this record and all before it has been deleted.
     Forget(u64),
+    /// Changes the columns. Stored runs stay as they are, and are converted as they are read.
     Evolve {
         schema: Arc<Schema>,
         row_type: Option<Arc<RowType>>,
     },
+    /// Ends the shard. Its parts are then found by its id alone.
     Delete,
 }
 
@@ -91,6 +103,7 @@ impl Change {
     pub const NOTHING: Self = Self::Forget(0);
 }
 
+/// All that is known of a shard, as of one record of its log.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct State {
     /// The number of the last record.
@@ -100,6 +113,7 @@ pub(crate) struct State {
     pub deleted: bool,
     pub time: TimeType,
     pub schema: Arc<Schema>,
+    /// The Rust type of the rows, if the shard was created with one.
     pub row_type: Option<Arc<RowType>>,
     #[serde(with = "frontier")]
     pub upper: Frontier,
@@ -114,10 +128,12 @@ pub(crate) struct State {
     pub checkpoint: Option<Arc<str>>,
     pub holds: BTreeMap<String, Time>,
     pub leases: BTreeMap<Uuid, LeaseTerms>,
+    /// The parts that wait to be deleted, oldest first.
     pub garbage: Vec<Garbage>,
     /// The tokens of the latest records, ending with that of `seqno`.
     pub receipts: VecDeque<u64>,
-    /// Missing from a snapshot whose writer did not keep them. They then start with the next record.
+    /// The tokens of the latest appends. A snapshot by an earlier release lacks them, and they then
+    /// start with the next record.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub append_receipts: Option<AppendReceipts>,
 }
@@ -200,6 +216,7 @@ impl State {
         }
     }
 
+    /// Notes that the parts of `runs` were replaced by the present record.
     fn discard(&mut self, runs: &[Arc<Run>]) {
         let keys: Vec<_> =
             runs.iter().flat_map(|run| &run.parts).map(|part| part.key.clone()).collect();
@@ -269,6 +286,7 @@ impl State {
         }
     }
 
+    /// The error for a `time` that cannot be read, with the times that can.
     pub fn unreadable(&self, time: &Time, why: &str) -> crate::Error {
         let (since, upper) = (show(&self.since), show(&self.upper));
         let readable = match self.time.before(&self.upper) {
@@ -284,6 +302,7 @@ pub(crate) fn parts_folder(shard: Uuid) -> String {
     format!("parts/{}", shard.simple())
 }
 
+/// A part's key names the lease that it was written under, so clean-up can tell whose it is.
 pub(crate) fn part_key(shard: Uuid, writer: Uuid, number: u64) -> String {
     format!("{}/{}-{number}.parquet", parts_folder(shard), writer.simple())
 }

@@ -1,4 +1,8 @@
-//! A store: a pair of back ends, and the settings that its shards share.
+//! Opening a store: a pair of back ends, and the settings that its shards share.
+//!
+//! The [`StoreBuilder`] picks the back ends for a location, and checks that they belong together
+//! ([`identity`]) before it hands out a [`Store`]. A location that has no store is left untouched unless one
+//! is to be created. The methods that open and delete shards are in [`open`](super::open).
 
 use std::collections::HashMap;
 use std::fmt;
@@ -21,6 +25,7 @@ use crate::storage::{
 /// The embedded consensus, within a store's folder.
 const LOG_FILE: &str = "log.sqlite";
 
+/// How long a failing call is tried again while a store is opened, and afterwards by default.
 const FIRST_PATIENCE: Duration = Duration::from_secs(2);
 
 fn remote_consensus(url: &str) -> Result<Arc<dyn Consensus>> {
@@ -58,7 +63,15 @@ pub struct Store {
 
 impl Store {
     /// Opens the store in `folder`, and creates it on first use: SQLite for the log, Parquet files
-    /// for the parts. Any number of processes on one machine can use it at once.
+    /// for the parts. Any number of processes on one machine can use it at once. [`Store`] has an example.
+    ///
+    /// # Errors
+    ///
+    /// - [`InvalidInput`](crate::ErrorKind::InvalidInput): the path is a file.
+    /// - [`Io`](crate::ErrorKind::Io): the folder cannot be created or read, or its disk is full.
+    /// - [`WrongStore`](crate::ErrorKind::WrongStore): the log is missing, or is another store's.
+    /// - [`Corrupt`](crate::ErrorKind::Corrupt): the log is damaged, or has lost commits.
+    /// - [`NewerFormat`](crate::ErrorKind::NewerFormat): a later version of this crate made the store.
     pub fn open(folder: impl AsRef<Path>) -> Result<Self> {
         Self::builder().open(folder)
     }
@@ -81,12 +94,12 @@ impl Store {
             || (path.ends_with(LOG_FILE) && path.with_file_name(identity).exists())
     }
 
-    /// A new store that lasts as long as its handles, for tests.
+    /// A new store that lasts as long as its handles, for tests. [`Shard`](crate::Shard) has an example.
     pub fn in_memory() -> Result<Self> {
         Self::builder().open_with(MemoryBlob::default(), MemoryConsensus::default())
     }
 
-    /// Opens a store with other settings or back ends.
+    /// Opens a store with other settings or back ends. [`StoreBuilder`] has an example.
     pub fn builder() -> StoreBuilder {
         StoreBuilder::default()
     }
@@ -102,6 +115,17 @@ impl fmt::Debug for Store {
 }
 
 /// The settings of a [`Store`]. They hold for this process only, and are not stored.
+///
+/// ```
+/// use timely_persist::{ErrorKind, Store};
+///
+/// let folder = tempfile::tempdir()?;
+/// let builder = Store::builder().memory(64 << 20).retry_for(std::time::Duration::from_secs(10));
+/// let missing = builder.clone().create(false).open(&folder).unwrap_err();
+/// assert_eq!(missing.kind(), ErrorKind::NotFound);
+/// assert!(builder.open(&folder)?.shard_names()?.is_empty());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct StoreBuilder {
@@ -131,7 +155,8 @@ impl Default for StoreBuilder {
 }
 
 impl StoreBuilder {
-    /// Whether a store that does not exist is created, as it is by default.
+    /// Whether a store that does not exist is created, as it is by default. Otherwise opening it fails
+    /// with [`NotFound`](crate::ErrorKind::NotFound).
     pub fn create(self, create: bool) -> Self {
         Self { create, ..self }
     }
@@ -191,11 +216,12 @@ impl StoreBuilder {
         Self { clock: Arc::new(clock), ..self }
     }
 
-    /// Opens the store in a folder.
+    /// Opens the store in a folder. It fails as [`Store::open`] does.
     pub fn open(self, folder: impl AsRef<Path>) -> Result<Store> {
         let folder = folder.as_ref();
         let open = || {
-            // In this order, so that a store that is being created right now has its log already.
+            // The identity is read first. It is written after the log, so a store that another process
+            // is creating right now is not taken for one that has lost its log.
             let known = self.inspect_folder(folder)?;
             if known && !folder.join(LOG_FILE).exists() {
                 return Err(err!(
@@ -218,6 +244,19 @@ impl StoreBuilder {
 
     /// Opens the store that a command line names. `location` is a folder or `s3://bucket/prefix`, and
     /// `consensus` a `postgres://` URL, which S3 needs and a folder may have.
+    ///
+    /// Any other location, and S3 without a consensus, is
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput). A server that cannot be reached is
+    /// [`Io`](crate::ErrorKind::Io). Otherwise it fails as [`Store::open`] does.
+    ///
+    /// ```
+    /// use timely_persist::Store;
+    ///
+    /// let folder = tempfile::tempdir()?;
+    /// Store::builder().open_location(&folder, None)?;
+    /// assert!(Store::builder().open_location("s3://bucket/prefix", None).unwrap_err().is_usage());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn open_location(
         mut self,
         location: impl AsRef<Path>,
@@ -252,7 +291,22 @@ impl StoreBuilder {
         open().map_err(blame)
     }
 
-    /// Opens the store on a pair of back ends.
+    /// Opens the store on a pair of back ends, and creates it if both are empty.
+    ///
+    /// Back ends that were not created together are refused with
+    /// [`WrongStore`](crate::ErrorKind::WrongStore), since clean-up by one store's log would delete the
+    /// other's parts.
+    ///
+    /// ```
+    /// use timely_persist::storage::{MemoryBlob, MemoryConsensus};
+    /// use timely_persist::{ErrorKind, Store};
+    ///
+    /// let blob = MemoryBlob::default();
+    /// Store::builder().open_with(blob.clone(), MemoryConsensus::default())?;
+    /// let mixed = Store::builder().open_with(blob, MemoryConsensus::default());
+    /// assert_eq!(mixed.unwrap_err().kind(), ErrorKind::WrongStore);
+    /// # Ok::<(), timely_persist::Error>(())
+    /// ```
     pub fn open_with(self, blob: impl Blob, consensus: impl Consensus) -> Result<Store> {
         self.assemble(Arc::new(blob), Arc::new(consensus), None, None)
     }
@@ -275,6 +329,7 @@ impl StoreBuilder {
         }
     }
 
+    /// Makes a store of back ends, once they have shown that they are a pair.
     fn assemble(
         &self,
         blob: Arc<dyn Blob>,

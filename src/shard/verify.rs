@@ -1,4 +1,8 @@
 //! Checks every invariant and checksum of a shard.
+//!
+//! It reads one state under a lease, as a snapshot does, so writers and compaction can go on meanwhile.
+//! Damage is collected rather than returned, so that one report names every damaged part. Any other failure,
+//! such as a store that is out of reach, ends the check: it says nothing about the data.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -11,6 +15,22 @@ use crate::time::ShardTime;
 use crate::time::frontier::reaches;
 
 /// What [`Shard::verify`] read, and what it found.
+///
+/// ```
+/// use timely_persist::storage::{Blob, MemoryBlob, MemoryConsensus};
+/// use timely_persist::{Description, ErrorKind, Store};
+///
+/// let blob = MemoryBlob::default();
+/// let store = Store::builder().open_with(blob.clone(), MemoryConsensus::default())?;
+/// let shard = store.shard::<char, u64>("letters")?;
+/// shard.append(Description::between(0, 1), [('a', 0, 1)])?;
+/// shard.flush()?;
+/// assert!(shard.verify()?.damage.is_empty());
+///
+/// blob.delete(&shard.info()?.parts[0].path)?;
+/// assert_eq!(shard.verify()?.damage[0].kind(), ErrorKind::Corrupt);
+/// # Ok::<(), timely_persist::Error>(())
+/// ```
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 #[must_use = "damage is reported here, not as an error"]
@@ -51,6 +71,7 @@ fn check_state(state: &State) -> Result<()> {
     ensure(!state.since.is_empty(), "since", "leaves no time to read")
 }
 
+/// Checks a run's updates against its order, and against the bounds and counts that the log has.
 fn check_run(core: &Core, state: &State, run: &Run) -> Result<()> {
     let name = run.parts.first().map_or_else(
         || format!("inline run {}", run.id),
@@ -89,6 +110,8 @@ fn check_run(core: &Core, state: &State, run: &Run) -> Result<()> {
 impl<D, T: ShardTime> Shard<D, T> {
     /// Reads the whole shard, and checks its log, every checksum, and that each run is sorted,
     /// consolidated and within its bounds. An error means that the check could not be made.
+    ///
+    /// [`Verified`] has an example.
     pub fn verify(&self) -> Result<Verified> {
         let core: &Arc<Core> = &self.core;
         let (state, pin) = core.pinned(|_| Ok(None))?;

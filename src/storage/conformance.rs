@@ -1,7 +1,8 @@
 //! Checks that a back end keeps the promises of its trait. Run them on your own.
 //!
 //! Each works under a name of its own, so a back end may be in use meanwhile. Each gives the first
-//! broken promise as an error.
+//! broken promise as an [`Internal`](crate::ErrorKind::Internal) error, and passes on any failure of the
+//! back end. They cannot check that what was written survives a crash.
 //!
 //! ```
 //! use timely_persist::storage::{MemoryBlob, MemoryConsensus, conformance};
@@ -37,6 +38,7 @@ pub(crate) fn expect<V: PartialEq + Debug>(promise: &str, actual: V, expected: V
     }
 }
 
+/// Runs `racer` on several threads at once, each with its own index.
 fn race<R: Send>(racer: impl Fn(u64) -> Result<R> + Sync) -> Result<Vec<R>> {
     let racer = &racer;
     std::thread::scope(|scope| {
@@ -157,6 +159,7 @@ pub fn check_consensus<C: Consensus>(connect: impl Fn() -> Result<C> + Sync) -> 
     check_races(&connect, &format!("{log} raced"))
 }
 
+/// Checks that writers who race for the same numbers, and truncate meanwhile, never both win one.
 fn check_races<C: Consensus>(connect: &(impl Fn() -> Result<C> + Sync), log: &str) -> Result<()> {
     let wins = race(|racer| {
         let (consensus, mut wins) = (connect()?, Vec::new());

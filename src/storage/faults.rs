@@ -1,4 +1,8 @@
 //! Back ends that fail on demand, for tests.
+//!
+//! A [`Faulty`] wraps a real back end, and asks its [`Faults`] about each call. The faults are those that a
+//! network or a disk can cause, with the kind of error that an honest back end would give. A call that
+//! arrives late is counted in calls rather than in time, so that a test replays exactly.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -12,7 +16,7 @@ use parking_lot::Mutex;
 use super::{Blob, Consensus};
 use crate::error::{Result, err};
 
-/// A call to a back end.
+/// A kind of call to a back end. [`Faults`] has an example.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Operation {
@@ -32,7 +36,10 @@ pub enum Operation {
     Truncate,
 }
 
-/// What happens to a call.
+/// What happens to a call. [`Faults`] has an example.
+///
+/// A lost or late write fails with [`Indeterminate`](crate::ErrorKind::Indeterminate), and every
+/// other failure is [`Io`](crate::ErrorKind::Io).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Fault {
@@ -51,6 +58,7 @@ pub enum Fault {
 }
 
 type Script = Arc<dyn Fn(Operation, &str) -> Option<Fault> + Send + Sync>;
+/// A call that is on its way, and how many others go before it.
 type LateCall = (usize, Box<dyn FnOnce() + Send>);
 
 #[derive(Default)]
@@ -91,6 +99,25 @@ impl Faults {
     }
 
     /// Strikes every call of this kind, in place of any script.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use timely_persist::storage::{Fault, Faults, MemoryBlob, MemoryConsensus, Operation};
+    /// use timely_persist::{Description, ErrorKind, Store};
+    ///
+    /// let faults = Faults::default();
+    /// let (blob, log) = (MemoryBlob::default(), faults.wrap(MemoryConsensus::default()));
+    /// let store = Store::builder().retry_for(Duration::ZERO).open_with(blob, log)?;
+    /// let shard = store.shard::<char, u64>("letters")?;
+    /// let append = || shard.append(Description::between(0, 1), [('a', 0, 1)]);
+    ///
+    /// faults.always(Operation::CompareAndSet, Fault::LoseReply);
+    /// assert_eq!(append().unwrap_err().kind(), ErrorKind::Indeterminate);
+    /// faults.heal();
+    /// append()?;
+    /// assert_eq!(shard.snapshot(&0)?.next().transpose()?, Some(('a', 1)));
+    /// # Ok::<(), timely_persist::Error>(())
+    /// ```
     pub fn always(&self, operation: Operation, fault: Fault) {
         self.script(move |called, _| (called == operation).then_some(fault));
     }
@@ -130,6 +157,8 @@ impl Faults {
         self.0.lock().calls.get(&operation).copied().unwrap_or(0)
     }
 
+    /// Counts a call, lets the late calls that are due arrive, and picks its fault. The lock is not held
+    /// while those calls or the script run, since they may use the store.
     fn decide(&self, operation: Operation, key: &str) -> Option<Fault> {
         let mut plan = self.0.lock();
         *plan.calls.entry(operation).or_default() += 1;
@@ -150,7 +179,7 @@ impl fmt::Debug for Faults {
     }
 }
 
-/// A back end that fails as its [`Faults`] say.
+/// A back end that fails as its [`Faults`] say. [`Faults::wrap`] makes one.
 #[derive(Debug)]
 pub struct Faulty<B> {
     inner: Arc<B>,

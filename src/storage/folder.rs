@@ -1,4 +1,7 @@
 //! Blobs as synced files in a folder.
+//!
+//! `object_store` writes a value to a staging file, syncs it, renames it to its key and syncs the folder, so
+//! a crash leaves the whole value or none. [`DurablePaths`] syncs the folders above that one.
 
 use std::fs;
 use std::io::{self, ErrorKind::NotFound};
@@ -15,6 +18,18 @@ use crate::error::{Error, Result};
 
 /// A [`Blob`] of local files. A file, and the folders that lead to it, are synced before `put`
 /// returns.
+///
+/// A failure of the file system is [`Io`](crate::ErrorKind::Io), or
+/// [`Indeterminate`](crate::ErrorKind::Indeterminate) for a `put` that may have taken effect.
+///
+/// ```
+/// use timely_persist::storage::{Blob, FolderBlob};
+///
+/// let folder = tempfile::tempdir()?;
+/// FolderBlob::open(&folder)?.put("parts/1", "hello".into())?;
+/// assert_eq!(std::fs::read(folder.path().join("parts/1"))?, b"hello");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug)]
 pub struct FolderBlob {
     root: PathBuf,
@@ -23,7 +38,8 @@ pub struct FolderBlob {
 }
 
 impl FolderBlob {
-    /// Keeps blobs under `folder`, which is created if it is missing.
+    /// Keeps blobs under `folder`, which is created if it is missing. Fails with
+    /// [`Io`](crate::ErrorKind::Io) if it cannot be.
     pub fn open(folder: impl AsRef<Path>) -> Result<Self> {
         let folder = folder.as_ref();
         let failed = |cause: crate::error::Cause| {
@@ -84,6 +100,7 @@ impl Blob for FolderBlob {
     }
 }
 
+/// `None` for a file that is not there, since another process may delete one at any moment.
 fn unless_gone<R>(result: io::Result<R>) -> io::Result<Option<R>> {
     match result {
         Err(cause) if cause.kind() == NotFound => Ok(None),

@@ -1,4 +1,7 @@
 //! Back ends that keep everything in memory, for tests.
+//!
+//! Each is a map behind one lock, which makes its calls linearizable. Stores that are opened on clones of the
+//! same pair behave as separate processes on one store do.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -13,7 +16,7 @@ use super::watch::Watch;
 use super::{Blob, Consensus};
 use crate::error::Result;
 
-/// A [`Blob`] in memory. Clones share their contents.
+/// A [`Blob`] in memory, which never fails. Clones share their contents. The trait has an example.
 #[derive(Clone, Default)]
 pub struct MemoryBlob(Arc<Mutex<BTreeMap<String, Bytes>>>);
 
@@ -48,7 +51,7 @@ impl fmt::Debug for MemoryBlob {
     }
 }
 
-/// A [`Consensus`] in memory. Clones share their contents.
+/// A [`Consensus`] in memory, which never fails. Clones share their contents. The trait has an example.
 #[derive(Clone, Default)]
 pub struct MemoryConsensus {
     logs: Arc<Mutex<BTreeMap<String, BTreeMap<u64, Bytes>>>>,

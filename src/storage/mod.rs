@@ -54,6 +54,20 @@ use crate::error::Result;
 ///
 /// Keys are paths of ASCII letters, digits, `-` and `.`, separated by `/`. A key is only ever
 /// written with one value.
+///
+/// The [module](self) says how to report a failure, and [`conformance::check_blob`] tests your own.
+///
+/// ```
+/// use timely_persist::storage::{Blob, MemoryBlob};
+///
+/// let blob = MemoryBlob::default();
+/// blob.put("parts/1", "hello".into())?;
+/// assert_eq!(blob.get("parts/1", 1..99)?, Some("ello".into()));
+/// assert_eq!(blob.list("parts")?, [("parts/1".to_owned(), 5)]);
+/// blob.delete("parts/1")?;
+/// assert_eq!(blob.get("parts/1", 0..1)?, None);
+/// # Ok::<(), timely_persist::Error>(())
+/// ```
 pub trait Blob: Debug + Send + Sync + 'static {
     /// Stores a value, whole or not at all. It is durable, and listed, once this returns.
     fn put(&self, key: &str, value: Bytes) -> Result<()>;
@@ -70,6 +84,24 @@ pub trait Blob: Debug + Send + Sync + 'static {
 }
 
 /// A set of durable logs, each of records numbered from 0, with linearizable operations.
+///
+/// The [module](self) says how to report a failure. That matters most for `compare_and_set`: if a
+/// record that was reported as `Io` lands after all, its writer may store the same rows twice.
+/// [`Indeterminate`](crate::ErrorKind::Indeterminate) is always safe.
+/// [`conformance::check_consensus`] tests your own.
+///
+/// ```
+/// use timely_persist::storage::{Consensus, MemoryConsensus};
+///
+/// let consensus = MemoryConsensus::default();
+/// assert!(consensus.compare_and_set("log", 0, "first".into())?);
+/// assert!(!consensus.compare_and_set("log", 0, "too late".into())?);
+/// assert!(consensus.compare_and_set("log", 1, "second".into())?);
+/// consensus.truncate("log", 1)?;
+/// assert_eq!(consensus.scan("log", 0, 10)?, [(1, "second".into())]);
+/// assert_eq!(consensus.head("log")?, Some((1, "second".into())));
+/// # Ok::<(), timely_persist::Error>(())
+/// ```
 pub trait Consensus: Debug + Send + Sync + 'static {
     /// The number and value of a log's last record.
     fn head(&self, log: &str) -> Result<Option<(u64, Bytes)>>;

@@ -1,5 +1,8 @@
-//! Tells which processes that used a folder are certainly dead, so that their leases need not be
-//! waited out. Each holds a lock on a file of its own, which the system frees when it ends.
+//! Tells which processes that used a folder are certainly dead, so that their leases need not be waited out.
+//!
+//! Each process holds a lock on a file of its own, and its leases name that file. The system frees the lock
+//! when the process ends, however it ends. A process that cannot lock a file names none, and its leases run
+//! out by the clock. A wrong answer, say after the files were deleted by hand, costs a lease and never data.
 
 use std::fs::{self, File};
 use std::path::PathBuf;
@@ -10,6 +13,7 @@ use uuid::Uuid;
 #[derive(Debug)]
 pub(crate) struct Presence {
     folder: PathBuf,
+    /// This process's name and locked file, made for its first lease.
     own: OnceLock<Option<(Uuid, File)>>,
 }
 
@@ -31,6 +35,7 @@ impl Presence {
         self.own.get_or_init(lock).as_ref().map(|(name, _)| *name)
     }
 
+    /// Whether the process with this name has ended. If its file cannot be opened, it may be alive.
     pub fn is_gone(&self, name: Uuid) -> bool {
         match File::open(self.path(name)) {
             Ok(file) => file.try_lock_shared().is_ok(),

@@ -1,4 +1,8 @@
-//! A store's back ends, with bounded retries around them.
+//! A store's back ends, with bounded retries and metrics around them.
+//!
+//! Every call is safe to repeat: a key has only one value, deleting and truncating twice change nothing more,
+//! and a record's number can be taken only once. Just the answer of a repeated compare-and-set can mislead,
+//! because it may have lost to its own first try. So that call also tells its caller whether there is doubt.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -12,6 +16,7 @@ use crate::error::{Error, ErrorKind, Result};
 /// How long a call is tried again before the user is told what is being waited for.
 const QUIET_RETRIES: Duration = Duration::from_secs(2);
 
+/// The pair of back ends through which a store makes all its calls.
 #[derive(Debug)]
 pub(crate) struct Storage {
     pub blob: Arc<dyn Blob>,
@@ -19,7 +24,7 @@ pub(crate) struct Storage {
     pub clock: Arc<dyn Clock>,
     /// How long a failing operation is tried again.
     pub patience: Duration,
-    /// Whether commits are refused. Parts are written and deleted only after a commit, so not at all.
+    /// Whether commits are refused. A part is written or deleted only after a commit, so that stops too.
     pub read_only: bool,
 }
 
@@ -47,7 +52,8 @@ impl Storage {
         outcome
     }
 
-    /// Repeats a call that is safe to repeat.
+    /// Repeats a call that is safe to repeat, while it fails with `Io` or `Indeterminate` and patience
+    /// lasts. Then gives its last error.
     pub fn retry<R>(
         &self,
         operation: &'static str,

@@ -18,7 +18,7 @@ static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
         .build()
 });
 
-/// Runs `future` to its end.
+/// Runs `future` to its end. Fails if the runtime cannot start, or if the future panics.
 pub(crate) fn wait<R: Send + 'static>(
     future: impl Future<Output = R> + Send + 'static,
 ) -> Result<R> {

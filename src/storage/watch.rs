@@ -1,4 +1,7 @@
 //! Wakes those who wait for a log to grow.
+//!
+//! A back end announces each record that it learns of. The newest number is kept, so a record that comes
+//! between a reader's last look and its wait is not missed. A wake-up is only a hint to read the log again.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -16,6 +19,7 @@ pub(super) struct Watch {
 }
 
 impl Watch {
+    /// Notes that `log` has record `seqno`, and wakes all who wait.
     pub fn announce(&self, log: &str, seqno: u64) {
         let mut heads = self.heads.lock();
         match heads.get_mut(log) {
@@ -25,6 +29,8 @@ impl Watch {
         self.grew.notify_all();
     }
 
+    /// Waits for a record after `seqno`, for `timeout` but at most an hour, so that the deadline cannot
+    /// overflow.
     pub fn wait(&self, log: &str, seqno: u64, timeout: Duration) {
         let deadline = Instant::now() + timeout.min(Duration::from_secs(3600));
         let stale =

@@ -1,4 +1,4 @@
-//! The files around a SQLite database.
+//! The files around a SQLite database: what they are called, and whether any can be made.
 
 use std::io::ErrorKind::{PermissionDenied, ReadOnlyFilesystem};
 use std::path::{Path, PathBuf};

@@ -1,5 +1,8 @@
 //! The embedded consensus: one SQLite table, synced at every commit and safe between processes.
 //!
+//! A compare-and-set is one `INSERT` whose condition is that the log ends just before the new record.
+//! SQLite runs one writer at a time, so that is atomic, and it syncs its journal once before it answers.
+//!
 //! Every read sees all that was committed before it, also where nothing can be written ([`connect`]).
 //! A database that has lost commits is refused when it is opened ([`marks`]). A long wait for
 //! another process is reported ([`waiting`]).
@@ -53,11 +56,13 @@ struct Connections {
     reader: Mutex<Connection>,
 }
 
+/// The connection that commits, with what else a commit needs.
 #[derive(Debug)]
 struct WriteConnection {
     connection: Connection,
+    /// Makes the path to the database durable before the first commit.
     durable: DurablePaths,
-    /// Opened for the first commit.
+    /// The high-water marks, which are opened after the first commit.
     marks: Option<MarkWriter>,
     /// Whether the user has been told that marks cannot be written.
     warned: bool,
@@ -218,6 +223,8 @@ fn stamp(connection: &Connection) -> rusqlite::Result<i32> {
     connection.pragma_query_value(None, "user_version", |row| row.get(0))
 }
 
+/// Sorts an error of SQLite's by what the caller can do. A write that failed for a reason that is not
+/// listed, such as a failed sync, may still have taken effect.
 fn failure(path: &Path, cause: rusqlite::Error, writing: bool) -> Error {
     let holder;
     let (kind, advice) = match cause.sqlite_error_code() {
