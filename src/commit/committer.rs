@@ -42,7 +42,8 @@ pub(crate) struct Commit {
     pub newest: Option<Time>,
     /// The source's state, and the time of the last updates that it covers.
     pub checkpoint: Option<(Time, Arc<str>)>,
-    /// Whether the checkpoint only describes the updates, and so is not worth a commit without any.
+    /// Whether the checkpoint only tags the updates with their round. An upsert that changes no row
+    /// then commits nothing, though the checkpoint is new.
     pub describes_updates: bool,
 }
 
@@ -76,7 +77,9 @@ impl Committer {
     pub fn commit(&mut self, commit: Commit) -> Result<()> {
         let Commit { rows, upper, closed, newest, checkpoint: timed, describes_updates } = commit;
         let target = &mut self.target;
+        target.stats.spills += rows.spills;
         let end = target.end(&upper, closed, newest.as_ref());
+        // Where the commit ends if it turns out to change nothing.
         let idle_end = target.end(&upper, closed, None);
         let checkpoint = timed.as_ref().map(|(_, state)| Arc::clone(state));
         match &self.mode {

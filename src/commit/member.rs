@@ -6,7 +6,7 @@
 //! {"airbyte_stream": LABEL, "state": "TEXT", "group": {"shard": …, "round": …, …}}
 //! ```
 //!
-//! The first member's name tells one kind of source from another, and `state` and `group` may be absent.
+//! The name of its first field tells one kind of source from another, and `state` and `group` may be absent.
 
 use std::sync::Arc;
 

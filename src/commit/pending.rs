@@ -25,6 +25,8 @@ pub(crate) struct PendingRows {
     spilled: Vec<SpilledRun>,
     /// Runs that went to parts, so that local disk need not hold a whole stream.
     pub staged: Vec<Run>,
+    /// How often some of them have gone to local disk, for the writer's counts.
+    pub spills: u64,
 }
 
 impl PendingRows {
@@ -65,6 +67,7 @@ impl PendingRows {
         self.spilling.append(&mut other.spilling);
         self.spilled.append(&mut other.spilled);
         self.staged.append(&mut other.staged);
+        self.spills += other.spills;
         Ok(())
     }
 
@@ -79,6 +82,7 @@ impl PendingRows {
     ) -> Result<()> {
         let (layout, store) = (Arc::clone(&target.layout), Arc::clone(store));
         let (pages, sizes) = (self.take_memory(share)?, share.sizes());
+        self.spills += u64::from(!pages.is_empty());
         let spill = move || {
             let sorted = Sorted::new(&layout, pages, sizes.page)?;
             store.lock().write(Box::new(sorted))
@@ -116,8 +120,8 @@ impl PendingRows {
     }
 
     fn stage(&mut self, target: &Target, mut run: ContentsBuilder, share: &Share) -> Result<()> {
-        let staged = std::mem::take(&mut self.staged);
-        let local = std::mem::replace(self, Self { staged, ..Self::default() });
+        let (staged, spills) = (std::mem::take(&mut self.staged), self.spills);
+        let local = std::mem::replace(self, Self { staged, spills, ..Self::default() });
         local.sorted(target, share.clone())?.try_for_each(|page| run.push(page?))?;
         self.staged.extend(run.finish_run()?);
         Ok(())

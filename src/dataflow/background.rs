@@ -1,4 +1,8 @@
 //! A thread that does an operator's I/O, behind bounded queues.
+//!
+//! The operator holds a [`Background`], and the thread a [`Link`]. Each reply schedules the operator, and the
+//! thread's error or panic is its last reply. Whichever side goes first closes the queues, which ends any
+//! wait of the other. So a failed thread never leaves its operator stuck, nor the other way round.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -1,4 +1,7 @@
 //! An exchange that copies fixed-size rows as they lie in memory, in place of serializing them.
+//!
+//! Abomonation is unsound for types with pointers, padding or invalid bit patterns. So [`FixedRow`] is
+//! sealed to numbers and tuples of them, and padding is refused when the program is compiled.
 
 use std::io::Write;
 

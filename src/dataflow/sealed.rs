@@ -1,4 +1,7 @@
 //! Closes the extension traits to other types, so that they can gain methods.
+//!
+//! [`Dataflow`] is public in a private module. Other crates can use the traits that require it, but cannot
+//! name it, and so cannot implement them.
 
 use differential_dataflow::Collection;
 use timely::dataflow::Stream;

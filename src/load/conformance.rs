@@ -1,7 +1,7 @@
 //! Checks that a [`Destination`] keeps the promises of its trait. Run it on your own.
 //!
-//! The suite loads a shard of its own through a series of changes, and disturbs the steps as a crash, a
-//! lost reply and a second load would. After each, the table must equal the shard.
+//! The suite loads shards of its own through a series of changes, and disturbs the steps as a crash, a
+//! lost reply and a second load would. After each, the table must equal its shard.
 //!
 //! ```
 //! use timely_persist::load::{Load, conformance};
@@ -21,7 +21,7 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use arrow_array::{ArrayRef, Int32Array, RecordBatch, StringArray};
 use arrow_schema::{DataType, Field};
@@ -33,8 +33,9 @@ use crate::storage::conformance::expect;
 use crate::threads::spawn;
 use crate::{Arrow, Description, Schema, Shard, Store, UpdateBatch};
 
-/// How long a step waits for a second load to overtake it. That load may be waiting for the step.
-const OVERTAKING: Duration = Duration::from_secs(1);
+/// A step waits for a second load to overtake it, but not for ever, since that load may be waiting for
+/// the step. It waits this long at least, and this many times as long as a load has taken.
+const OVERTAKING: (Duration, u32) = (Duration::from_secs(1), 10);
 
 /// The `id` and `name` of each row of a table, with a row for each copy.
 type TableRows = Vec<(i64, Option<String>)>;
@@ -42,22 +43,28 @@ type TableRows = Vec<(i64, Option<String>)>;
 /// Checks the destination of `load`, and gives the first broken promise as an error.
 ///
 /// `read` gives the columns `id` and `name` of the named table as another reader sees them, in any
-/// order. The table has a new name of letters, digits and underscores, and is left behind.
+/// order, and a row as often as it stands. It is also called while a step is under way. The suite makes
+/// two tables with new names of letters, digits and underscores, and leaves them behind.
+///
+/// It cannot see whether a commit would outlast a power cut, and it loads only integers and text.
 pub fn check_destination(
     load: &Load,
     read: impl Fn(&str) -> Result<Vec<(i64, Option<String>)>> + Send + Sync + 'static,
 ) -> Result<()> {
-    let (store, name) = (Store::in_memory()?, format!("check_{:08x}", fastrand::u32(..)));
-    let id = |data_type| Field::new("id", data_type, true);
-    let [name_field, note] = ["name", "note"].map(|name| Field::new(name, DataType::Utf8, true));
-    let shard = store.arrow_shard(&name, &Schema::new([id(DataType::Int32), name_field])?)?;
-    let suite = &Arc::new(Suite { load: load.clone(), store, shard, read: Box::new(read) });
+    let (load, read): (_, Arc<ReadTable>) = (&load.plain(), Arc::new(read));
+    let (suite, other) = (&Suite::new(load, &read)?, Suite::new(load, &read)?);
 
     suite.append(&[(1, Some("one"), 3), (2, None, 1), (3, Some("it's \"3\""), 1)])?;
     suite.load_and_check(load, "a first load stores every copy of every row")?;
+    suite.check_idle("a second run finds the progress, and has nothing to do")?;
+    let started = Instant::now();
     suite.append(&[(1, Some("one"), -2), (2, None, -1), (4, Some(""), 1)])?;
     suite.load_and_check(load, "a retraction removes as many copies as it says")?;
-    expect("a second run has nothing to do", suite.run(load)?, 0)?;
+    let patience = OVERTAKING.0.max(started.elapsed() * OVERTAKING.1);
+
+    other.append(&[(1, Some("another table"), 1)])?;
+    other.load_and_check(load, "each table has its own rows")?;
+    suite.check_idle("each table has its own progress")?;
 
     let (own, before) = (Arc::clone(suite), suite.in_table()?);
     suite.append(&[(5, Some("staged"), 1), (4, Some(""), -1)])?;
@@ -75,33 +82,54 @@ pub fn check_destination(
 
     for (id, moment) in [(7, StepMoment::BeforeBegin), (8, StepMoment::BeforeCommit)] {
         suite.append(&[(id, Some("overtaken"), 1)])?;
-        suite.overtake(moment)?;
+        suite.overtake(moment, patience)?;
         suite.load_and_check(load, "a step whose fence has been replaced commits nothing")?;
     }
 
-    for (field, promise) in [
-        (note, "a table keeps its rows when it gains a column"),
-        (id(DataType::Int64), "a table is emptied before it is filled again"),
-    ] {
-        let fields = suite.shard.schema()?.fields();
-        let others = fields.into_iter().filter(|known| known.name() != field.name());
-        suite.shard.evolve(&Schema::new(others.chain([field.clone()]))?)?;
-        suite.append(&[(9, None, 1)])?;
-        suite.load_and_check(load, promise)?;
-    }
-    suite.load_and_check(&load.clone().replace(), "a table that is replaced loses its old rows")
+    suite.evolve(Field::new("note", DataType::Utf8, true))?;
+    suite.append(&[(9, None, 1), (5, Some("staged"), -1)])?;
+    suite.load_and_check(load, "a table keeps its rows when it gains a column")?;
+
+    suite.evolve(Field::new("id", DataType::Int64, true))?;
+    suite.append(&[(10, None, 1)])?;
+    suite.fail_and_check(load, "a table keeps its rows until its refill commits")?;
+    suite.load_and_check(load, "a table is emptied before it is filled again")?;
+
+    let replacing = &load.clone().replace();
+    suite.fail_and_check(replacing, "a table keeps its rows until its replacement commits")?;
+    suite.load_and_check(replacing, "a table that is replaced loses its old rows")?;
+    other.load_and_check(load, "a step changes no other table")
+}
+
+/// Says of a load's own error what the suite was checking.
+fn checking(promise: &str) -> impl Fn(Error) -> Error {
+    move |error| error.context(format_args!("checking that {promise}"))
 }
 
 type ReadTable = dyn Fn(&str) -> Result<TableRows> + Send + Sync;
 
+/// A shard of the suite's, and the way to its table.
 struct Suite {
     load: Load,
     store: Store,
     shard: Shard<Arrow, u64>,
-    read: Box<ReadTable>,
+    read: Arc<ReadTable>,
 }
 
 impl Suite {
+    fn new(load: &Load, read: &Arc<ReadTable>) -> Result<Arc<Self>> {
+        let (store, name) = (Store::in_memory()?, format!("check_{:08x}", fastrand::u32(..)));
+        let fields =
+            [Field::new("id", DataType::Int32, true), Field::new("name", DataType::Utf8, true)];
+        let shard = store.arrow_shard(&name, &Schema::new(fields)?)?;
+        Ok(Arc::new(Self { load: load.clone(), store, shard, read: Arc::clone(read) }))
+    }
+
+    /// Adds or widens a column. The others may be null already, and so stay as they are.
+    fn evolve(&self, field: Field) -> Result<()> {
+        self.shard.evolve(&Schema::new([field])?)
+    }
+
     fn append(&self, updates: &[(i32, Option<&str>, i64)]) -> Result<()> {
         let ids: ArrayRef = Arc::new(Int32Array::from_iter_values(updates.iter().map(|row| row.0)));
         let names: ArrayRef = Arc::new(StringArray::from_iter(updates.iter().map(|row| row.1)));
@@ -121,6 +149,10 @@ impl Suite {
         Ok(loaded.iter().map(|loaded| loaded.commits).sum())
     }
 
+    fn check_idle(&self, promise: &str) -> Result<()> {
+        expect(promise, self.run(&self.load).map_err(checking(promise))?, 0)
+    }
+
     fn in_table(&self) -> Result<TableRows> {
         let mut rows = (self.read)(self.shard.name())?;
         rows.sort();
@@ -129,7 +161,7 @@ impl Suite {
 
     fn load_and_check(&self, load: &Load, promise: &str) -> Result<()> {
         use arrow_array::cast::AsArray;
-        self.run(load).map_err(|error| error.context(format_args!("checking that {promise}")))?;
+        self.run(load).map_err(checking(promise))?;
         let mut expected = Vec::new();
         for updates in self.shard.snapshot(&self.shard.latest()?.unwrap_or(0))? {
             let updates = updates?;
@@ -144,13 +176,25 @@ impl Suite {
         expect(promise, self.in_table()?, expected)
     }
 
+    /// Runs a load that fails for good before its commit. The table is read only afterwards, since a
+    /// database may keep readers waiting while it changes a table's columns.
+    fn fail_and_check(&self, load: &Load, promise: &str) -> Result<()> {
+        const STOPPED: &str = "the suite has stopped a load";
+        let before = self.in_table()?;
+        match self.run(&disturbed(load, StepMoment::BeforeCommit, || Err(Error::external(STOPPED))))
+        {
+            Err(error) if !error.to_string().contains(STOPPED) => Err(checking(promise)(error)),
+            _ => expect(promise, self.in_table()?, before),
+        }
+    }
+
     /// Runs a load that a second one overtakes at `moment`. Either may lose, but only as a conflict.
-    fn overtake(self: &Arc<Self>, moment: StepMoment) -> Result<()> {
+    fn overtake(self: &Arc<Self>, moment: StepMoment, patience: Duration) -> Result<()> {
         let (own, (sender, second)) = (Arc::clone(self), crossbeam_channel::bounded(1));
         let first = self.run(&disturbed(&self.load, moment, move || {
             let (running, ended) = crossbeam_channel::bounded::<()>(0);
             spawn("conformance", move || drop((sender.send(own.run(&own.load)), running)))?;
-            let _ = ended.recv_timeout(OVERTAKING);
+            let _ = ended.recv_timeout(patience);
             Ok(())
         }));
         let outcomes = [first].into_iter().chain(second.recv()).filter_map(Result::err);

@@ -1,4 +1,7 @@
 //! [`Load`]: which destination to keep equal to shards and how, and the call that does it.
+//!
+//! A `Load` holds a way to open its destination, and no connection. So it can be cloned and run again, and
+//! each run starts from nothing but the progress that the destination has. The work is in [`step`](super::step).
 
 use std::fmt;
 use std::sync::Arc;
@@ -68,6 +71,13 @@ impl Load {
             progress: Arc::new(drop),
         };
         Self { open, loader: LoaderKind::default(), format: None, options }
+    }
+
+    /// The same load, but one that neither follows nor replaces.
+    pub(super) fn plain(&self) -> Self {
+        let mut load = self.clone().follow_while(|| false);
+        load.options.replace = false;
+        load
     }
 
     /// The same load, with `wrap` around its destination.

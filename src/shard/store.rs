@@ -62,6 +62,10 @@ pub struct Store {
 }
 
 impl Store {
+    pub(crate) fn id(&self) -> uuid::Uuid {
+        self.context.id
+    }
+
     /// Opens the store in `folder`, and creates it on first use: SQLite for the log, Parquet files
     /// for the parts. Any number of processes on one machine can use it at once. [`Store`] has an example.
     ///

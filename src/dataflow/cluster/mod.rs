@@ -1,4 +1,8 @@
 //! Runs one job on a set of workers, for the calls that bring their own dataflow.
+//!
+//! [`execute`] turns timely's panics into errors, and prefers a cause to the `Aborted` that it led to on other
+//! workers. [`agree`] is a barrier between two dataflows. All workers must build the same ones in the same
+//! order, so they use it to share what each has seen before they decide what comes next.
 
 mod connect;
 

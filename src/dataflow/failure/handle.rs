@@ -1,4 +1,7 @@
 //! The user's hold on a dataflow: it steps the worker, and is the only way a failure reaches the user.
+//!
+//! An operator cannot return an error, so every wait looks at the [`FailureState`] between its steps. The
+//! handles are counted: when the last one goes, nobody is left to be told, and [`teardown`] takes over.
 
 use std::rc::Rc;
 use std::time::{Duration, Instant};

@@ -7,8 +7,8 @@
 //!    [`FailureState`] on each worker. Those states talk over a broadcast channel of their own, which
 //!    needs no capability and so still works when the dataflow is stuck.
 //! 2. **A failed operator keeps its capabilities.** Each step runs under [`FailureState::guard`], and
-//!    does nothing once there is a failure. So no frontier downstream moves because of one. What was
-//!    complete before may still commit.
+//!    does nothing once there is a failure. So no frontier downstream moves because of one. Times that
+//!    were complete before it may still commit, until the leader has heard of it.
 //! 3. **A closed input has ended only when the user says so** ([`writer`]). The last, open epoch is
 //!    written only while the user is within `finish` or `wait_for`. A [`WriterHandle`] that is dropped
 //!    before that, by `?` or a panic, fails the dataflow.
@@ -18,9 +18,10 @@
 //!
 //! For example, an upload fails on worker 1. Its thread hands the error to `write_batches`, whose
 //! guard records and broadcasts it. That worker never releases the description's capability, so
-//! `append_batches` on worker 0 never commits the description. `finish` returns the same error on both
-//! workers, the handles go, and each worker drops the dataflow. The shard stays at its last commit,
-//! and clean-up takes the parts that were written in vain.
+//! `append_batches` on the leader never finds the description complete, even before the news arrives.
+//! `finish` returns the error on all workers, the handles go, and each worker drops the dataflow. The
+//! shard stays at its last commit. Parts that other workers wrote for the description are in no log
+//! record, and clean-up takes them once their writers' leases have ended.
 //!
 //! Timely gives an operator no place to find the other operators of its dataflow, so the states are
 //! registered with the worker's thread.

@@ -3,14 +3,18 @@
 //! | Frontier | Means |
 //! |---|---|
 //! | Input of batches | Once it has passed a description, every worker's batch for that is here |
-//! | Output | The shard's upper: all times before it are durable |
+//! | The [durable stream](super::durable) | The shard's upper: all times before it are durable |
 //!
-//! The operator only decides what is complete. A [thread](super::commit_thread) commits that, and
-//! reports the new upper, which the operator passes on to all workers. So the output moves only after
-//! the log record is durable.
+//! The operator has no output, and only decides what is complete. A [thread](super::commit_thread)
+//! commits that, and reports the new upper, which the operator [broadcasts](super::status) to all
+//! workers. So the durable frontier moves only after the log record is durable.
+//!
+//! Once the dataflow has failed, the operator hands over and reports nothing more. A commit that the
+//! thread has begun still lands, which is harmless: its descriptions were complete.
 
 use std::collections::VecDeque;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use timely::dataflow::Stream;
 use timely::dataflow::channels::pact::{Exchange, Pipeline};
@@ -123,7 +127,7 @@ impl<T: ShardTime> Appender<T> {
         let committer = Committer::new(sink.target()?, sink.options.mode.clone());
         Ok(Self {
             sink: Rc::clone(sink),
-            thread: commit_thread::start(committer, activator)?,
+            thread: commit_thread::start(committer, Arc::clone(&sink.tally), activator)?,
             lower: sink.resume(),
             descriptions: VecDeque::new(),
             batches: Vec::new(),

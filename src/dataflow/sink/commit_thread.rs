@@ -5,12 +5,13 @@
 
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use timely::scheduling::SyncActivator;
 
 use super::hollow::Written;
 use super::status::CommitReport;
 use crate::batch::Share;
-use crate::commit::{Commit, Committer, FUSED_ROW_BYTES, PendingRows};
+use crate::commit::{Commit, Committer, FUSED_ROW_BYTES, PendingRows, SinkStats};
 use crate::dataflow::background::{Background, Link};
 use crate::error::Result;
 use crate::time::Frontier;
@@ -26,10 +27,13 @@ pub(super) struct Complete {
 
 pub(super) fn start(
     committer: Committer,
+    tally: Arc<Mutex<SinkStats>>,
     activator: SyncActivator,
 ) -> Result<Background<Complete, CommitReport>> {
     let reserved = reserve(&committer);
-    Background::writer("persist-append", activator, move |link| serve(committer, reserved, link))
+    Background::writer("persist-append", activator, move |link| {
+        serve(committer, reserved, &tally, link)
+    })
 }
 
 /// The shares that the next commit's merges will take, to be held until then. Buffers that had grown
@@ -41,6 +45,7 @@ fn reserve(committer: &Committer) -> Vec<Share> {
 fn serve(
     mut committer: Committer,
     mut reserved: Vec<Share>,
+    tally: &Mutex<SinkStats>,
     link: &Link<Complete, CommitReport>,
 ) -> Result<()> {
     while let Some(complete) = next_fused(link) {
@@ -48,6 +53,7 @@ fn serve(
         drop(reserved);
         commit(&mut committer, complete)?;
         let target = &committer.target;
+        *tally.lock() = target.stats;
         let report = CommitReport {
             shard: target.core.id,
             schema: target.layout.schema.version(),

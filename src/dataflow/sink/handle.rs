@@ -1,8 +1,13 @@
 //! The user's handle on a sink: it waits for commits, ends the sink, and returns its failure.
+//!
+//! The handle does no work of its own. It steps the worker, and reads what the leader has reported into the
+//! [`SinkState`]. Its [`WriterHandle`] fails the dataflow if it is dropped before the sink has ended.
 
 use std::fmt;
 use std::rc::Rc;
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use serde::Serialize;
 use timely::dataflow::{Scope, Stream};
 use timely::progress::Antichain;
@@ -80,15 +85,17 @@ impl<T: ShardTime> Sink<T> {
     /// compaction that is due. Workers with several sinks finish them in the same order, upstream
     /// ones first.
     pub fn finish(self, worker: &mut Worker) -> Result<SinkStats> {
-        self.end(worker)
-    }
-
-    /// [`finish`](Self::finish), for a caller that wants the counts of a failed sink too.
-    pub(crate) fn end(&self, worker: &mut Worker) -> Result<SinkStats> {
         self.handle.wait(worker, None, || self.state.gate.is_done()).map(|()| self.stats())
     }
 
-    /// The frontier of the times that are not durable yet, as far as this worker has heard.
+    /// What this worker has committed, which is nothing unless it leads. Unlike [`stats`](Self::stats),
+    /// it outlives the sink, and counts a commit that was under way when the dataflow failed.
+    pub(crate) fn tally(&self) -> Arc<Mutex<SinkStats>> {
+        Arc::clone(&self.state.tally)
+    }
+
+    /// The frontier of the times that are not durable yet, as far as this worker has heard. After a
+    /// failure the shard's upper may be further on, by commits that were under way.
     pub fn durable(&self) -> Antichain<T> {
         self.state.status.durable.borrow().clone()
     }

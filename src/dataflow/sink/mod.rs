@@ -1,5 +1,10 @@
 //! The sink: three operators that make a collection durable, exactly once.
 //!
+//! It writes to a *shard*: a log of commits, whose *upper* is the frontier of the times that are not
+//! complete yet. Updates travel as *pages* (Arrow batches with a time and a diff). Sorted pages make a
+//! *run*, which is stored in Parquet files, its *parts*, or inside the log record if it is small. The
+//! *leader* is one worker, chosen by the shard's name.
+//!
 //! ```text
 //!            ┌─ frontier ─► mint_batch_descriptions ─┬──── descriptions ─────┐
 //!  input ────┤                    the leader         ▼                       ▼
@@ -12,11 +17,16 @@
 //! 2. [`write`](mod@write) gathers each worker's updates. When a description is complete it writes
 //!    those that fall within it as parts, and sends their names on: a *hollow batch*.
 //! 3. [`append`] waits until every worker has sent its batch for a description, and commits them all
-//!    with one compare-and-append from `lower` to `upper`.
+//!    with one compare-and-append from `lower` to `upper`, in [`crate::commit`]. Descriptions that
+//!    are complete at the same time share that commit.
 //!
 //! Nothing counts before that append, and it succeeds only if the shard's upper is still `lower`. So a
 //! crash at any point leaves the shard at the end of some description. The next run mints from that
 //! upper, and drops the updates before it.
+//!
+//! When the input closes, the last description has an empty upper, and is the only special one. It is
+//! written only once the user says that the input has really ended (see [`failure`](super::failure)).
+//! And since an empty upper would seal the shard, its commit ends just past the newest update instead.
 //!
 //! [`persist`] wires the three together. They share a [`state`] on each worker, where [`status`] brings
 //! the leader's news of each commit, and the user holds them by a [`handle`].

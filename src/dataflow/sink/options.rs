@@ -1,4 +1,7 @@
 //! The options of a sink: its memory, what it does about other writers, and what becomes of history.
+//!
+//! They are plain values, and are checked against the shard when the sink is built. Only the leader's mode,
+//! retention and sealing take effect, since only it commits; each worker's buffer goes by its own.
 
 use timely::progress::Antichain;
 

@@ -1,4 +1,7 @@
 //! `persist`: the three operators, wired together.
+//!
+//! It adds nothing to them. Minting needs only the input's frontier, so the stream is split and not cloned,
+//! and each update reaches `write_batches` without a copy.
 
 use differential_dataflow::Collection;
 use timely::Container;

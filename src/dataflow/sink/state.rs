@@ -8,6 +8,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use timely::Bincode;
 use timely::dataflow::Scope;
 use timely::dataflow::operators::generic::builder_rc::OperatorBuilder;
@@ -41,6 +42,8 @@ pub(super) struct SinkState<T: ShardTime> {
     pub leader: usize,
     pub gate: Rc<EndGate<T>>,
     pub status: SinkStatus<T>,
+    /// On the leader, the counts as of the last commit, whether or not that has been reported.
+    pub tally: Arc<Mutex<SinkStats>>,
     /// Holds this worker's lease until all of its parts are committed.
     target: RefCell<Option<Target>>,
     /// The user's checkpoints, until `write_batches` takes them.
@@ -88,6 +91,7 @@ impl<T: ShardTime> SinkState<T> {
             leader: leader(&core.name, scope.peers()),
             gate: Rc::clone(gate),
             status: SinkStatus::new(peers),
+            tally: Arc::default(),
             target: RefCell::new(Some(target)),
             checkpoints: RefCell::default(),
             is_backlogged: Cell::new(false),

@@ -1,8 +1,11 @@
 //! How the leader tells all workers what it has committed.
 //!
-//! The news travels on a broadcast channel and not as a frontier, since it carries counts, and must
-//! still arrive after a failure has stopped all frontiers. The same channel lets the workers check
-//! that they have one shard, and tell the leader which times their users wait for.
+//! The news travels on a broadcast channel and not as a frontier, since it carries counts, and news
+//! that was sent must still arrive after a failure has stopped all frontiers. The same channel lets the
+//! workers check that they have one shard.
+//!
+//! It also tells the leader which partially ordered times the users wait for. Inside a loop the input's
+//! frontier may never name a later epoch, and the leader completes only epochs that it knows of.
 
 use std::cell::{Cell, RefCell};
 

@@ -112,7 +112,7 @@ struct WorkerWriter<T: ShardTime> {
     converted: Converted<T>,
     admission: Admission,
     /// The updates that wait on the worker, and the source's states that wait with them.
-    few: Chunks,
+    on_worker: Chunks,
     checkpoints: Vec<(Time, Arc<str>)>,
     /// The thread starts when it is first needed, and takes the activator to wake this operator with.
     thread: Option<WriteThread>,
@@ -143,7 +143,7 @@ impl<T: ShardTime> WorkerWriter<T> {
             ),
             sink: Rc::clone(sink),
             share,
-            few: Chunks::default(),
+            on_worker: Chunks::default(),
             checkpoints: Vec::new(),
             thread: None,
             activator: Some(activator),
@@ -157,8 +157,8 @@ impl<T: ShardTime> WorkerWriter<T> {
         let sizes = self.share.sizes();
         self.converted.page_bytes = sizes.page;
         for page in std::mem::take(&mut self.converted.pages) {
-            self.few.push(self.admission.admit(page)?, sizes.page)?;
-            if self.few.bytes() > sizes.inline {
+            self.on_worker.push(self.admission.admit(page)?, sizes.page)?;
+            if self.on_worker.bytes() > sizes.inline {
                 self.hand_over()?;
             }
         }
@@ -184,7 +184,7 @@ impl<T: ShardTime> WorkerWriter<T> {
         let thread =
             self.thread.as_mut().ok_or_else(|| Error::internal("the thread did not start"))?;
         let sizes = self.share.sizes();
-        for page in self.few.cut(&Frontier::new(), sizes.page)? {
+        for page in self.on_worker.cut(&Frontier::new(), sizes.page)? {
             thread.push(page, sizes.queue());
         }
         Ok(thread)
@@ -237,7 +237,7 @@ impl<T: ShardTime> WorkerWriter<T> {
         if upper.is_empty() {
             // The shard's upper must pass all that was sent, checkpointed or waited for.
             let times = [
-                self.few.span().map(|span| span.greatest),
+                self.on_worker.span().map(|span| span.greatest),
                 self.admission.newest.take(),
                 written.checkpoint.as_ref().map(|(time, _)| time.clone()),
                 self.sink.gate.awaited().map(|awaited| time.erase(&awaited)).transpose()?,
@@ -251,7 +251,7 @@ impl<T: ShardTime> WorkerWriter<T> {
             self.writing.push_back(HollowBatch { description, written });
             return Ok(None);
         }
-        for page in self.few.cut(&upper, self.converted.page_bytes)? {
+        for page in self.on_worker.cut(&upper, self.converted.page_bytes)? {
             written.contents.rows.push(self.admission.drop_before(page, &lower)?);
         }
         Ok(Some(HollowBatch { description, written }))

@@ -1,4 +1,7 @@
 //! The public face of an ingest into several shards: it checks the caller's calls, and passes them on.
+//!
+//! A call that is refused changes nothing, and the run can go on. A failure that may have cost rows is kept,
+//! by the [`Intake`] or the [`Pacer`], and then no later state commits: it would claim to cover them.
 
 use std::collections::HashSet;
 use std::fmt;
@@ -37,9 +40,13 @@ impl MultiIngestBuilder {
         Self { buffer, ..self }
     }
 
-    /// Calls `acknowledge` with what is durable, once at the start and then after each commit, on
-    /// another thread. That is the moment to tell the source that it can forget what those states
-    /// cover. Its error stops the ingest, and the commit stands.
+    /// Calls `acknowledge` with what is durable. That is the moment to tell the source that it can
+    /// forget what those states cover.
+    ///
+    /// It is called within [`start`](Self::start), since a crash may have come before the last call, and
+    /// then on another thread after each commit. It is called after a failed one too, which some routes
+    /// may have got through, so it can see the same state twice. Its error stops the ingest, and the
+    /// commit stands.
     pub fn on_commit(
         self,
         acknowledge: impl FnMut(&Committed) -> Result<()> + Send + 'static,
@@ -50,14 +57,19 @@ impl MultiIngestBuilder {
     /// Reads the saved states, and repairs a commit that a crash cut short.
     ///
     /// It fails with [`TypeMismatch`](crate::ErrorKind::TypeMismatch) if a shard belongs to another
-    /// source, and with [`InvalidInput`](crate::ErrorKind::InvalidInput) if a route does not suit its
-    /// shard, or a shard that shares a state with these has no route.
+    /// source, with [`WrongStore`](crate::ErrorKind::WrongStore) if it is in another store, and with
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput) if a route does not suit its shard, or a shard
+    /// that shares a state with these has no route.
     pub fn start(self) -> Result<MultiIngest> {
         let Self { store, source, routes, buffer, mut on_commit } = self;
         let mut names = HashSet::new();
         let open = |route: Route| {
             let name = route.shard.name().to_owned();
             let member = match names.insert(name.clone()) {
+                // A shared state names its shards, and the next run looks for them beside it.
+                _ if route.shard.core.store_id() != store.id() => {
+                    Err(err!(WrongStore, "it is in another store than the ingest"))
+                }
                 true => route.open(&source, &buffer),
                 false => Err(err!(Usage, "it has two routes")),
             };
@@ -77,19 +89,20 @@ impl MultiIngestBuilder {
 /// It suits a source that sends rows and states in one sequence, such as a database's log. Push the
 /// rows as they come, and each state after the rows that it covers. A state is any text. It commits
 /// with those rows, and the next run finds it in [`committed`](Self::committed). Rows after the last
-/// state commit only in [`finish`](Self::finish).
+/// state commit only in [`finish`](Self::finish). `examples/change_log.rs` is a whole source.
 ///
 /// Commits happen on another thread, about once a second while rows keep coming. A failed commit is
 /// returned by a later call, and nothing commits after it. Of two runs on one shard, the second to
-/// commit fails with a [`Conflict`](crate::ErrorKind::Conflict).
+/// commit fails with a [`Conflict`](crate::ErrorKind::Conflict). Dropping the ingest is like a crash: it
+/// waits for the commit that is under way, and the next run goes on from there.
 ///
 /// ```
 /// use timely_persist::arrow_array::record_batch;
 /// use timely_persist::ingest::{IngestMode, MultiIngest, Route};
-/// use timely_persist::{Schema, Store, arrow_schema};
+/// use timely_persist::{Schema, Store};
 ///
 /// let (store, rows) = (Store::in_memory()?, record_batch!(("id", Int64, [1, 2]))?);
-/// let schema = Schema::new(rows.schema().fields().iter().map(|field| &**field))?;
+/// let schema = Schema::new(rows.schema().fields().iter().cloned())?;
 /// let (orders, refunds) = (store.arrow_shard("orders", &schema)?, store.arrow_shard("refunds", &schema)?);
 /// let start = || {
 ///     let routes = [&orders, &refunds].map(|shard| Route::new(shard, IngestMode::Append));
@@ -160,7 +173,8 @@ impl MultiIngest {
     }
 
     /// Takes one copy of each row away. An upsert refuses this: it deletes by
-    /// [`deleted_when`](Route::deleted_when).
+    /// [`deleted_when`](Route::deleted_when). Nothing checks that the shard has the rows: where it does
+    /// not, their count goes negative.
     pub fn retract(&mut self, route: usize, rows: &RecordBatch) -> Result<()> {
         self.add(route, rows, -1, &[])
     }
@@ -173,8 +187,13 @@ impl MultiIngest {
 
     /// Adds columns to a route's shard or widens them, as [`Shard::evolve`] does and with its errors.
     /// Earlier checkpoints commit first. Rows that no state covers yet are kept, under the new columns.
+    ///
+    /// It does nothing if the shard holds such rows already, so a source may call it for every batch.
     pub fn widen(&mut self, route: usize, schema: &Schema) -> Result<()> {
         self.intake.check_route(route)?;
+        if self.intake.holds(route, schema) {
+            return Ok(());
+        }
         self.flush()?;
         let member = &mut self.pacer.committer.lock().members[route];
         member.shard.evolve(schema)?;
@@ -190,6 +209,9 @@ impl MultiIngest {
     /// effect on a full refresh, and fails if this run has used [`checkpoint_all`](Self::checkpoint_all).
     pub fn checkpoint(&mut self, route: usize, state: Option<String>) -> Result<()> {
         self.intake.check_route(route)?;
+        if !self.intake.is_incremental(route) {
+            return Ok(());
+        }
         self.check_kind_of_state(false)?;
         self.intake.checkpoint(route, state)?;
         self.pacer.relieve(&mut self.intake)
@@ -199,7 +221,8 @@ impl MultiIngest {
     /// this run has used [`checkpoint`](Self::checkpoint).
     ///
     /// The state is kept in a shard of its own, `_SOURCE_state_…`, and commits after the rows. If a
-    /// crash comes in between, the next start retracts the rows that it does not cover.
+    /// crash comes in between, readers see rows that it does not cover. The next start retracts those
+    /// that were appended. An upsert keeps them, and comes to the same rows when they are sent again.
     pub fn checkpoint_all(&mut self, state: Option<String>) -> Result<()> {
         self.check_kind_of_state(true)?;
         self.intake.checkpoint_all(state)?;
@@ -213,9 +236,9 @@ impl MultiIngest {
         }
     }
 
-    /// Starts to commit the checkpoints so far, without waiting. Call it when the source is silent:
-    /// otherwise they wait for the next row or state.
-    pub fn pause(&mut self) -> Result<()> {
+    /// Starts to commit the checkpoints so far, unless a commit is under way, and never waits. Call it
+    /// every so often while the source is silent: otherwise they wait for the next row or state.
+    pub fn start_commit(&mut self) -> Result<()> {
         self.pacer.offer(&mut self.intake, Duration::ZERO)
     }
 
@@ -225,7 +248,8 @@ impl MultiIngest {
     }
 
     /// Commits all rows, also those after the last state and those of full refreshes. Call it only
-    /// when the source has been read to its end without a failure.
+    /// when the source has been read to its end without a failure. If a run that resumes from the last
+    /// state would send those rows again, give a state after them first, or they will stand twice.
     pub fn finish(mut self) -> Result<Committed> {
         self.intake.finish()?;
         self.stop()

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use arrow_array::{RecordBatch, UInt64Array};
 use parking_lot::Mutex;
 
-use crate::batch::{BufferOptions, Layout, Page, Share, SpillStore, page};
+use crate::batch::{BufferOptions, Layout, Page, Schema, Share, SpillStore, page};
 use crate::commit::{Member, MemberCommit, Mode, PendingRows, Round, StateChange, Target, upsert};
 use crate::error::{Error, Result, err};
 
@@ -115,6 +115,17 @@ impl Intake {
         }
     }
 
+    pub fn is_incremental(&self, route: usize) -> bool {
+        self.routes[route].incremental
+    }
+
+    /// Whether a route holds rows of `schema` as it is. It asks nothing of the store.
+    pub fn holds(&self, route: usize, schema: &Schema) -> bool {
+        let Target { core, layout, .. } = &self.routes[route].target;
+        let evolved = core.last_seen().schema.evolve(schema);
+        evolved.is_ok_and(|evolved| evolved.version() == layout.schema.version())
+    }
+
     /// Runs a step that may lose rows if it fails.
     fn guard(&mut self, step: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
         if self.failure.is_none() {
@@ -143,9 +154,9 @@ impl Intake {
         self.guard(|intake| intake.routes[route].open.push(page, &intake.share))
     }
 
-    /// Makes the open rows of one route due, with its state.
+    /// Makes the open rows of one incremental route due, with its state.
     pub fn checkpoint(&mut self, route: usize, state: Option<String>) -> Result<()> {
-        self.make_due(Some(state), |index, own| index == route && own.incremental)
+        self.make_due(Some(state), |index, _| index == route)
     }
 
     /// Makes the open rows of all incremental routes due, with the state that covers them.
@@ -190,7 +201,7 @@ impl Intake {
         self.guard(|intake| {
             let own = &mut intake.routes[route];
             let (old, rows) = (own.target.clone(), std::mem::take(&mut own.open));
-            own.target.layout = Arc::clone(&layout);
+            (own.target.layout, own.open.spills) = (Arc::clone(&layout), rows.spills);
             // An upsert's two last columns move up when the shard gains one.
             let (before, extra) = (old.layout.columns.len(), if own.upserts { 2 } else { 0 });
             let after = layout.columns.len();

@@ -1,4 +1,7 @@
 //! Where one of a source's streams goes, and what its rows do there.
+//!
+//! A [`Route`] is only a description. Opening it reads the shard's state once, for both the saved checkpoint
+//! and the upper that the first commit expects. So a run never commits on top of a state that it has not seen.
 
 use serde_json::Value;
 

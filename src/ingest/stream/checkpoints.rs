@@ -1,4 +1,8 @@
 //! How a stream says when its state is saved: by counting records, or by cutting itself into slices.
+//!
+//! The choice decides who reads. A stream that counts records is read in one go by the leader (see
+//! [`sequential`](super::sequential)). Slices are read by all workers, and each is kept back until it is
+//! whole, so a slice that fails can be tried again without repeating a record.
 
 use std::fmt;
 use std::time::Duration;
@@ -73,6 +77,48 @@ impl Checkpoints<()> {
     /// Like [`every`](Self::every), for a stream whose state says exactly where to go on, as an offset
     /// in a log does. It must be [resumable](super::IncrementalStream::is_resumable), and must not send
     /// again what its state covers. In return its records may come in any order, and be retracted.
+    ///
+    /// A checkpoint falls only where the state has just changed. So push all records of one position,
+    /// such as a transaction, and then [move the state](super::Records::update_state): they commit
+    /// together. A transient error in between is not tried again, since that would repeat some of them,
+    /// and a `read` that returns there fails with [`InvalidInput`](crate::ErrorKind::InvalidInput). The
+    /// state is serialized after each push to see whether it has changed, so keep it small.
+    ///
+    /// ```
+    /// use timely_persist::ingest::{Checkpoints, IncrementalStream, IngestOptions, Records, ingest};
+    /// use timely_persist::{Result, Store, timely};
+    ///
+    /// /// A log of one price. Its state is the number of entries that have been read.
+    /// #[derive(Clone)]
+    /// struct Prices(usize);
+    /// const LOG: [(Option<u32>, u32); 3] = [(None, 10), (Some(10), 12), (Some(12), 9)];
+    ///
+    /// impl IncrementalStream for Prices {
+    ///     type Record = u32;
+    ///     type State = usize;
+    ///     type Slice = ();
+    ///     fn is_resumable(&self) -> bool { true }
+    ///     fn state(&self) -> usize { self.0 }
+    ///     fn set_state(&mut self, read: usize) { self.0 = read }
+    ///     fn checkpoints(&mut self) -> Result<Checkpoints<()>> { Ok(Checkpoints::by_position(1)) }
+    ///     fn read(&self, _: &(), records: &mut Records<'_, Self>) -> Result<()> {
+    ///         for (old, new) in &LOG[self.0..] {
+    ///             old.map_or(Ok(()), |old| records.retract(old))?;
+    ///             records.push(*new)?;
+    ///             records.update_state(|read| *read += 1)?;
+    ///         }
+    ///         Ok(())
+    ///     }
+    /// }
+    ///
+    /// let shard = Store::in_memory()?.shard("price")?;
+    /// let (own, options) = (shard.clone(), IngestOptions::default());
+    /// timely::execute_directly(move |worker| {
+    ///     worker.dataflow(|scope| ingest(scope, Prices(0), &own, &options)).finish(worker)
+    /// })?;
+    /// assert_eq!(shard.snapshot(&1)?.collect::<Result<Vec<_>>>()?, [(12, 1)]);
+    /// # Ok::<(), timely_persist::Error>(())
+    /// ```
     pub fn by_position(records: u64) -> Self {
         Self::counting(records, true)
     }
@@ -118,6 +164,9 @@ impl<S: 'static> Checkpoints<S> {
 impl<S> fmt::Debug for Checkpoints<S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.pace {
+            Pace::Every { records, is_exact: true, .. } => {
+                write!(f, "Checkpoints::by_position({records})")
+            }
             Pace::Every { records, .. } => write!(f, "Checkpoints::every({records})"),
             Pace::Slices(_) => f.write_str("Checkpoints::by_slice(..)"),
         }

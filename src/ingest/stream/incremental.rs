@@ -1,4 +1,7 @@
 //! The trait that a source implements, and where it pushes what it reads.
+//!
+//! [`Records`] is a thin front for a [`Collector`], which a timer may checkpoint from another thread, hence
+//! the lock. A failed push is remembered there, so a stream that swallows the error still ends its run.
 
 use std::fmt;
 
@@ -117,10 +120,11 @@ pub trait IncrementalStream: Clone + Send + 'static {
     /// When this run saves its state: every so many records, or after each of some slices.
     fn checkpoints(&mut self) -> Result<Checkpoints<Self::Slice>>;
 
-    /// Pushes a slice's records, or without slices all records from the state's cursor on.
+    /// Pushes a slice's records, or without slices all records from the state on.
     ///
-    /// In the second case include the records *at* the cursor. Those that an earlier run stored are
-    /// recognised and left out, and one that has joined them since is not missed.
+    /// Under [`Checkpoints::every`], include the records *at* the cursor.
+    /// Those that an earlier run stored are recognised and left out, and one that has joined them since
+    /// is not missed.
     fn read(&self, slice: &Self::Slice, records: &mut Records<'_, Self>) -> Result<()>;
 
     /// Hears that `state` is durable with all records before it, so that the source may forget those.
@@ -128,7 +132,7 @@ pub trait IncrementalStream: Clone + Send + 'static {
     /// It is called on a clone of the stream, in the process that commits: at the start of a run with
     /// the saved state, since a crash may have come before this call, and then after each commit.
     /// Checkpoints that commit together are acknowledged as one. An error ends the run, and the commit
-    /// stands.
+    /// stands. An overwrite acknowledges nothing, since the next one needs the whole source again.
     fn acknowledge(&self, state: Self::State) -> Result<()> {
         let _ = state;
         Ok(())
@@ -187,13 +191,15 @@ impl<S: IncrementalStream<Record: Row>> Records<'_, S> {
         self.with(|collector| collector.push(&record, 1, |state| S::update_state(state, &record)))
     }
 
-    /// Takes one copy of a record away, and lets `update` move the state past that.
+    /// Takes one copy of a record away. An old record says nothing of where the stream is, so the state
+    /// stays as it is: move it with [`update_state`](Self::update_state) or the next push.
     ///
     /// The run fails with [`InvalidInput`](crate::ErrorKind::InvalidInput) in an upsert, which deletes
     /// by [`deleted_when`](super::IngestOptions::deleted_when), and under [`Checkpoints::every`] with a
-    /// cursor, where a resumed read would retract the record again.
-    pub fn retract(&mut self, record: S::Record, update: impl FnOnce(&mut S::State)) -> Result<()> {
-        self.with(|collector| collector.push(&record, -1, update))
+    /// cursor, where a resumed read would retract the record again. Nothing checks that the shard has
+    /// the record: if it does not, its count goes negative. [`Checkpoints::by_position`] has an example.
+    pub fn retract(&mut self, record: S::Record) -> Result<()> {
+        self.with(|collector| collector.push(&record, -1, |_| {}))
     }
 }
 
@@ -207,7 +213,7 @@ impl<S: IncrementalStream<Record = Arrow>> Records<'_, S> {
         self.with(|collector| collector.push_batch(rows, 1, update))
     }
 
-    /// [`retract`](Records::retract) for Arrow records.
+    /// [`retract`](Records::retract) for Arrow records. It lets `update` move the state past them.
     pub fn retract_batch(
         &mut self,
         rows: &RecordBatch,

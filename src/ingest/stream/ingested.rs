@@ -1,4 +1,8 @@
 //! What a stream's source operator emits.
+//!
+//! Records and states travel in one stream, each with its timestamp, and the sink commits a state in the
+//! record that completes its time. An upsert's rows also carry their order of arrival, which would otherwise
+//! be lost among the workers.
 
 use std::sync::Arc;
 

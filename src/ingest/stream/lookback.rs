@@ -1,4 +1,7 @@
 //! How far back a stream reads again, and what that is in the units of its cursor.
+//!
+//! The [`overlap`](super::overlap) must remember every record that the stream may send again. So a lookback
+//! is rounded up, and one that overflows reaches all the way back: too much costs only memory.
 
 use std::time::Duration;
 

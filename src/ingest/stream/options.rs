@@ -1,4 +1,7 @@
 //! How a stream is ingested.
+//!
+//! The options are plain values, which [`setup`](super::setup) checks against the stream and the shard as a
+//! run starts. They have getters because connectors, like a user's streams, see only the public API.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};

@@ -1,17 +1,22 @@
 //! Runs an ingest on its own workers, and starts it again whenever it has widened its shard.
+//!
+//! A sink's columns are fixed while it runs. So a stream that needs others ends its run at a checkpoint, and
+//! the next dataflow resumes from there as it would after a crash. It starts again only if the columns have
+//! really changed, so a stream cannot make it loop.
 
 use super::{IncrementalStream, IngestOptions, ingest};
 use crate::batch::Schema;
 use crate::commit::SinkStats;
 use crate::dataflow::cluster::{agree, execute, is_cluster};
-use crate::error::{ErrorKind, Result};
+use crate::error::{ErrorKind, Result, catch_panic};
 use crate::shard::{Arrow, Shard, Store};
 
 /// Runs a whole ingest on the workers of `config`, without a dataflow of the caller's.
 ///
-/// If there is no shard called `name`, it is created with the columns that `schema` gives. `stream`
-/// makes each worker's stream. When that [widens](super::Records::widen) the shard, it is made anew and
-/// the ingest goes on. In a cluster every process makes the same call.
+/// If there is no shard called `name`, it is created with the columns that `schema` gives, and with
+/// the [key](IngestOptions::key) of `options` if they have one. `stream` makes each worker's stream. When
+/// that [widens](super::Records::widen) the shard, it is made anew and the ingest goes on from its last
+/// checkpoint. In a cluster every process makes the same call.
 ///
 /// It fails as [`ingest`] does. If bad input lets nothing commit, a new shard is removed again, or its
 /// key and columns would bind the corrected run. A cluster's is not, since others are still using it.
@@ -57,7 +62,11 @@ pub fn run_stream<S: IncrementalStream<Record = Arrow>>(
 ) -> Result<SinkStats> {
     let found = store.find_shard(name)?;
     let removable = found.is_none() && !is_cluster(&config);
-    let shard = found.map_or_else(|| store.arrow_shard(name, &schema()?), Ok)?;
+    let keyed = |schema: Schema| match options.key.is_empty() {
+        true => Ok(schema),
+        false => schema.with_key(&options.key),
+    };
+    let shard = found.map_or_else(|| store.arrow_shard(name, &keyed(schema()?)?), Ok)?;
     attempt(config, &shard, options, stream).inspect_err(|error| {
         let bad_input = matches!(
             error.kind(),
@@ -82,7 +91,8 @@ fn attempt<S: IncrementalStream<Record = Arrow>>(
     execute(config, move |worker| {
         let mut total = SinkStats::default();
         loop {
-            let stream = stream(&shard);
+            let version = || shard.core.last_seen().schema.version();
+            let (before, stream) = (version(), catch_panic("the stream", || stream(&shard)));
             agree(worker, stream.as_ref().err().cloned())
                 .into_iter()
                 .flatten()
@@ -90,16 +100,25 @@ fn attempt<S: IncrementalStream<Record = Arrow>>(
                 .map_or(Ok(()), Err)?;
             let sink = worker
                 .dataflow(|scope| stream.map(|stream| ingest(scope, stream, &shard, &options)))?;
-            let outcome = sink.end(worker);
-            total += sink.stats();
-            drop(sink);
-            let Err(own) = outcome else { return Ok(total) };
+            let tally = sink.tally();
+            let own = match sink.finish(worker) {
+                Ok(stats) => {
+                    total += stats;
+                    return Ok(total);
+                }
+                Err(error) => error,
+            };
+            // This drops the failed dataflow, which waits for a commit that is under way.
+            worker.step();
             // Workers may have heard of different failures first, and must all do the same now.
-            let mut failures = agree(worker, own).into_iter();
-            if let Some(failure) =
-                failures.find(|failure| failure.kind() != ErrorKind::SchemaChanged)
-            {
-                return Err(failure);
+            let committed = *tally.lock();
+            let all = agree(worker, (own, committed, version() != before));
+            let has_changed = all.iter().any(|(.., has_changed)| *has_changed);
+            for (failure, committed, _) in all {
+                if failure.kind() != ErrorKind::SchemaChanged || !has_changed {
+                    return Err(failure);
+                }
+                total += committed;
             }
         }
     })

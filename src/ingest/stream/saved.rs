@@ -1,4 +1,7 @@
 //! The checkpoint of an ingested shard, as it is stored.
+//!
+//! This is a stored format: its fields keep their names. Unknown fields are refused, so that the checkpoint
+//! of another kind of source is an error, and is never taken for a state.
 
 use std::sync::Arc;
 

@@ -3,6 +3,9 @@
 //! The leader reads, on the stream's own thread, and the pages go to the workers in turn. A stream that
 //! resumes at its cursor sends some records again, and an [`Overlap`] leaves those out. After a transient
 //! error the read goes on from the state that the records so far led to.
+//!
+//! A stream that resumes by position has no overlap, and nothing would recognise a repeat. So it is
+//! checkpointed, tried again and allowed to end only where its state has moved past its last record.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -19,7 +22,8 @@ use super::overlap::Overlap;
 use super::saved::SavedState;
 use super::setup::RunSetup;
 use crate::batch::Page;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, err};
+use crate::shard::checkpoint_text;
 use crate::storage::Backoff;
 
 struct FeedOutlet<'a, Slice> {
@@ -27,6 +31,8 @@ struct FeedOutlet<'a, Slice> {
     overlap: &'a Mutex<Option<Overlap>>,
     cursor: Option<String>,
     every: u64,
+    /// For a stream that resumes by position, its state as of the last push or update.
+    position: Option<Arc<str>>,
     ended: &'a AtomicBool,
 }
 
@@ -41,6 +47,11 @@ impl<Slice: Send + 'static, State: Serialize> PageOutlet<State> for FeedOutlet<'
 
     fn is_due(&self, records: u64) -> bool {
         records >= self.every
+    }
+
+    fn has_moved(&mut self, state: &State) -> Result<bool> {
+        let Some(position) = &mut self.position else { return Ok(true) };
+        Ok(std::mem::replace(position, checkpoint_text(state)?) != *position)
     }
 
     fn checkpoint(&mut self, state: &State) -> Result<()> {
@@ -67,15 +78,17 @@ pub(super) struct SequentialRead<S: IncrementalStream> {
 impl<S: IncrementalStream> SequentialRead<S> {
     pub fn read(self, feed: &Feed<S::Slice>) -> Result<()> {
         let Self { mut stream, slice, setup, overlap, every, patience } = self;
+        let position = overlap.is_none().then(|| checkpoint_text(&stream.state())).transpose()?;
         let (overlap, ended) = (Mutex::new(overlap), AtomicBool::new(false));
         let mut outlet = FeedOutlet {
             feed,
             overlap: &overlap,
             cursor: setup.cursor.clone(),
             every,
+            position,
             ended: &ended,
         };
-        let collector = Collector::new(&setup.layout, stream.state(), &mut outlet);
+        let collector = Collector::new(&setup, stream.state(), &mut outlet);
         let (reading, read) = crossbeam_channel::bounded::<()>(0);
         let outcome = std::thread::scope(|scope| {
             // A failed checkpoint fails the next push, so the timer has nothing to report.
@@ -93,9 +106,14 @@ impl<S: IncrementalStream> SequentialRead<S> {
                 (Backoff::transient(setup.options.patience), Vec::new());
             loop {
                 overlap.lock().iter_mut().for_each(Overlap::begin);
-                let Err(error) = read_slice(&stream, &slice, &collector) else {
-                    return Ok(());
-                };
+                let outcome = read_slice(&stream, &slice, &collector);
+                if !collector.lock().is_covered {
+                    return outcome.and(Err(err!(
+                        InvalidInput,
+                        "the stream ended without moving its state past its last records, which the next run would repeat: update the state after them"
+                    )));
+                }
+                let Err(error) = outcome else { return Ok(()) };
                 // What was pushed stands, and the next try goes on from there.
                 let state = serde_json::to_vec(&collector.lock().state).map_err(Error::internal)?;
                 if state != reached {

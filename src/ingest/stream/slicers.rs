@@ -1,4 +1,7 @@
 //! Ready-made slices. Each is half-open, so that none overlaps the next.
+//!
+//! They are made lazily, so a range may be vast. A step that would overflow ends at the end of the range, and
+//! a step of zero is raised to the smallest there is, so the iterators always end.
 
 use std::ops::Range;
 use std::time::{Duration, SystemTime};

@@ -82,7 +82,7 @@ pub fn stream_source<'scope, S: IncrementalStream>(
     };
     let sink_options = match &setup {
         Ok(setup) => PersistOptions {
-            on_checkpoint: setup.resumable.then(|| acknowledger(stream.clone())),
+            on_checkpoint: (!setup.one_commit).then(|| acknowledger(stream.clone())),
             ..setup.options.for_sink(setup.mode, setup.cursor.as_deref(), setup.time)
         },
         Err(error) => {

@@ -1,4 +1,8 @@
 //! The work that a stream's planner hands to the workers, and how they do it.
+//!
+//! A task carries its timestamp, so its records belong to the right checkpoint whichever worker reads them,
+//! and whenever. A slice is spooled until it is whole. Its failure is an answer like any other, which lets
+//! the planner commit the checkpoints before it first.
 
 use std::sync::{Arc, OnceLock};
 
@@ -13,7 +17,7 @@ use super::ingested::{Ingested, IngestedItem};
 use super::setup::RunSetup;
 use crate::batch::{Page, Schema, Share, Spool, UpdateBatch, page};
 use crate::error::{Error, Result, err};
-use crate::ingest::mode::{IngestMode, upsert_cannot_retract};
+use crate::ingest::mode::IngestMode;
 use crate::shard::checkpoint_text;
 use crate::storage::Backoff;
 
@@ -113,9 +117,6 @@ pub(super) fn run<S: IncrementalStream>(
             &page::with_times(&page, layout.time.constant(&time.into(), len))?,
         )?;
         let arrival = (setup.mode == IngestMode::Upsert).then_some((number, records));
-        if arrival.is_some() && updates.diffs().iter().any(|diff| *diff < 0) {
-            return Err(upsert_cannot_retract());
-        }
         records += len as u64;
         emit(vec![Ingested { time, item: IngestedItem::Rows { updates, arrival } }])
     };
@@ -132,7 +133,7 @@ pub(super) fn run<S: IncrementalStream>(
             // Nothing is emitted before the slice is whole, so that a retry starts clean.
             let spool = loop {
                 let mut spool = Spool::new(&Share::sixteenths(setup.options.buffer.clone(), 1));
-                let collector = Collector::new(&setup.layout, stream.state(), &mut spool);
+                let collector = Collector::new(setup, stream.state(), &mut spool);
                 let outcome = read_slice(stream, &slice, &collector);
                 let Collector { state, changed, widen, .. } = collector.into_inner();
                 match (widen, outcome.map_err(|error| backoff.after(error))) {

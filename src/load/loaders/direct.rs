@@ -1,4 +1,7 @@
 //! Loaders that write records to the destination as they come.
+//!
+//! These are the traits that a user implements; [`partition`](super::partition) drives them. Records are lent
+//! and not given, so that they can be fed to a new loader after a transient error.
 
 use std::hash::Hash;
 

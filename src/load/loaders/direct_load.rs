@@ -1,4 +1,7 @@
 //! The settings of a direct load, and the threads that they start: one for each partition.
+//!
+//! The first worker to build the sink starts the threads, and the others find them through the shared slot.
+//! The limits are divided among the partitions, so that none needs a lock to keep to them.
 
 use std::fmt;
 use std::sync::Arc;

@@ -1,4 +1,7 @@
 //! Loaders that build requests on some threads and submit them on others.
+//!
+//! These are the traits that a user implements; [`requests`](super::requests) drives them. A request owns its
+//! records, so a retry is only another `submit`, and building goes on while the destination is slow.
 
 use std::hash::Hash;
 

@@ -1,4 +1,7 @@
 //! How a collection is given to a loader.
+//!
+//! Both kinds use the same [operator](super::operator). They differ only in the threads behind its queues,
+//! and in how a record picks its queue.
 
 use differential_dataflow::Collection;
 use timely::dataflow::Stream;

@@ -1,4 +1,8 @@
 //! The operator that hands records to a load's threads, and acknowledges them with its frontier.
+//!
+//! Its output's frontier is the least of its input's, and of the times whose [`Receipt`]s are not settled.
+//! When the input passes a time, the threads are told to end the batches that hold its records. After a
+//! failure the operator keeps its capabilities, so nothing more is acknowledged.
 
 use std::collections::{BTreeMap, HashMap};
 use std::hash::Hash;

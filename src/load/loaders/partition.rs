@@ -1,4 +1,8 @@
 //! One partition of a direct load: the life of its loaders, their cap, and retries.
+//!
+//! Each stream has a backlog of the records that are not durable yet, with their claims. A claim is settled
+//! only when a batch with all of its records has ended. After a transient error a new loader is fed from the
+//! backlog's start, which is why delivery is at least once.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::marker::PhantomData;

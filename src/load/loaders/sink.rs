@@ -1,4 +1,7 @@
 //! The user's handle on a loader sink: it waits for acknowledgements, and returns the load's failure.
+//!
+//! It probes the sink's output, whose frontier passes a time only when all workers' records for it are
+//! durable. How it ends, and what dropping it does, is the same [`WriterHandle`] as in a shard's sink.
 
 use std::fmt;
 

@@ -1,4 +1,8 @@
 //! What a destination must provide to be loaded exactly once.
+//!
+//! It comes down to a compare-and-set on one row, which commits together with the data. The
+//! [`leader`](super::leader) builds the rest on that, so a destination needs no retries, and no memory of
+//! earlier attempts.
 
 use std::fmt::Display;
 use std::sync::Arc;
@@ -12,16 +16,18 @@ use crate::error::Result;
 /// A place with tables that a [`Load`](crate::load::Load) keeps equal to shards, exactly once.
 ///
 /// The load does the planning, the retries and the bookkeeping. The destination keeps a [`ProgressRow`]
-/// for each table, and makes two promises:
+/// for each table, and makes two promises. A row's *fence* is a token that names the one attempt
+/// which may commit.
 ///
 /// 1. A step's updates and its progress row become visible and durable together, or not at all.
 /// 2. A step commits only while the row still has the step's fence.
 ///
 /// A load calls [`look`](Self::look) and [`claim`](Self::claim), and then for each step
-/// [`begin`](Self::begin), the [`loader`](Self::loader) and [`commit`](Self::commit). After an
-/// [`Error::transient`](crate::Error::transient) from any of them it calls [`abandon`](Self::abandon) and
-/// starts over with a new fence, so a commit whose reply was lost is never repeated. Any other error ends
-/// the load. Check an implementation with [`conformance`](crate::load::conformance).
+/// [`begin`](Self::begin), the [`loader`](Self::loader) and [`commit`](Self::commit). One step is under
+/// way at a time. After an error from any of them it calls [`abandon`](Self::abandon). If that was an
+/// [`Error::transient`](crate::Error::transient) it starts over with a new fence, so a commit whose reply
+/// was lost is never repeated. Any other error ends the load.
+/// Check an implementation with [`conformance`](crate::load::conformance).
 ///
 /// A destination displays as its address, without a password. That names the hold which keeps the
 /// shard's history for the next load, so it must stay the same from run to run.
@@ -98,12 +104,13 @@ pub trait Destination: Display + Send + Sync + 'static {
     /// Afterwards no step under another fence may commit, and what such steps have staged can go.
     fn claim(&self, row: &ProgressRow, old: Option<&str>) -> Result<bool>;
 
-    /// Starts a step, say by opening a transaction and carrying out its [`setup`](Step::setup). It may
-    /// give `false` if it sees that the step's fence has been replaced.
+    /// Starts a step, say by opening a transaction and carrying out its [`setup`](Step::setup). The setup
+    /// is part of the step, and must not last unless that commits. It may give `false` if it sees that
+    /// the step's fence has been replaced.
     fn begin(&self, step: &Step) -> Result<bool>;
 
     /// What takes the updates of each step. Readers must see none of them before the commit. A run asks
-    /// once in each process.
+    /// once in each process. A step may have no updates, and then still begins and commits.
     fn loader(self: Arc<Self>) -> StepLoader;
 
     /// Publishes the step's updates and stores `row`, as one and durably. If the stored row no longer

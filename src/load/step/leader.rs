@@ -1,4 +1,8 @@
 //! The first worker's part: claiming tables, planning steps, committing them, and retrying.
+//!
+//! Tables take turns. A turn claims the table if this run does not hold its fence, begins a step if the shard
+//! is ahead, and commits once the workers have staged it. Every failure takes one way back: abandon, pause,
+//! claim anew. The progress is read *after* the claim, when no earlier attempt can commit any more.
 
 use std::time::{Duration, Instant};
 

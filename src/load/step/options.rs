@@ -1,4 +1,7 @@
 //! What the user tells a load's steps, and what they report.
+//!
+//! These hold for any destination, and a step reads them without knowing which it has. The choices that only
+//! the built-in destinations have, such as a file format, are with those.
 
 use std::str::FromStr;
 use std::sync::Arc;

@@ -1,4 +1,7 @@
 //! One move of a table, from one upper to the next, as its destination sees it.
+//!
+//! The leader makes a [`Step`] and sends each worker a copy, so it holds all that a loader needs, also in
+//! another process. Its helpers word the errors for bad values and missing rows alike for all destinations.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -53,7 +56,8 @@ impl Step {
         &self.table
     }
 
-    /// The token that the table's progress row must still have when the step commits.
+    /// The token that the table's progress row must still have when the step commits. It is made of
+    /// letters, digits and `-`, and no other attempt has it, so it can name what the step stages.
     pub fn fence(&self) -> &str {
         &self.fence
     }

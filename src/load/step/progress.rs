@@ -1,4 +1,7 @@
 //! What a destination records about each table. Later releases must go on reading this.
+//!
+//! To a destination the progress is opaque text in a [`ProgressRow`], so it can gain fields without any change
+//! there. [`FoundTable::among`] is the one place that parses it, and refuses damage and newer formats.
 
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -80,7 +83,7 @@ impl ProgressRow {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum TablePresence {
-    /// Nothing.
+    /// Nothing. That includes a table that has been claimed, and never committed to.
     Missing,
     /// A table that a load made.
     Ours,
@@ -101,7 +104,8 @@ pub struct FoundTable {
 
 impl FoundTable {
     /// Finds the shard's row among all `rows`, or else a free name for its table, and asks `presence`
-    /// about that table. The rows of other shards need not come with their progress.
+    /// about that table. `rules` are those for the names of tables. The rows of other shards need not come
+    /// with their progress.
     ///
     /// It fails if the shard's row is damaged, or of a newer format.
     pub fn among(

@@ -1,4 +1,8 @@
 //! What a run knows of one table, and what may be done with a table that is found.
+//!
+//! A step adds only the changes since the recorded upper, which is right only if the table holds all before
+//! it. So a table of another origin, or one that is ahead of its shard, is refused. One whose changes can no
+//! longer be told is filled again.
 
 use super::Loaded;
 use super::plan::{StepCounts, TableSetup};

@@ -1,4 +1,7 @@
 //! What the leader of a load and its workers share, and what it tells them to do.
+//!
+//! An order names the very runs to read, out of a state that the leader has pinned. So all workers read the
+//! same updates, whatever is committed or compacted meanwhile, and need no look at the log of their own.
 
 use std::sync::Arc;
 

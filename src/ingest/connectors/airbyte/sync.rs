@@ -132,7 +132,7 @@ impl MessageReader<'_> {
                 }
                 Err(RecvTimeoutError::Timeout) => {
                     self.process.watch(heard)?;
-                    self.ingest.pause()?;
+                    self.ingest.start_commit()?;
                 }
                 Err(RecvTimeoutError::Disconnected) => break,
             }
