@@ -1,6 +1,6 @@
 //! The conformance suite on every back end, and what the remote ones add.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use timely_persist::storage::conformance::{check_blob, check_consensus};
 use timely_persist::storage::{
@@ -60,15 +60,33 @@ fn postgres_conforms_notifies_and_reconnects() {
     let connect = || PostgresConsensus::new(&postgres.url());
     check_consensus(connect).unwrap();
 
-    // A wait that polled would not return before its two seconds; one that is notified wins this race.
     let (waiter, writer) = (connect().unwrap(), connect().unwrap());
     waiter.wait("log", 0, Duration::ZERO);
     assert_eq!(
         postgres.sql("select count(*) from pg_stat_activity where query = 'LISTEN timely_persist'"),
         "1"
     );
-    assert!((0..2).all(|seqno| writer.compare_and_set("log", seqno, Default::default()).unwrap()));
-    waiter.wait("log", 0, Duration::MAX);
+    // A wait that is not notified ends after two seconds. A busy machine may delay one that is, so
+    // there are several tries, and one wait that ends sooner is the proof.
+    let commit = |seqno| assert!(writer.compare_and_set("log", seqno, Default::default()).unwrap());
+    commit(0);
+    let is_notified = |seqno: u64| {
+        std::thread::scope(|scope| {
+            let started = Instant::now();
+            let waiter = &waiter;
+            let waiting = scope.spawn(move || {
+                waiter.wait("log", seqno, Duration::MAX);
+                started.elapsed()
+            });
+            std::thread::sleep(Duration::from_millis(300));
+            let silence = started.elapsed();
+            commit(seqno + 1);
+            let (waited, poll) = (waiting.join().unwrap(), Duration::from_secs(2));
+            assert!(waited >= silence.min(poll), "a wait ended before any commit");
+            waited < poll
+        })
+    };
+    assert!((0..5).any(is_notified), "no commit woke the waiter");
 
     let blob = MemoryBlob::default();
     let open = || {

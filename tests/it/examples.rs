@@ -99,3 +99,66 @@ fn the_fast_exchange_carries_every_row_between_processes() {
     let counts = sandbox.out("export data readings --columns _0 --diffs");
     assert!(counts.lines().skip(1).eq((0..1000).map(|sensor| format!("{sensor},1000"))));
 }
+
+#[test]
+fn the_change_log_keeps_two_shards_equal_to_the_shop_and_empties_its_queue() {
+    let sandbox = Sandbox::new();
+    for last in [100, 200, 300] {
+        let said = run(&mut example(&sandbox, "change_log", &["data", "queue"], 1));
+        assert_eq!(said, format!("{last} transactions are durable, and 0 still queued\n"));
+        let order = |id: u64| {
+            let coupon = match id {
+                _ if last < 150 => String::new(),
+                150.. => format!(",SAVE{}", id % 3),
+                _ => ",".to_owned(),
+            };
+            format!("{id},{}{coupon}", if id == last { "placed" } else { "shipped" })
+        };
+        let orders = (1..=last).filter(|id| id % 10 != 0 || *id == last).map(order);
+        let rows = |shard| {
+            let all = sandbox.out(&format!("export data {shard}"));
+            Vec::from_iter(all.lines().skip(1).map(String::from))
+        };
+        assert_eq!(rows("orders"), Vec::from_iter(orders));
+        let customers = (0..7).map(|id| format!("{id},{}", last - (last - id) % 7));
+        assert_eq!(rows("customers"), Vec::from_iter(customers));
+    }
+}
+
+#[test]
+fn the_own_destination_conforms_and_follows_a_shard() {
+    let sandbox = Sandbox::new();
+    let load = || run(&mut example(&sandbox, "own_destination", &["data", "out.json", "s"], 2));
+    sandbox.write("a.csv", "id,name\n1,one\n2,two\n");
+    sandbox.out("ingest data s a.csv --key id");
+    assert_eq!(load(), "the destination conforms\ns: 2 rows added, 0 removed\n");
+    sandbox.write("b.csv", "id,name,note\n2,deux,new\n");
+    sandbox.out("ingest data s b.csv --mode upsert");
+    assert!(load().ends_with("s: 1 rows added, 1 removed\n"));
+    let stored: serde_json::Value =
+        serde_json::from_slice(&std::fs::read(sandbox.path("out.json")).unwrap()).unwrap();
+    assert_eq!(
+        stored["tables"]["s"],
+        serde_json::json!([
+            [{"id": "1", "name": "one"}, 1],
+            [{"id": "2", "name": "deux", "note": "new"}, 1],
+        ])
+    );
+}
+
+#[test]
+fn both_loaders_get_every_reading_once() {
+    let said = run(&mut example(&Sandbox::new(), "loaders", &[], 2));
+    let (statements, log) = said.split_once("sensor-0.log:\n").unwrap();
+    let readings = || (0..3).flat_map(|time| [(time, 10 * time), (time, 10 * time + 1)]);
+    let mut logged = Vec::from_iter(log.lines());
+    logged.sort();
+    assert_eq!(
+        logged,
+        Vec::from_iter(readings().map(|(time, value)| format!("{time} +1 {value}")))
+    );
+    assert_eq!(statements.matches('(').count(), 18, "{statements}");
+    for (sensor, (time, value)) in (0..3).flat_map(|own| readings().map(move |one| (own, one))) {
+        assert!(statements.contains(&format!("({sensor}, {value}, {time}, 1)")), "{statements}");
+    }
+}

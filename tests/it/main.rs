@@ -34,6 +34,7 @@ mod files;
 mod folder_log;
 #[cfg(feature = "cli")]
 mod load_command;
+mod load_conformance;
 mod load_direct;
 mod load_folder;
 mod load_insert;
@@ -43,6 +44,7 @@ mod load_tables;
 #[cfg(feature = "cli")]
 mod mistakes;
 mod model;
+mod multi_ingest;
 mod operators;
 mod overflow;
 mod reading;
@@ -63,6 +65,7 @@ mod sql;
 mod stale_views;
 #[cfg(feature = "cli")]
 mod stores;
+mod stream_changes;
 mod streams;
 mod support;
 mod widening;

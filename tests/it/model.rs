@@ -230,8 +230,12 @@ fn sink_history<T: Small>(seed: u64) {
         check_all_times(&shard, &updates, &from);
     }
     let last = T::all().iter().fold(T::minimum(), |last, time| last.join(time));
-    let all = shard.latest().unwrap().map_or_else(Vec::new, |latest| contents(&shard, latest));
-    assert!(all == accumulate(&updates, &last) || shard.latest().unwrap().is_none());
+    // A sink that had nothing to store may leave times open. Completing them adds no update, and then
+    // the shard must equal the input at every time.
+    let rest = Description::new(shard.upper().unwrap(), Antichain::new());
+    shard.append(rest, []).unwrap();
+    check_all_times(&shard, &updates, &from);
+    assert_eq!(contents(&shard, shard.latest().unwrap().unwrap()), accumulate(&updates, &last));
     assert_eq!(shard.verify().unwrap().damage.len(), 0);
 }
 

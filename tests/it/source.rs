@@ -35,6 +35,47 @@ fn parts_are_spread_over_the_workers_from_as_of_until_until() {
 }
 
 #[test]
+fn batches_are_spread_over_the_workers_with_their_times_and_diffs() {
+    use timely_persist::arrow_array::cast::AsArray;
+    use timely_persist::arrow_array::types::UInt64Type;
+    use timely_persist::timely::dataflow::operators::Inspect;
+    use timely_persist::{UpdateBatch, persist_source_batches};
+
+    for count in WORKER_COUNTS {
+        let store = World::default().healthy();
+        let (shard, copy) =
+            (store.shard::<u64, u64>("s").unwrap(), store.shard::<u64, u64>("copy").unwrap());
+        (0..8).for_each(|time| append_part(&shard, time, [time]));
+        shard.append(Description::between(8, 10), [(0, 8, -1), (8, 8, 5), (9, 9, 1)]).unwrap();
+        let (input, output) = (shard.clone(), copy.arrow());
+        let seen = workers(count, move |worker| {
+            let seen = Rc::new(RefCell::new(Vec::new()));
+            let record = Rc::clone(&seen);
+            let (source, sink) = worker.dataflow(|scope| {
+                let options = ReadOptions::default().until(9);
+                let (batches, source) = persist_source_batches(scope, &input, 2, options);
+                let batches = batches.inspect(move |batch: &UpdateBatch<u64>| {
+                    let rows = batch.rows().column(0).as_primitive::<UInt64Type>().values();
+                    let updates = rows.iter().zip(batch.times()).zip(batch.diffs());
+                    record
+                        .borrow_mut()
+                        .extend(updates.map(|((row, time), diff)| (*row, time, *diff)));
+                });
+                (source, batches.persist(&output))
+            });
+            source.finish(worker).and_then(|()| sink.finish(worker)).unwrap();
+            seen.take()
+        });
+        assert!(seen.iter().all(|own| !own.is_empty()), "{seen:?}");
+        let mut all = seen.concat();
+        all.sort_by_key(|(row, time, _)| (*time, *row));
+        let expected = (0..8).map(|row| (row, row.max(2), 1)).chain([(0, 8, -1), (8, 8, 5)]);
+        assert_eq!(all, Vec::from_iter(expected));
+        (2..9).for_each(|time| assert_eq!(contents(&copy, time), contents(&shard, time)));
+    }
+}
+
+#[test]
 fn the_frontier_follows_the_upper_into_another_shard() {
     let folder = tempfile::tempdir().unwrap();
     let open = |name| Store::open(folder.path()).unwrap().shard::<u64, u64>(name).unwrap();

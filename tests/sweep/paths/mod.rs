@@ -3,5 +3,6 @@
 mod airbyte;
 mod files;
 mod load;
+mod multi;
 mod sink;
 mod sql;
