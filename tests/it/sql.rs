@@ -1,8 +1,10 @@
 //! `tpersist sql` against SQLite and, in the module of that name, a real PostgreSQL.
 
+mod connections;
 mod postgres;
 
 use rusqlite::Connection;
+use timely_persist::{Appended, Description, Store};
 
 use crate::command::Sandbox;
 
@@ -48,6 +50,20 @@ impl Source<'_> {
         said
     }
 
+    /// Makes a shard's saved state that of the first release, which did not note the columns.
+    fn forget_column_types(&self, shard: &str) {
+        let store = Store::open(self.sandbox.path("data")).unwrap();
+        let shard = store.open_shard::<u64>(shard).unwrap();
+        let (Some(mut saved), upper) = shard.checkpoint::<serde_json::Value>().unwrap() else {
+            panic!()
+        };
+        saved["state"].as_object_mut().unwrap().remove("columns").unwrap();
+        let next = Description::between(upper[0], upper[0] + 1);
+        let batch =
+            shard.batch(next.clone()).unwrap().finish().unwrap().with_checkpoint(&saved).unwrap();
+        assert_eq!(shard.compare_and_append(&[&batch], &next).unwrap(), Appended::Committed);
+    }
+
     #[track_caller]
     fn refuses(&self, sql: &str, table: &str, flags: &str, words: &[&str]) {
         (self.execute)(sql);
@@ -81,6 +97,10 @@ on_both!(
     run_without_rows_keeps_the_state,
     upsert_goes_by_the_primary_key_and_deletes,
     columns_follow_the_table,
+    renamed_and_dropped_columns_repeat_no_row,
+    renamed_column_tells_later_rows_apart,
+    state_without_column_types_goes_on,
+    nulls_in_a_named_key_are_reported,
     odd_names_and_views_work,
     another_table_is_refused
 );
@@ -188,6 +208,139 @@ fn columns_follow_the_table(source: &Source<'_>) {
     assert_eq!(rows(source.sandbox, "moving"), ["1,x,", "2,,", "3,,2024-02-29"]);
 }
 
+fn renamed_and_dropped_columns_repeat_no_row(source: &Source<'_>) {
+    // More rows than a state can hold fingerprints of, and then fewer.
+    for (table, count) in [("many", 2500), ("few", 3)] {
+        let (flags, alter) = ("--cursor at --lookback 5", format!("ALTER TABLE {table}"));
+        let create = format!(
+            "CREATE TABLE {table} (id int, at int, a text, z int); INSERT INTO {table}
+             WITH RECURSIVE n(id) AS (SELECT 1 UNION ALL SELECT id + 1 FROM n WHERE id < {count})
+             SELECT id, nullif(id % 3, 0), 'x', id FROM n"
+        );
+        source.sync(&create, table, flags);
+        let steps = [
+            (format!("{alter} RENAME a TO b"), "`a`"),
+            (format!("{alter} DROP z"), "`z`"),
+            (format!("{alter} RENAME b TO a"), "`b`"),
+            (format!("{alter} ADD z int DEFAULT 7; {alter} DROP a"), "`a`"),
+        ];
+        for (added, (change, name)) in (1..).zip(steps) {
+            let text = ["b", "b", "a", "z"][added - 1];
+            let insert = format!("INSERT INTO {table} (id, at, {text}) VALUES (-{added}, 2, '1')");
+            let said = source.sync(&format!("{change}; {insert}"), table, flags);
+            assert_eq!(said.matches(name).count(), 1, "{said}");
+            assert_eq!(rows(source.sandbox, table).len(), count + added, "{change}");
+        }
+    }
+}
+
+fn renamed_column_tells_later_rows_apart(source: &Source<'_>) {
+    let create = "CREATE TABLE log (day int, a text); INSERT INTO log VALUES (1, 'x')";
+    source.sync(create, "log", "--cursor day");
+    source.sync(
+        "ALTER TABLE log RENAME a TO b; INSERT INTO log VALUES (2, 'y')",
+        "log",
+        "--cursor day",
+    );
+    let new_one_first = "DELETE FROM log; INSERT INTO log VALUES (2, 'new'), (2, 'y')";
+    source.sync(new_one_first, "log", "--cursor day");
+    assert_eq!(rows(source.sandbox, "log"), ["1,x,", "2,,new", "2,,y"]);
+}
+
+fn state_without_column_types_goes_on(source: &Source<'_>) {
+    let create = "CREATE TABLE aged (id int, a text); INSERT INTO aged VALUES (1, 'x')";
+    source.sync(create, "aged", "--cursor id");
+    source.forget_column_types("aged");
+    source.sync(
+        "ALTER TABLE aged RENAME a TO b; INSERT INTO aged VALUES (2, 'y')",
+        "aged",
+        "--cursor id",
+    );
+    assert_eq!(rows(source.sandbox, "aged"), ["1,x,", "2,,y"]);
+}
+
+fn nulls_in_a_named_key_are_reported(source: &Source<'_>) {
+    let create =
+        "CREATE TABLE mail (rev int, who text); INSERT INTO mail VALUES (1, NULL), (2, NULL)";
+    let said = source.sync(create, "mail", "--cursor rev --mode upsert --key who");
+    assert_eq!(said.matches("has nulls").count(), 1, "{said}");
+    assert_eq!(ids(source.sandbox, "mail"), "2");
+}
+
+const UPSERT: &str = "--cursor rev --mode upsert";
+
+/// Checks a key whose column has the type `kind`, to which all of `spellings` are the same.
+fn respelled_key_stays_one_row(source: &Source<'_>, table: &str, kind: &str, spellings: [&str; 3]) {
+    let [first, second, third] = spellings;
+    let flags = &format!("{UPSERT} --deleted-when gone");
+    let create = format!(
+        "CREATE TABLE {table} (rev int, id {kind}, day date, gone boolean, PRIMARY KEY (day, id));
+         INSERT INTO {table} VALUES (1, '{first}', '2024-01-01', NULL), (2, '{first}', '2024-01-02', NULL)"
+    );
+    source.sync(&create, table, flags);
+    source.sync(
+        &format!("UPDATE {table} SET id = '{second}', rev = 3 WHERE rev = 1"),
+        table,
+        flags,
+    );
+    let other = format!("2,{first},2024-01-02,");
+    assert_eq!(rows(source.sandbox, table), [other.clone(), format!("3,{second},2024-01-01,")]);
+    let delete = format!("UPDATE {table} SET id = '{third}', rev = 4, gone = true WHERE rev = 3");
+    source.sync(&delete, table, flags);
+    assert_eq!(rows(source.sandbox, table), [other]);
+}
+
+#[test]
+fn keys_of_sqlite_follow_their_collation() {
+    with_sqlite(|source| {
+        respelled_key_stays_one_row(source, "a", "text COLLATE NOCASE", ["Ada", "ADA", "ada"]);
+        respelled_key_stays_one_row(source, "b", "text COLLATE RTRIM", ["a", "a  ", "a "]);
+
+        // Rows that an exact key stored apart become one. `NOCASE` knows only ASCII.
+        let create = "CREATE TABLE c (rev int, id text); INSERT INTO c VALUES (1, 'Ada'), (2, 'ADA'), (3, 'é')";
+        let flags = &format!("{UPSERT} --key id");
+        source.sync(create, "c", flags);
+        let unique =
+            "DELETE FROM c WHERE rev < 3; CREATE UNIQUE INDEX one ON c (id COLLATE NOCASE);
+            INSERT INTO c VALUES (4, 'ada'), (5, 'É')";
+        source.sync(unique, "c", flags);
+        assert_eq!(rows(source.sandbox, "c"), ["3,é", "4,ada", "5,É"]);
+    });
+}
+
+#[test]
+fn primary_key_that_repeats_in_sqlite_is_refused() {
+    with_sqlite(|source| {
+        let create = "CREATE TABLE t (rev int, a int, b text, PRIMARY KEY (a, b));
+            INSERT INTO t VALUES (1, 1, NULL), (2, 2, NULL)";
+        source.sync(create, "t", UPSERT);
+        source.refuses(
+            "INSERT INTO t VALUES (3, 1, NULL)",
+            "t",
+            UPSERT,
+            &["(1, NULL)", "--mode overwrite"],
+        );
+        assert_eq!(ids(source.sandbox, "t"), "1 2");
+        assert!(source.sync("", "t", &format!("{UPSERT} --key a,b")).contains("only the latest"));
+        assert_eq!(ids(source.sandbox, "t"), "2 3");
+
+        let create =
+            "CREATE TABLE u (rev int, id PRIMARY KEY); INSERT INTO u VALUES (1, 'a'), (2, 1)";
+        source.sync(create, "u", UPSERT);
+        source.refuses("INSERT INTO u VALUES (3, '1')", "u", UPSERT, &["different types"]);
+    });
+}
+
+#[test]
+fn text_cursor_in_utf16_keeps_its_order() {
+    with_sqlite(|source| {
+        let create = "PRAGMA encoding = 'UTF-16le'; CREATE TABLE t (w text); INSERT INTO t VALUES ('ā'), ('z')";
+        source.sync(create, "t", "--cursor w");
+        source.sync("INSERT INTO t VALUES ('😀'), ('Ȁ'), ('ｚ')", "t", "--cursor w");
+        assert_eq!(ids(source.sandbox, "t"), "z ā Ȁ ｚ 😀");
+    });
+}
+
 fn odd_names_and_views_work(source: &Source<'_>) {
     (source.execute)(
         r#"CREATE TABLE "a.b ""c""; --" ("select" int, "é ""x""" text);
@@ -278,7 +431,7 @@ fn failure_during_an_overwrite_keeps_the_old_rows() {
 #[test]
 fn reruns_on_sqlite_search_the_index() {
     let mut sandbox = Sandbox::new();
-    sandbox.environment.push(("TPERSIST_LOG".into(), "timely_persist::ingest::sql=debug".into()));
+    sandbox.environment.push(("TPERSIST_LOG".into(), "timely_persist::ingest=debug".into()));
     let database = Connection::open(sandbox.path("shop.db")).unwrap();
     let create = "CREATE TABLE t (n INT, at DATETIME, s TEXT, b BLOB);
         INSERT INTO t VALUES (1, '2024-01-01 10:00:00', 'a', x'01'); CREATE INDEX n ON t (n);

@@ -1,4 +1,6 @@
-//! `tpersist sql`.
+//! `tpersist sql`: turns its arguments into a [`Table`] and ingests that.
+//!
+//! The table is looked at before a store is created, so that a mistake leaves nothing behind.
 
 use clap::Args;
 use timely_persist::Result;
@@ -20,7 +22,7 @@ pub struct SqlArgs {
     #[command(flatten)]
     target: ShardArgs,
 
-    /// sqlite://PATH or postgres://USER@HOST:PORT/DATABASE, whose password may be in PGPASSWORD
+    /// sqlite://PATH or postgres://USER@HOST:PORT/DATABASE, which the PG… variables and ~/.pgpass complete
     #[arg(long, value_name = "URL")]
     from: String,
 

@@ -25,6 +25,11 @@ const PAGE_BYTES: usize = 512 << 10;
 pub(super) trait PageOutlet<State>: Send {
     fn page(&mut self, page: Page) -> Result<()>;
 
+    /// Hears that the records so far may come back with other values in these columns.
+    fn columns_changed(&mut self, _names: &[&str]) -> Result<()> {
+        Ok(())
+    }
+
     /// Whether a checkpoint is due, given the number of records since the last.
     fn is_due(&self, _records: u64) -> bool {
         false
@@ -127,6 +132,10 @@ impl<'a, D: RowFormat, State> Collector<'a, D, State> {
                 false => Ok(()),
             }
         })
+    }
+
+    pub fn columns_changed(&mut self, names: &[&str]) -> Result<()> {
+        self.flush().and_then(|()| self.outlet.columns_changed(names))
     }
 
     pub fn flush(&mut self) -> Result<()> {

@@ -222,6 +222,16 @@ impl<S: IncrementalStream<Record = Arrow>> Records<'_, S> {
         self.with(|collector| collector.push_batch(rows, -1, update))
     }
 
+    /// Says that the source has dropped these columns of the shard, or changed their type. The stored
+    /// records that it sends again are then recognised by their other columns.
+    ///
+    /// Call it before the first push, and note in the state that it was said, since each call scans the
+    /// shard. It fails for a column that the shard lacks, and with
+    /// [`SchemaChanged`](crate::ErrorKind::SchemaChanged) once this run has added records.
+    pub fn columns_changed(&mut self, names: &[&str]) -> Result<()> {
+        self.with(|collector| collector.columns_changed(names))
+    }
+
     /// Asks that the shard hold rows of `schema`, and gives the error to return from `read`.
     ///
     /// The run then commits its checkpoints so far, [evolves](crate::Shard::evolve) the shard, and ends

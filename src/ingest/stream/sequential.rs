@@ -45,6 +45,10 @@ impl<Slice: Send + 'static, State: Serialize> PageOutlet<State> for FeedOutlet<'
         self.feed.send(if new.num_rows() > 0 { FeedMessage::Rows(new) } else { FeedMessage::Idle })
     }
 
+    fn columns_changed(&mut self, names: &[&str]) -> Result<()> {
+        self.overlap.lock().as_mut().map_or(Ok(()), |overlap| overlap.columns_changed(names))
+    }
+
     fn is_due(&self, records: u64) -> bool {
         records >= self.every
     }

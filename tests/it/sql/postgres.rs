@@ -3,7 +3,7 @@
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use super::{CASES, Source, ids, rows, types};
+use super::{CASES, Source, UPSERT, ids, respelled_key_stays_one_row, rows, types};
 use crate::command::Sandbox;
 use crate::servers::{Postgres, run};
 
@@ -90,6 +90,188 @@ fn every_type_is_kept_whatever_the_servers_settings() {
 }
 
 #[test]
+fn retyped_columns_repeat_no_row() {
+    let server = Postgres::start();
+    with_source(&server, |source| {
+        let moment = "timestamp '2024-01-01 10:00'";
+        for (case, (value, retype, aged)) in [
+            (moment, "timestamptz USING x AT TIME ZONE 'UTC'", false),
+            (moment, "timestamptz USING x AT TIME ZONE 'UTC'", true),
+            (moment, "text", true),
+            (moment, "date", false),
+            ("1.25::numeric(5,2)", "numeric(5,1)", true),
+            ("7", "bigint USING x * 100", false),
+            ("text '007'", "int USING x::int", true),
+            ("json '[1,2]'", "jsonb", false),
+        ]
+        .into_iter()
+        .enumerate()
+        {
+            let table = &format!("t{case}");
+            source.sync(
+                &format!("CREATE TABLE {table} AS SELECT 1 id, 0 AS at, {value} x"),
+                table,
+                "--cursor at",
+            );
+            if aged {
+                source.forget_column_types(table);
+            }
+            let alter = format!(
+                "ALTER TABLE {table} ALTER x TYPE {retype}; INSERT INTO {table} SELECT 2, at, x FROM {table}"
+            );
+            let said = source.sync(&alter, table, "--cursor at");
+            assert!(aged || said.contains("`x`"), "{said}");
+            assert_eq!(ids(source.sandbox, table), "1 2", "{retype}");
+        }
+
+        let create = format!(
+            "CREATE TABLE c AS SELECT 1 id, {moment} AS at; CREATE TABLE k AS SELECT 1 rev, at FROM c"
+        );
+        source.sync(&create, "c", "--cursor at");
+        let zoned = "ALTER at TYPE timestamptz USING at AT TIME ZONE 'UTC'";
+        let later = "INSERT INTO c SELECT 2, at + interval '1 hour' FROM c";
+        source.sync(&format!("ALTER TABLE c {zoned}; {later}"), "c", "--cursor at");
+        assert_eq!(ids(source.sandbox, "c"), "1 2");
+
+        let flags = &format!("{UPSERT} --key at");
+        source.sync("SELECT", "k", flags);
+        source.refuses(&format!("ALTER TABLE k {zoned}"), "k", flags, &["`at`", "stored keys"]);
+        source.refuses(
+            "ALTER TABLE t0 ALTER at TYPE text",
+            "t0",
+            "--cursor at",
+            &["`at`", "saved cursor"],
+        );
+    });
+}
+
+#[test]
+fn keys_are_compared_as_postgres_compares_them() {
+    let server = Postgres::start();
+    with_source(&server, |source| {
+        server.sql("CREATE EXTENSION citext; CREATE DOMAIN email AS citext");
+        respelled_key_stays_one_row(source, "a", "email", ["Ada", "ADA", "ada"]);
+        respelled_key_stays_one_row(source, "b", "bpchar", ["a", "a  ", "a "]);
+
+        let create = "CREATE COLLATION loose (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
+            CREATE TABLE c (rev int, id text COLLATE loose PRIMARY KEY); INSERT INTO c VALUES (1, 'a')";
+        source.refuses(create, "c", UPSERT, &["`id`", "nondeterministic collation `loose`"]);
+        assert!(source.sync("SELECT", "c", &format!("{UPSERT} --key id")).contains("stored twice"));
+
+        let create = "CREATE TABLE parent (rev int, id int PRIMARY KEY); CREATE TABLE child () INHERITS (parent);
+            INSERT INTO parent VALUES (1, 1); INSERT INTO child VALUES (2, 2)";
+        source.sync(create, "parent", UPSERT);
+        source.refuses("INSERT INTO child VALUES (3, 1)", "parent", UPSERT, &["(1)", "inherit"]);
+        assert_eq!(ids(source.sandbox, "parent"), "1 2");
+    });
+}
+
+#[test]
+fn cursors_keep_their_order_in_any_encoding_and_as_oids() {
+    let server = Postgres::start();
+    with_source(&server, |source| {
+        let create = "CREATE TABLE o (id oid); INSERT INTO o VALUES (3)";
+        source.sync(create, "o", "--cursor id --lookback 10");
+        source.sync("INSERT INTO o VALUES (1), (4000000000)", "o", "--cursor id --lookback 10");
+        source.sync("INSERT INTO o VALUES (2)", "o", "--cursor id --lookback 9000000000");
+        assert_eq!(ids(source.sandbox, "o"), "1 2 3 4000000000");
+    });
+    server.sql("CREATE DATABASE west ENCODING 'WIN1252' TEMPLATE template0");
+    let url = format!("{}?dbname=west", server.url());
+    let execute = |sql: &str| {
+        drop(run(Command::new("psql").env("PGCLIENTENCODING", "UTF8").args([&url, "-Xc", sql])))
+    };
+    let source = Source { sandbox: &Sandbox::new(), url: url.clone(), execute: &execute };
+    // There the order is €, Š, é, ÿ.
+    for (table, kind, expected) in
+        [("t", "text", "aé aÿ aŠ a€"), ("c", "char(3)", "aé  aÿ  aŠ  a€ ")]
+    {
+        let create = format!("CREATE TABLE {table} (w {kind}); INSERT INTO {table} VALUES ('aé')");
+        source.sync(&create, table, "--cursor w");
+        source.sync(
+            &format!("INSERT INTO {table} VALUES ('a€'), ('aÿ'), ('aŠ')"),
+            table,
+            "--cursor w",
+        );
+        assert_eq!(ids(source.sandbox, table), expected);
+        source.sandbox.out(&source.line(table, "--cursor w --mode overwrite"));
+    }
+}
+
+#[test]
+fn refilled_table_is_never_seen_empty() {
+    let (server, sandbox) = (Postgres::start(), Sandbox::new());
+    server.sql(&format!(
+        "CREATE TABLE t (id int); CREATE VIEW v AS TABLE t; CREATE MATERIALIZED VIEW m AS TABLE t;
+         CREATE FUNCTION f() RETURNS SETOF t STABLE LANGUAGE plpgsql AS 'BEGIN RETURN QUERY TABLE t; END';
+         CREATE VIEW hidden AS SELECT * FROM f(); CREATE TABLE p (id int) PARTITION BY RANGE (id);
+         CREATE TABLE part PARTITION OF p DEFAULT; CREATE USER app PASSWORD '{}'; GRANT SELECT (id) ON t TO app",
+        Postgres::PASSWORD
+    ));
+    let refill = |table, id| format!("TRUNCATE {table}; INSERT INTO {table} VALUES ({id})");
+    for (table, user, change, expected) in [
+        ("t", "tester", refill("t", 1), "1"),
+        ("v", "tester", refill("t", 2), "2"),
+        ("p", "tester", refill("part", 3), "3"),
+        ("hidden", "tester", refill("t", 4), "4"),
+        ("t", "app", refill("t", 5), "5"),
+        (
+            "m",
+            "tester",
+            "DROP MATERIALIZED VIEW m; CREATE MATERIALIZED VIEW m AS TABLE t".into(),
+            "5",
+        ),
+        (
+            "t",
+            "tester",
+            "DROP VIEW v; DROP MATERIALIZED VIEW m; ALTER TABLE t ALTER id TYPE bigint USING 6"
+                .into(),
+            "6",
+        ),
+    ] {
+        let url = server.url().replace("tester", user);
+        let line = format!("sql data {table} --from {url} --table {table}");
+        sandbox.out(&line);
+        // The change commits only once the read waits for it.
+        let until_awaited = "DO $$ BEGIN FOR i IN 1..3000 LOOP
+            EXIT WHEN EXISTS (SELECT FROM pg_locks WHERE NOT granted); PERFORM pg_sleep(0.02); END LOOP; END $$";
+        std::thread::scope(|scope| {
+            scope.spawn(|| server.sql(&format!("{change}; {until_awaited}")));
+            let sleeping = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'";
+            crate::support::eventually("the change has its locks", || server.sql(sleeping) == "1");
+            sandbox.out(&line);
+        });
+        assert_eq!(ids(&sandbox, table), expected, "{change}");
+    }
+}
+
+#[test]
+fn row_security_is_reported_once_where_it_applies() {
+    let (server, sandbox) = (Postgres::start(), Sandbox::new());
+    server.sql(&format!(
+        "CREATE TABLE t AS SELECT generate_series(1, 3) id; CREATE USER app PASSWORD '{}';
+         ALTER TABLE t ENABLE ROW LEVEL SECURITY; CREATE POLICY few ON t USING (id < 2); CREATE TABLE closed (id int);
+         CREATE VIEW whole AS TABLE t; CREATE VIEW own AS TABLE t; ALTER VIEW own OWNER TO app;
+         GRANT SELECT ON t, whole TO app",
+        Postgres::PASSWORD
+    ));
+    let line = |user, table| {
+        format!("sql data {table} --from {} --table {table}", server.url().replace("tester", user))
+    };
+    for (user, table, expected) in [
+        ("tester", "t", "1 2 3"),
+        ("app", "t", "1"),
+        ("app", "whole", "1 2 3"),
+        ("tester", "own", "1"),
+    ] {
+        let said = sandbox.says(&line(user, table), 0, &[]);
+        assert_eq!(said.matches("row security").count(), usize::from(expected == "1"), "{said}");
+        assert_eq!(ids(&sandbox, table), expected);
+    }
+    sandbox.says(&line("app", "closed"), 1, &["permission denied"]);
+}
+
+#[test]
 fn restart_in_mid_read_repeats_nothing_and_reruns_use_the_index() {
     let (server, mut sandbox) = (Postgres::start(), Sandbox::new());
     // Until the server has restarted, a read stalls at one row.
@@ -116,7 +298,7 @@ fn restart_in_mid_read_repeats_nothing_and_reruns_use_the_index() {
     expected.sort();
     assert!(ids(&sandbox, "v") == expected.join(" "));
 
-    sandbox.environment.push(("TPERSIST_LOG".into(), "timely_persist::ingest::sql=debug".into()));
+    sandbox.environment.push(("TPERSIST_LOG".into(), "timely_persist::ingest=debug".into()));
     for cursor in ["at", "name"] {
         let line = format!("sql data {cursor} --from {} --table t --cursor {cursor}", server.url());
         sandbox.out(&line);
@@ -210,8 +392,24 @@ fn passwords_stay_secret_and_sslmode_is_honoured() {
         refused(named, &format!("{mode}&sslrootcert=own.crt"));
     }
 
+    sandbox.write(
+        "ca.cnf",
+        "[ca]\ndefault_ca=own\n[own]\ndatabase=index\ncrlnumber=number\ndefault_md=sha256",
+    );
+    sandbox.write("index", "");
+    sandbox.write("number", "01");
+    for step in ["-gencrl -out none.crl", "-revoke leaf.crt", "-gencrl -out leaf.crl"] {
+        let words = format!("ca -config ca.cnf -cert root.crt -keyfile root.key -crldays 1 {step}");
+        run(Command::new("openssl").args(words.split(' ')).current_dir(sandbox.path("")));
+    }
+    connects(unnamed, "verify-ca&sslrootcert=root.crt&sslcrl=none.crl", "true");
+    refused(unnamed, "verify-ca&sslrootcert=root.crt&sslcrl=leaf.crl");
+    connects(named, "require&ssl_max_protocol_version=TLSv1.2&sslsni=0", "true");
+
     serve("own");
     connects(named, "verify-full&sslrootcert=own.crt", "true");
     refused(unnamed, "verify-full&sslrootcert=own.crt");
     refused(named, "verify-ca&sslrootcert=root.crt");
+    sandbox.write(".postgresql/root.crt", std::fs::read(sandbox.path("own.crt")).unwrap());
+    connects(named, "verify-full", "true");
 }

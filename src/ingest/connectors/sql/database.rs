@@ -1,9 +1,13 @@
 //! Tells from a URL which kind of database it is, and opens a table there.
+//!
+//! Parsing opens no database, so a mistyped URL fails before a store is made.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use super::session::TableReader;
 use crate::error::{Result, err};
+use crate::storage::Backoff;
 #[cfg(feature = "postgres")]
 use crate::storage::postgres::Server;
 
@@ -30,6 +34,17 @@ impl Database {
                 Usage,
                 "a database's URL is sqlite://PATH or postgres://USER@HOST:PORT/DATABASE"
             )),
+        }
+    }
+
+    /// Opens a table, and tries again for so long after a failure that may pass.
+    pub fn open_within(&self, table: &str, patience: Duration) -> Result<Box<dyn TableReader>> {
+        let mut backoff = Backoff::transient(patience);
+        loop {
+            match self.open(table) {
+                Ok(reader) => return Ok(reader),
+                Err(error) => std::thread::sleep(backoff.after(error)?),
+            }
         }
     }
 

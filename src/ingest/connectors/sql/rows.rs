@@ -1,4 +1,7 @@
 //! Gathers a table's cells into batches, and watches that its cursor can be trusted.
+//!
+//! A cell goes straight into the type that the shard has for its column. One that does not fit ends the
+//! read, which starts again from its last checkpoint once the shard is wider. So no value is ever bent.
 
 use std::sync::Arc;
 
@@ -52,7 +55,7 @@ impl<'a> RowBatcher<'a> {
         Ok(Self { table, columns, cursor, family, limit: limit.min(BATCH_ROWS), rows: 0, bytes: 0 })
     }
 
-    pub fn data_type(&self, column: usize) -> &DataType {
+    fn data_type(&self, column: usize) -> &DataType {
         self.columns[column].field.data_type()
     }
 

@@ -1,4 +1,7 @@
 //! What the stream needs of a database, whichever it is.
+//!
+//! A [`TableReader`] describes one table and hands over its cells, both as of one moment. What is made of
+//! them is the same for every database, so a reader knows only its own catalog and its own SQL.
 
 use std::fmt;
 
@@ -53,12 +56,33 @@ pub(super) struct SqlColumn {
     pub declared: Option<DataType>,
     /// Whether the database holds the values to that type.
     pub enforced: bool,
+    /// The database's own name for the type. If that changes, the column's values may have.
+    pub type_name: String,
 }
+
+/// Which values of a key's column the database takes for the same.
+#[derive(Clone, Debug, PartialEq)]
+#[cfg_attr(not(feature = "postgres"), allow(dead_code))]
+pub(super) enum KeyEquality {
+    /// Those that a shard does.
+    Exact,
+    IgnoresAsciiCase,
+    IgnoresCase,
+    IgnoresTrailingSpaces,
+    /// Only the database can tell. This names its rule, for a message.
+    Unknown(String),
+}
+
+/// The columns of a unique index, with how it compares each.
+pub(super) type UniqueKey = Vec<(String, KeyEquality)>;
 
 pub(super) struct TableDescription {
     pub origin: TableOrigin,
     pub columns: Vec<SqlColumn>,
     pub primary_key: Vec<String>,
+    pub unique_keys: Vec<UniqueKey>,
+    /// Whether row security applies to the reader.
+    pub hides_rows: bool,
 }
 
 impl TableDescription {
@@ -96,7 +120,7 @@ impl TableDescription {
 pub(super) struct CursorRange<'a> {
     pub cursor: &'a SqlColumn,
     /// The cursor's type in the shard, which decides the order.
-    pub stored: &'a DataType,
+    pub stored: DataType,
     pub floor: Option<CursorFloor>,
 }
 
@@ -104,11 +128,17 @@ pub(super) struct CursorRange<'a> {
 pub(super) type CellSink<'a> = dyn FnMut(usize, Value<'_>) -> Result<()> + 'a;
 
 /// A read-only transaction on one table, so its columns and rows belong together.
-pub(super) trait TableReader {
+pub(super) trait TableReader: Send {
     fn description(&self) -> &TableDescription;
 
     /// Reads the rows of a range, or all of them.
     fn read(&self, range: Option<&CursorRange<'_>>, cells: &mut CellSink<'_>) -> Result<()>;
+
+    /// Whether rows may share a primary key, as a shard compares it, even if it has no null.
+    fn may_repeat_key(&self) -> Result<bool>;
+
+    /// Describes a primary key that several rows share, and why they can. It may look beyond `range`.
+    fn repeated_key(&self, range: Option<&CursorRange<'_>>) -> Result<Option<String>>;
 
     /// The type of one of the column's values, where the definition leaves it open.
     fn sample(&self, _column: &SqlColumn) -> Result<Option<DataType>> {

@@ -1,4 +1,7 @@
 //! Reads a table of SQLite, where any column can hold any value.
+//!
+//! A declared type is only a first guess, so each cell is passed on as what it is. The file is opened
+//! read-only, and one transaction spans the description and all queries.
 
 use std::path::Path;
 
@@ -9,7 +12,8 @@ use rusqlite::{Connection, OpenFlags, OptionalExtension, params_from_iter};
 
 use super::cursor::{CursorFloor, day_before, nanos};
 use super::session::{
-    CellSink, CursorRange, SqlColumn, SqlType, TableDescription, TableOrigin, TableReader,
+    CellSink, CursorRange, KeyEquality, SqlColumn, SqlType, TableDescription, TableOrigin,
+    TableReader, UniqueKey,
 };
 use crate::batch::instant;
 use crate::error::{Error, Result, err};
@@ -21,6 +25,10 @@ use crate::storage::sql::quote;
 /// date functions stop at milliseconds.
 const INSTANT: &str = "timely_persist_instant";
 
+/// An SQL function that gives text as its UTF-8 bytes, and otherwise null. `BINARY` compares text in the
+/// file's own encoding, which may be UTF-16.
+const UTF8: &str = "timely_persist_utf8";
+
 /// Bytes that sort as the instants do.
 fn instant_key(nanos: i128) -> Vec<u8> {
     (nanos ^ i128::MIN).to_be_bytes().to_vec()
@@ -29,6 +37,7 @@ fn instant_key(nanos: i128) -> Vec<u8> {
 pub(super) struct SqliteReader {
     connection: Connection,
     description: TableDescription,
+    is_utf8: bool,
 }
 
 fn failure(place: impl std::fmt::Display, cause: rusqlite::Error) -> Error {
@@ -50,9 +59,31 @@ impl SqliteReader {
             return Err(err!(NotFound, "{database} has no table or view `{name}`: check the name"));
         };
         let (columns, primary_key) = describe(&connection, &table).map_err(failed)?;
+        let unique_keys = unique_keys(&connection, &table).map_err(failed)?;
+        let encoding = connection.query_row("PRAGMA encoding", [], |row| row.get::<_, String>(0));
+        let is_utf8 = encoding.map_err(failed)? == "UTF-8";
+        let origin = TableOrigin { database, table };
         let description =
-            TableDescription { origin: TableOrigin { database, table }, columns, primary_key };
-        Ok(Self { connection, description })
+            TableDescription { origin, columns, primary_key, unique_keys, hides_rows: false };
+        Ok(Self { connection, description, is_utf8 })
+    }
+
+    /// The columns of the primary key that hold values of several types. Without an affinity, `1` and
+    /// `'1'` are two keys, which a column of text would spell alike.
+    fn mixed_key_columns(&self) -> Result<Vec<&String>> {
+        let TableDescription { origin, columns, primary_key, .. } = &self.description;
+        let mut mixed = Vec::new();
+        for SqlColumn { name, kind, .. } in columns {
+            if primary_key.contains(name) && matches!(kind, SqlType::Any | SqlType::Bytes) {
+                let end = |end| {
+                    format!("(SELECT typeof({end}({})) FROM {})", quote(name), quote(&origin.table))
+                };
+                let sql = format!("SELECT {} <> {}", end("min"), end("max"));
+                let differ = self.connection.query_row(&sql, [], |row| row.get::<_, bool>(0));
+                mixed.extend(differ.map_err(|cause| failure(origin, cause))?.then_some(name));
+            }
+        }
+        Ok(mixed)
     }
 
     /// Runs a query whose result has these columns.
@@ -85,9 +116,41 @@ impl TableReader for SqliteReader {
 
     fn read(&self, range: Option<&CursorRange<'_>>, cells: &mut CellSink<'_>) -> Result<()> {
         range
-            .map_or_else(|| vec![Default::default()], clauses)
+            .map_or_else(|| vec![Default::default()], |range| clauses(range, self.is_utf8))
             .iter()
             .try_for_each(|clauses| self.select(self.description.columns.iter(), clauses, cells))
+    }
+
+    fn may_repeat_key(&self) -> Result<bool> {
+        Ok(!self.mixed_key_columns()?.is_empty())
+    }
+
+    fn repeated_key(&self, _: Option<&CursorRange<'_>>) -> Result<Option<String>> {
+        let TableDescription { origin, primary_key, .. } = &self.description;
+        let mixed = self.mixed_key_columns()?;
+        let each = |spell: &dyn Fn(&String) -> String, between| {
+            primary_key.iter().map(spell).collect::<Vec<_>>().join(between)
+        };
+        let shown = each(&|name| format!("substr(quote({}), 1, 60)", quote(name)), " || ', ' || ");
+        let has_null = each(&|name| format!("{} IS NULL", quote(name)), " OR ");
+        let compared = |name: &String| match mixed.contains(&name) {
+            true => format!("CAST({} AS BLOB)", quote(name)),
+            false => format!("{} COLLATE BINARY", quote(name)),
+        };
+        let sql = format!(
+            "SELECT {shown}, {has_null} FROM {} WHERE {} GROUP BY {} HAVING count(*) > 1 LIMIT 1",
+            quote(&origin.table),
+            if mixed.is_empty() { &has_null } else { "1" },
+            each(&compared, ", ")
+        );
+        let found = self.connection.query_row(&sql, [], |row| {
+            let why = match row.get(1)? {
+                true => "SQLite lets a key with a null repeat",
+                false => "SQLite keeps values of different types apart",
+            };
+            Ok(format!("({}), since {why}", row.get::<_, String>(0)?))
+        });
+        found.optional().map_err(|cause| failure(origin, cause))
     }
 
     fn sample(&self, column: &SqlColumn) -> Result<Option<DataType>> {
@@ -111,6 +174,9 @@ fn connect(path: &Path) -> rusqlite::Result<Connection> {
     connection.create_scalar_function(INSTANT, 1, flags, |call| {
         Ok(call.get_raw(0).as_str().ok().and_then(instant).map(instant_key))
     })?;
+    connection.create_scalar_function(UTF8, 1, flags, |call| {
+        Ok(if let ValueRef::Text(text) = call.get_raw(0) { Some(text.to_vec()) } else { None })
+    })?;
     connection.execute_batch("PRAGMA temp_store = FILE; BEGIN")?;
     Ok(connection)
 }
@@ -128,13 +194,35 @@ fn describe(
 ) -> rusqlite::Result<(Vec<SqlColumn>, Vec<String>)> {
     let all = connection.prepare(&format!("SELECT * FROM {}", quote(table)))?;
     let column = |column: rusqlite::Column<'_>| {
-        let (kind, declared) = declared(&column.decl_type().unwrap_or_default().to_uppercase());
-        SqlColumn { name: column.name().to_owned(), kind, declared, enforced: false }
+        let type_name = column.decl_type().unwrap_or_default().to_uppercase();
+        let (kind, declared) = declared(&type_name);
+        SqlColumn { name: column.name().to_owned(), kind, declared, enforced: false, type_name }
     };
     let mut key =
         connection.prepare("SELECT name FROM pragma_table_info(?1) WHERE pk > 0 ORDER BY pk")?;
     let key = key.query_map([table], |row| row.get(0))?.collect::<rusqlite::Result<_>>()?;
     Ok((all.columns().map(column).collect(), key))
+}
+
+/// The unique indexes that cover all rows and have no expression.
+fn unique_keys(connection: &Connection, table: &str) -> rusqlite::Result<Vec<UniqueKey>> {
+    let mut indexes = connection.prepare(
+        r#"SELECT name FROM pragma_index_list(?1) i WHERE "unique" AND NOT partial
+           AND NOT EXISTS (SELECT 1 FROM pragma_index_info(i.name) WHERE cid < 0)"#,
+    )?;
+    let mut columns =
+        connection.prepare("SELECT name, upper(coll) FROM pragma_index_xinfo(?1) WHERE key")?;
+    let column = |row: &rusqlite::Row<'_>| {
+        let equality = match &*row.get::<_, String>(1)? {
+            "BINARY" => KeyEquality::Exact,
+            "NOCASE" => KeyEquality::IgnoresAsciiCase,
+            "RTRIM" => KeyEquality::IgnoresTrailingSpaces,
+            other => KeyEquality::Unknown(format!("the collation `{other}`")),
+        };
+        Ok((row.get(0)?, equality))
+    };
+    let names = indexes.query_map([table], |row| row.get::<_, String>(0))?;
+    names.map(|name| columns.query_map([name?], column)?.collect()).collect()
 }
 
 /// What a type's name means: SQLite's rules of affinity, and then common usage.
@@ -184,12 +272,14 @@ fn value(kind: SqlType, cell: ValueRef<'_>) -> Value<'_> {
 ///
 /// SQLite sorts numbers before text, and text before bytes. The values of another family than the
 /// floor's are read too, so that they are refused and not overlooked.
-fn clauses(range: &CursorRange<'_>) -> Vec<(String, Vec<Parameter>)> {
+fn clauses(range: &CursorRange<'_>, is_utf8: bool) -> Vec<(String, Vec<Parameter>)> {
     let cursor = quote(&range.cursor.name);
-    let by_instant = format!("ORDER BY {INSTANT}({cursor}) NULLS LAST, {cursor} COLLATE BINARY");
+    let bytewise =
+        if is_utf8 { format!("{cursor} COLLATE BINARY") } else { format!("{UTF8}({cursor})") };
+    let by_instant = format!("ORDER BY {INSTANT}({cursor}) NULLS LAST, {bytewise}");
     let from = |floor| (format!("WHERE {cursor} >= ?1 ORDER BY {cursor}"), vec![floor]);
     let mut queries = match &range.floor {
-        None if range.stored.is_numeric() || *range.stored == DataType::Binary => {
+        None if range.stored.is_numeric() || range.stored == DataType::Binary => {
             vec![(format!("WHERE {cursor} IS NOT NULL ORDER BY {cursor}"), Vec::new())]
         }
         None => vec![(format!("WHERE {cursor} IS NOT NULL {by_instant}"), Vec::new())],
@@ -201,10 +291,13 @@ fn clauses(range: &CursorRange<'_>) -> Vec<(String, Vec<Parameter>)> {
             vec![from(integer.map_or_else(|_| real(), Parameter::Integer))]
         }
         Some(CursorFloor::Bytes(bytes)) => vec![from(bytes.clone().into())],
-        Some(CursorFloor::Text(text)) => {
-            let cursor = format!("{cursor} COLLATE BINARY");
-            vec![(format!("WHERE {cursor} >= ?1 ORDER BY {cursor}"), vec![text.clone().into()])]
+        Some(CursorFloor::Text(text)) if is_utf8 => {
+            vec![(format!("WHERE {bytewise} >= ?1 ORDER BY {bytewise}"), vec![text.clone().into()])]
         }
+        Some(CursorFloor::Text(text)) => vec![(
+            format!("WHERE coalesce({bytewise} >= ?1, {cursor} IS NOT NULL) ORDER BY {bytewise}"),
+            vec![text.clone().into_bytes().into()],
+        )],
         Some(CursorFloor::Instant(moment)) => vec![
             (format!("WHERE {cursor} < '0000-'"), Vec::new()),
             (

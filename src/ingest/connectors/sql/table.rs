@@ -1,17 +1,21 @@
 //! [`Table`]: which table to ingest and how, and the call that does it.
+//!
+//! This is the public front of the connector. It chooses a new shard's columns and key, and hands a
+//! [`TableStream`] to [`run_stream`], as a source of a user's own would.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use arrow_schema::DataType;
 
 use super::database::Database;
-use super::stream::{TableSpec, TableStream};
+use super::keys;
+use super::stream::{SharedByRuns, TableSpec, TableStream};
 use crate::batch::Schema;
 use crate::commit::SinkStats;
 use crate::error::{Result, err};
 use crate::ingest::{IngestMode, IngestOptions, Lookback, run_stream};
 use crate::shard::Store;
-use crate::storage::Backoff;
 
 /// How long the database of a new shard is tried, since its address may be mistyped.
 const FIRST_PATIENCE: Duration = Duration::from_secs(2);
@@ -47,7 +51,8 @@ pub struct Table(TableSpec);
 
 impl Table {
     /// The table or view `name`, or `schema.name`, at `sqlite://PATH` or `postgres://…`. The name is
-    /// taken as it is, without quotes. Nothing is opened yet.
+    /// taken as it is, without quotes. A URL of PostgreSQL is completed as libpq would, from the
+    /// `PG…` variables and its files. No database is opened yet, so this fails only for a bad URL.
     pub fn new(url: &str, name: &str) -> Result<Self> {
         Ok(Self(TableSpec {
             database: Database::parse(url)?,
@@ -67,13 +72,8 @@ impl Table {
     /// It fails if the table is not there or `options` do not suit it. Call it before creating a
     /// store, so that a mistake leaves nothing behind.
     pub fn schema(&self, options: &IngestOptions) -> Result<Schema> {
-        let mut backoff = Backoff::transient(options.get_retry_for().min(FIRST_PATIENCE));
-        let session = loop {
-            match self.0.database.open(&self.0.name) {
-                Ok(session) => break session,
-                Err(error) => std::thread::sleep(backoff.after(error)?),
-            }
-        };
+        let patience = options.get_retry_for().min(FIRST_PATIENCE);
+        let session = self.0.database.open_within(&self.0.name, patience)?;
         let table = session.description();
         table.check(options)?;
         let mut fields = Vec::new();
@@ -97,6 +97,9 @@ impl Table {
                 table.origin
             ));
         }
+        if by_primary_key {
+            keys::refuse_unknown_equality(table)?;
+        }
         Schema::new(fields)?.with_key(if by_primary_key {
             &table.primary_key
         } else {
@@ -109,6 +112,11 @@ impl Table {
     ///
     /// It runs on the workers of `config`, of which one reads. In a cluster every process makes the
     /// same call.
+    ///
+    /// It fails with [`NotFound`](crate::ErrorKind::NotFound) if there is no such table,
+    /// [`TypeMismatch`](crate::ErrorKind::TypeMismatch) if the shard is another table's or cannot follow
+    /// this one, and [`BadData`](crate::ErrorKind::BadData) if a cursor has no order or a primary key
+    /// repeats. The checkpoints before a failure stand. [`Table`] has an example.
     pub fn ingest(
         &self,
         config: timely::Config,
@@ -120,7 +128,8 @@ impl Table {
         if options.get_cursor().is_none() && options.get_mode().is_none() {
             own = own.mode(IngestMode::Overwrite);
         }
-        let stream = move |shard: &_| TableStream::new(&table, shard, &given);
+        let shared = Arc::new(SharedByRuns::default());
+        let stream = move |shard: &_| TableStream::new(&table, shard, &given, &shared);
         run_stream(config, store, shard, &own, || self.schema(options), stream)
     }
 }

@@ -1,4 +1,7 @@
 //! Exact decimal numbers of up to 76 digits.
+//!
+//! A number is kept as an integer and a scale, never as a float. It enters a column only if the column has
+//! room for all of its digits on both sides of the point, so nothing is rounded.
 
 use std::fmt;
 

@@ -1,4 +1,7 @@
 //! One cell of a table, as what it means.
+//!
+//! A value borrows from its reader's buffer, so a cell is copied once, into its column. Whatever has no
+//! exact form of its own stays text, which any column can be widened to hold.
 
 use std::borrow::Cow;
 
