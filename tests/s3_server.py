@@ -2,6 +2,9 @@
 
 moto keeps objects in memory. So each write that it accepts is also kept in FOLDER before it is
 answered, and those are played back to it at the start.
+
+It is as strict as the least forgiving of real servers: it has no bulk delete, and refuses a `+` in a
+query. It speaks TLS if FOLDER has a `server.crt` and a `server.key`.
 """
 
 import logging
@@ -12,7 +15,7 @@ from urllib.parse import quote, unquote
 
 from moto.moto_server.werkzeug_app import create_backend_app
 from werkzeug.serving import make_server
-from werkzeug.wrappers import Request
+from werkzeug.wrappers import Request, Response
 
 port, folder = int(sys.argv[1]), Path(sys.argv[2])
 logging.getLogger("werkzeug").setLevel(logging.ERROR)
@@ -21,6 +24,7 @@ lock = threading.Lock()
 
 
 def call(method, path, query="", data=b"", headers=()):
+    path = quote(path)
     return moto.test_client().open(
         path, method=method, query_string=query, data=data, headers=list(headers), base_url=f"http://127.0.0.1:{port}"
     )
@@ -33,19 +37,20 @@ def saved(path):
 @Request.application
 def serve(request):
     data = request.get_data()
+    if request.method == "POST" or b"+" in request.query_string:
+        return Response("<Error><Code>NotImplemented</Code></Error>", 501)
     with lock:
         response = call(request.method, request.path, request.query_string.decode(), data, request.headers)
         if response.status_code < 300 and request.method == "PUT":
             (folder / "draft").write_bytes(data)
             (folder / "draft").rename(saved(request.path))
-        if response.status_code < 300 and request.method in ("DELETE", "POST"):
-            keys = [part.split("</Key>")[0] for part in data.decode().split("<Key>")[1:]]
-            for path in [f"/bucket/{key}" for key in keys] or [request.path]:
-                saved(path).unlink(missing_ok=True)
+        if response.status_code < 300 and request.method == "DELETE":
+            saved(request.path).unlink(missing_ok=True)
     return response
 
 
 call("PUT", "/bucket")
 for file in folder.glob("%2F*"):
     call("PUT", unquote(file.name), data=file.read_bytes(), headers=[("Content-Type", "application/octet-stream")])
-make_server("127.0.0.1", port, serve, threaded=True).serve_forever()
+tls = (folder / "server.crt", folder / "server.key") if (folder / "server.crt").exists() else None
+make_server("127.0.0.1", port, serve, threaded=True, ssl_context=tls).serve_forever()

@@ -1,4 +1,7 @@
-//! [`Blob`] over any `object_store`.
+//! [`Blob`] over any `object_store`, for the folder and S3 back ends.
+//!
+//! Each call is one attempt, awaited on the shared runtime. Its failure gets the kind that tells the
+//! store whether to try again: a write may have landed, a read has not, and a refusal will not pass.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,7 +12,7 @@ use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt};
 
 use super::{Blob, runtime};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result, err};
 
 #[derive(Debug)]
 pub(crate) struct ObjectBlob {
@@ -38,7 +41,15 @@ impl ObjectBlob {
             Err(cause @ (PermissionDenied { .. } | Unauthenticated { .. })) => {
                 (ErrorKind::InvalidInput, cause)
             }
-            Err(cause) => (fault, cause),
+            Err(cause) => match refused_certificate(&cause) {
+                None => (fault, cause),
+                Some(why) => {
+                    return Err(err!(InvalidInput, from cause,
+                        "cannot trust the server of {} ({why}): check the endpoint, or set AWS_CA_BUNDLE to the certificate of the authority that signed the server's",
+                        self.name
+                    ));
+                }
+            },
         };
         Err(Error::caused_by(kind, cause)
             .context(format_args!("cannot {doing} `{key}` in {}", self.name)))
@@ -50,6 +61,13 @@ impl ObjectBlob {
             format_args!("{} does not exist: create the bucket first", self.name),
         )
     }
+}
+
+/// Why TLS refused the server's certificate, if it did. That is wrapped in several errors that do not
+/// repeat it, and that hide its type.
+fn refused_certificate(error: &(dyn std::error::Error + 'static)) -> Option<String> {
+    let causes = std::iter::successors(error.source(), |cause| cause.source());
+    causes.map(ToString::to_string).find(|said| said.starts_with("invalid peer certificate"))
 }
 
 impl Blob for ObjectBlob {

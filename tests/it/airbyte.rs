@@ -126,6 +126,75 @@ fn failed_overwrite_leaves_the_old_contents() {
     assert_eq!(script.ids("a"), [0; 0]);
 }
 
+fn status(stream: &str, word: &str) -> String {
+    let status = json!({"stream_descriptor": {"name": stream}, "status": word});
+    json!({"type": "TRACE", "trace": {"type": "STREAM_STATUS", "stream_status": status}})
+        .to_string()
+}
+
+fn error(stream: Option<&str>) -> String {
+    let stream = stream.map(|name| json!({"name": name}));
+    let error = json!({"message": "quota spent", "stream_descriptor": stream});
+    json!({"type": "TRACE", "trace": {"type": "ERROR", "error": error}}).to_string()
+}
+
+#[test]
+fn stream_that_has_not_succeeded_overwrites_nothing_even_on_exit_0() {
+    let script = Script::new(&[full("a"), full("b")]);
+    script.syncs(&[id("a", 1), id("a", 2)]);
+    let [started, running, complete, incomplete] =
+        ["STARTED", "RUNNING", "COMPLETE", "INCOMPLETE"].map(|word| status("a", word));
+    let (row, own_error, general_error) = (id("a", 1), error(Some("a")), error(None));
+    let cases = [
+        (vec![&started, &row], "never completed stream `a`"),
+        (vec![&running], "never completed stream `a`"),
+        (vec![&started, &complete, &started, &row], "never completed stream `a`"),
+        (vec![&row, &incomplete, &complete], "left stream `a` incomplete"),
+        (vec![&started, &row, &own_error, &complete], "error for stream `a`\n  quota spent"),
+        (vec![&row, &general_error], "did not say that stream `a` is complete\n  quota spent"),
+        (vec![], "never started stream `a`"),
+    ];
+    for ((lines, words), n) in cases.into_iter().zip(0..) {
+        let sound = [status("b", "STARTED"), id("b", n), status("b", "COMPLETE")];
+        script.prints(&Vec::from_iter(lines.into_iter().cloned().chain(sound)), "");
+        script.says(SYNC, 1, &[words]);
+        assert_eq!((script.ids("a"), script.ids("b")), (vec![1, 2], vec![n]), "{words}");
+    }
+    let said = script.syncs(&[started, general_error, complete, status("b", "COMPLETE")]);
+    assert!(said.contains("quota spent") && script.ids("a").is_empty(), "{said}");
+}
+
+#[test]
+fn stream_that_the_connector_no_longer_has_overwrites_nothing() {
+    let script = Script::new(&[full("a"), full("b")]);
+    script.write("catalog.json", script.out(&format!("{SYNC} --discover")));
+    script.syncs(&[id("a", 1)]);
+    let sync = format!("{SYNC} --catalog catalog.json");
+    script.offers(&[full("b")]);
+    for statuses in [vec![], vec![status("a", "COMPLETE"), status("b", "COMPLETE")]] {
+        script.prints(&[vec![id("b", 1)], statuses].concat(), "");
+        script.says(&sync, 1, &["has no stream `a`"]);
+    }
+    script.prints(&[id("b", 2)], "");
+    script.write("discover.out", "");
+    script.says(&sync, 1, &["said nothing of stream `a`", "gave no catalog"]);
+    assert_eq!((script.ids("a"), script.ids("b")), (vec![1], vec![2]));
+    // A stream that is there and has no records is empty.
+    script.offers(&[full("a"), full("b")]);
+    script.says(&sync, 0, &[]);
+    assert_eq!(script.ids("a"), [0; 0]);
+}
+
+#[test]
+fn failed_stream_holds_back_the_last_records_of_those_that_share_its_state() {
+    for (checkpoint, kept) in [(state("a", 1), vec![1]), (message(global(1)), vec![])] {
+        let script = Script::new(&[appended("a"), appended("b")]);
+        script.prints(&[id("a", 1), checkpoint, id("a", 2), id("b", 1), error(Some("a"))], "");
+        script.says(SYNC, 1, &["error for stream `a`"]);
+        assert_eq!((script.ids("a"), script.ids("b")), (vec![1], kept));
+    }
+}
+
 #[test]
 fn logs_and_unknown_messages_do_not_stop_a_sync() {
     let mut script = Script::new(&[appended("a")]);

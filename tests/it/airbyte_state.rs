@@ -28,11 +28,53 @@ fn every_kind_of_state_comes_back_byte_for_byte() {
         script.syncs(&[id("a", 1), message(state), id("a", 2)]);
         // A run without a state leaves the saved one.
         script.syncs(&[id("a", 3)]);
-        assert_eq!(script.saved_state(), format!("[{state}]"));
+        let is_legacy = state.starts_with(r#"{"data""#);
+        let file = if is_legacy { blob.to_owned() } else { format!("[{state}]") };
+        assert_eq!(script.saved_state(), file);
         script.syncs(&[message(reset)]);
         assert_eq!(script.saved_state(), "");
         assert_eq!(script.ids("a"), [1, 2, 3]);
     }
+}
+
+#[test]
+fn only_a_legacy_state_comes_back_bare() {
+    let data = json!({"data": {"at": 1}});
+    for (state, is_bare) in
+        [(json!({"type": "LEGACY"}), true), (own("a", json!({})), false), (global(1), false)]
+    {
+        let (script, state) = (Script::new(&[appended("a")]), with(state, data.clone()));
+        script.syncs(&[message(&state)]);
+        let file = if is_bare { data["data"].clone() } else { json!([state]) };
+        assert_eq!(script.saved_state(), file.to_string());
+    }
+}
+
+#[test]
+fn source_stats_count_the_records_since_the_last_state() {
+    let counted =
+        |state, count: f64| message(with(state, json!({"sourceStats": {"recordCount": count}})));
+    let of = |stream, count| counted(own(stream, json!({})), count);
+    let script = Script::new(&[appended("a"), appended("b")]);
+    let lines = [
+        id("a", 1),
+        id("b", 1),
+        of("a", 1.0),
+        id("b", 2),
+        of("a", 0.0),
+        of("b", 2.0),
+        id("a", 2),
+        of("a", 1.0),
+    ];
+    assert!(!script.syncs(&lines).contains("counted"));
+
+    // A stream that is read in full has states of its own, which count its records.
+    let script = Script::new(&[appended("a"), full("f")]);
+    let lines = |last| [id("f", 1), of("f", 1.0), id("a", 1), counted(global(1), last)];
+    script.prints(&lines(2.0), "");
+    script.says(SYNC, 1, &["counted 2 records before a state of all streams, and 1 came"]);
+    assert!(!script.syncs(&lines(1.0)).contains("counted"));
+    assert_eq!(script.ids("a"), [1]);
 }
 
 #[test]

@@ -51,6 +51,19 @@ fn values_are_typed_or_kept_and_flagged() {
         (&object, r#"{"a":-Infinity}"#, r#"{"a":"-Infinity"}"#, "approximate"),
         (&union, r#""1""#, r#""1""#, ""),
         (&json!({"$ref": "#/properties/c24"}), &deep, &deep, ""),
+        (&whole, "4E+3", "4000", ""),
+        (&whole, "-1.50e2", "-150", ""),
+        (&whole, "0.05e2", "5", ""),
+        (&whole, "1200e-2", "12", ""),
+        (&whole, "9.007199254740993e15", "9007199254740993", ""),
+        (&whole, "-9.223372036854775808E18", "-9223372036854775808", ""),
+        (&whole, "-0.0e99999999999999999999", "0", ""),
+        (&whole, r#""1e3""#, "1000", "converted"),
+        (&whole, "125e-2", "", "unfit"),
+        (&whole, "1e19", "", "unfit"),
+        (&whole, "1e9223372036854775807", "", "unfit"),
+        (&big, "1.5e30", "1500000000000000000000000000000", ""),
+        (&big, "1e38", "", "unfit"),
     ];
     let name = |index| format!("c{index}");
     let columns = cases.iter().enumerate().map(|(index, case)| (name(index), case.0.clone()));

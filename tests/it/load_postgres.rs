@@ -1,4 +1,4 @@
-//! Loads into a real PostgreSQL: conformance, types, and lost replies.
+//! Loads into a real PostgreSQL: conformance, types, what a database cannot hold, and lost replies.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
@@ -19,13 +19,17 @@ pub const STAGING: &str =
     "SELECT count(*) FROM pg_class WHERE starts_with(relname, '_tpersist_stage')";
 
 fn check(loader: LoaderKind) {
-    let server = Postgres::start_with(|server| server.configure("fsync = off"));
+    let server =
+        Postgres::start_with(|server| server.configure("fsync = off\nwal_level = logical"));
     let load = Load::to(server.url()).loader(loader);
     let database = Database { load: load.clone(), sql: &|sql| server.sql(sql) };
     database.conform();
     database.nulls_bad_values_only_if_asked(Arc::new(StringArray::from(vec!["a", "b\0", "c"])));
     every_type_is_stored_and_retracted_exactly(&server, &load);
     values_out_of_range_are_counted(&load);
+    text_outside_the_encoding_is_a_bad_value(&server, loader);
+    only_rows_that_are_too_big_are_cut(&server, &load);
+    published_tables_take_deletes_without_the_temp_privilege(&server, loader);
     a_small_change_scans_no_table(&server, &load);
     a_lost_reply_adds_nothing(&server, loader);
     a_stuck_load_is_fenced(&server, &load);
@@ -127,6 +131,117 @@ fn values_out_of_range_are_counted(load: &Load) {
     );
     append_rows(&store, "ranges", RecordBatch::try_new(Arc::new(schema), arrays).unwrap(), &[1]);
     assert_eq!(run(&load.clone().bad_values(BadValues::Null), &store, "ranges").unwrap().nulled, 5);
+}
+
+/// Makes a database. Gives its URL, and a way to run statements there.
+fn database(server: &Postgres, name: &str, options: &str) -> (String, impl Fn(&str) -> String) {
+    server.sql(&format!("CREATE DATABASE {name} TEMPLATE template0 {options}"));
+    let url = format!("{}{name}", server.url().strip_suffix("postgres").unwrap());
+    let own = url.clone();
+    (url, move |sql| server.sql_at(&own, sql))
+}
+
+fn text_outside_the_encoding_is_a_bad_value(server: &Postgres, loader: LoaderKind) {
+    let texts = ["plain", "café €", "日本", "\u{81}", "か\u{309a}", "a\u{309a}", "😀"];
+    let lists = texts.map(|text| Some([Some(text)]));
+    let mut list = builder::ListBuilder::new(builder::StringBuilder::new());
+    list.extend(lists);
+    let columns: [(_, ArrayRef); 3] = [
+        ("n", ints(&[0, 1, 2, 3, 4, 5, 6])),
+        ("text", Arc::new(StringArray::from(texts.to_vec()))),
+        ("list", Arc::new(list.finish())),
+    ];
+    let encodings = [
+        ("win1252", vec![0, 1]),
+        ("latin1", vec![0, 3]),
+        ("euc_jis_2004", vec![0, 1, 2, 3, 4]),
+        ("sql_ascii", vec![0, 1, 2, 3, 4, 5, 6]),
+    ];
+    for (encoding, held) in encodings {
+        let (url, sql) = database(server, encoding, &format!("ENCODING '{encoding}'"));
+        let (store, load) = (Store::in_memory().unwrap(), Load::to(url).loader(loader));
+        append(&store, "t", &columns, &[1; 7]);
+        if held.len() < texts.len() {
+            let refused = run(&load, &store, "t");
+            assert_error(refused, ErrorKind::BadData, &["column `text` of row (n = ", "encoding"]);
+        }
+        let loaded = run(&load.clone().bad_values(BadValues::Null), &store, "t").unwrap();
+        let kept = sql("SELECT text FROM t WHERE text IS NOT NULL AND list IS NOT NULL ORDER BY n");
+        assert_eq!(kept, Vec::from_iter(held.iter().map(|&n| texts[n])).join("\n"), "{encoding}");
+        assert_eq!(loaded.nulled, 2 * (7 - held.len() as u64), "{encoding}");
+        append(&store, "t", &columns, &[-1; 7]);
+        assert_eq!(run(&load, &store, "t").unwrap().deleted, 7);
+    }
+}
+
+fn only_rows_that_are_too_big_are_cut(server: &Postgres, load: &Load) {
+    let mut random = fastrand::Rng::with_seed(1);
+    let noise: String = std::iter::repeat_with(|| random.alphanumeric()).take(100).collect();
+    let text = |text: &str| Arc::new(StringArray::from(vec![text])) as ArrayRef;
+    // A value, the number of columns that have it, and how many of them it loses.
+    let cases = [
+        (ints(&[7]), 1016, 0),
+        (ints(&[7]), 1018, 27),
+        (text(&"x".repeat(23)), 338, 0),
+        (text(&"x".repeat(23)), 340, 10),
+        // Of one length, but the first is compressed to 13 bytes, and the second leaves 18 behind.
+        (text(&"x".repeat(100)), 480, 0),
+        (text(&noise), 480, 187),
+    ];
+    let (store, lenient) = (Store::in_memory().unwrap(), load.clone().bad_values(BadValues::Null));
+    for (case, (value, width, lost)) in cases.into_iter().enumerate() {
+        let (table, names) =
+            (format!("wide{case}"), Vec::from_iter((0..width).map(|n| format!("v{n}"))));
+        let mut columns = Vec::from_iter(names.iter().map(|name| (&**name, Arc::clone(&value))));
+        append(&store, &table, &columns, &[1]);
+        if lost > 0 {
+            let first = format!("column `v{}`", width - lost);
+            assert_error(run(load, &store, &table), ErrorKind::BadData, &[&first, "too big"]);
+        }
+        assert_eq!(run(&lenient, &store, &table).unwrap().nulled, lost, "case {case}");
+        let nulls = format!(
+            "SELECT count(*) FROM {table} t, json_each_text(to_json(t)) WHERE value IS NULL"
+        );
+        assert_eq!(server.sql(&nulls), lost.to_string());
+        // A column that comes later does not move the cut.
+        columns.extend((lost > 0).then(|| ("later", new_null_array(value.data_type(), 1))));
+        append(&store, &table, &columns, &[-1]);
+        assert_eq!(run(load, &store, &table).unwrap().deleted, 1, "case {case}");
+    }
+    assert_eq!(server.sql("SELECT count(*) FROM pg_class WHERE relname ~ '_tpersist_trial'"), "0");
+}
+
+fn published_tables_take_deletes_without_the_temp_privilege(server: &Postgres, loader: LoaderKind) {
+    let (url, sql) = database(server, "published", "");
+    sql(&format!(
+        "CREATE USER plain PASSWORD '{}'; GRANT CREATE ON SCHEMA public TO plain; \
+         REVOKE TEMP ON DATABASE published FROM PUBLIC; CREATE PUBLICATION everything FOR ALL TABLES",
+        Postgres::PASSWORD
+    ));
+    sql("SELECT pg_create_logical_replication_slot('slot', 'test_decoding')");
+    let load = Load::to(url.replace("tester:", "plain:")).loader(loader);
+    let store = Store::in_memory().unwrap();
+    let change = |values: ArrayRef, diffs: &[i64]| {
+        append(&store, "t", &[("n", values)], diffs);
+        run(&load, &store, "t").unwrap();
+        sql(
+            "SELECT string_agg(n::text, ' ' ORDER BY n), (SELECT relreplident FROM pg_class WHERE relname = 't') FROM t",
+        )
+    };
+    let narrow = |values: &[i32]| Arc::new(Int32Array::from(values.to_vec()));
+    assert_eq!(change(narrow(&[1, 2, 3, 4]), &[1; 4]), "1 2 3 4|f");
+    assert_eq!(change(narrow(&[1]), &[-1]), "2 3 4|f");
+    // The first release made tables like this. One step retracts, and one fills the table again.
+    sql("ALTER TABLE t REPLICA IDENTITY DEFAULT");
+    assert_eq!(change(narrow(&[2]), &[-1]), "3 4|f");
+    sql("ALTER TABLE t REPLICA IDENTITY DEFAULT");
+    assert_eq!(change(ints(&[5]), &[1]), "3 4 5|f");
+    // An identity of the user's own stays.
+    sql("ALTER TABLE t REPLICA IDENTITY DEFAULT, ADD PRIMARY KEY (n)");
+    assert_eq!(change(ints(&[3]), &[-1]), "4 5|d");
+    let changes = sql("SELECT data FROM pg_logical_slot_get_changes('slot', NULL, NULL)");
+    assert!(changes.contains("table public.t: DELETE: n[integer]:2"), "{changes}");
+    assert!(!changes.contains("_tpersist_stage"), "a subscriber has no such table: {changes}");
 }
 
 fn a_small_change_scans_no_table(server: &Postgres, load: &Load) {

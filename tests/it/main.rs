@@ -51,6 +51,8 @@ mod reading;
 mod repeats;
 mod reported_failures;
 #[cfg(feature = "cli")]
+mod s3;
+#[cfg(feature = "cli")]
 mod servers;
 mod shard;
 mod sink;

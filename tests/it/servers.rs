@@ -100,8 +100,14 @@ impl Postgres {
     /// Runs statements, and gives their rows as lines of cells with `|` between.
     #[track_caller]
     pub fn sql(&self, statements: &str) -> String {
+        self.sql_at(&self.url(), statements)
+    }
+
+    /// The same in another of this server's databases.
+    #[track_caller]
+    pub fn sql_at(&self, url: &str, statements: &str) -> String {
         let flags = ["-X", "-q", "-A", "-t", "-v", "ON_ERROR_STOP=1", "-c", statements];
-        run(self.tool("psql").env("PGCLIENTENCODING", "UTF8").arg(self.url()).args(flags))
+        run(self.tool("psql").env("PGCLIENTENCODING", "UTF8").arg(url).args(flags))
             .trim_end()
             .to_owned()
     }
@@ -148,7 +154,7 @@ pub fn python_tool(name: &str) -> Command {
 
 /// An S3 server with one bucket, `bucket`, which lasts across restarts.
 pub struct S3 {
-    folder: tempfile::TempDir,
+    pub folder: tempfile::TempDir,
     port: u16,
     process: Option<std::process::Child>,
 }

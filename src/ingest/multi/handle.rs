@@ -250,8 +250,16 @@ impl MultiIngest {
     /// Commits all rows, also those after the last state and those of full refreshes. Call it only
     /// when the source has been read to its end without a failure. If a run that resumes from the last
     /// state would send those rows again, give a state after them first, or they will stand twice.
-    pub fn finish(mut self) -> Result<Committed> {
-        self.intake.finish()?;
+    pub fn finish(self) -> Result<Committed> {
+        self.finish_except(&[])
+    }
+
+    /// Like [`finish`](Self::finish), for a source that has failed on some routes only. Those commit
+    /// their checkpoints and nothing after them, so an overwrite among them keeps its old contents.
+    /// It fails if one of `unfinished` is not a route.
+    pub fn finish_except(mut self, unfinished: &[usize]) -> Result<Committed> {
+        unfinished.iter().try_for_each(|route| self.intake.check_route(*route))?;
+        self.intake.finish(unfinished)?;
         self.stop()
     }
 

@@ -167,9 +167,9 @@ impl Intake {
         self.make_due(None, |_, own| own.incremental)
     }
 
-    /// Makes all rows due, after the source has been read to its end.
-    pub fn finish(&mut self) -> Result<()> {
-        self.make_due(None, |_, _| true)
+    /// Makes the rows of all routes but the `unfinished` due, after the source has been read to its end.
+    pub fn finish(&mut self, unfinished: &[usize]) -> Result<()> {
+        self.make_due(None, |index, _| !unfinished.contains(&index))
     }
 
     fn make_due(

@@ -1,4 +1,7 @@
 //! Which streams are read, and in which mode.
+//!
+//! A discovered catalog and a configured one are read alike, and what either leaves open gets the best
+//! choice. The entries are otherwise kept as they came, since they go back to the connector.
 
 use std::collections::{HashMap, HashSet};
 
@@ -8,7 +11,7 @@ use super::message::Descriptor;
 use crate::error::{Hint, Result, err};
 use crate::ingest::IngestMode;
 
-/// A stream of a connector, and how it is synced.
+/// A stream of a connector, and how it is synced. The example of [`Airbyte`](super::Airbyte) looks at one.
 #[derive(Clone, Debug)]
 pub struct AirbyteStream {
     pub(super) descriptor: Descriptor,
@@ -127,15 +130,17 @@ fn paths(value: &Value) -> Vec<Vec<String>> {
     all.filter(|path| !path.is_empty() && seen.insert(path.clone())).collect()
 }
 
+fn entries(catalog: &Value) -> Result<&Vec<Value>> {
+    catalog["streams"].as_array().ok_or_else(|| err!(InvalidInput, "it has no list of `streams`"))
+}
+
 /// The streams of a catalog, configured or not, that `wanted` names, or all if it names none.
 pub fn select(catalog: &Value, wanted: &[String]) -> Result<Vec<AirbyteStream>> {
-    let entries = catalog["streams"].as_array();
-    let entries = entries.ok_or_else(|| err!(InvalidInput, "it has no list of `streams`"))?;
     let configure = |entry: &Value| match entry["stream"].is_object() {
         true => AirbyteStream::new(entry.clone()),
         false => AirbyteStream::new(json!({ "stream": entry })),
     };
-    let mut streams = entries.iter().map(configure).collect::<Result<Vec<_>>>()?;
+    let mut streams = entries(catalog)?.iter().map(configure).collect::<Result<Vec<_>>>()?;
     let is = |stream: &AirbyteStream, name: &String| {
         stream.descriptor.name == *name || stream.name() == *name
     };
@@ -163,6 +168,18 @@ impl StreamIndex {
             index.0.entry(name).or_default().push((namespace, number));
         }
         index
+    }
+
+    /// The streams of a discovered catalog. It fails if that has no list of them.
+    pub fn discovered(catalog: &Value) -> Result<Self> {
+        let mut index = Self::default();
+        for (number, stream) in entries(catalog)?.iter().enumerate() {
+            let name = stream["name"].as_str().unwrap_or_default();
+            let Descriptor { name, namespace } =
+                Descriptor::new(name, stream["namespace"].as_str());
+            index.0.entry(name).or_default().push((namespace, number));
+        }
+        Ok(index)
     }
 
     /// A message may leave out the namespace where the name alone is clear.

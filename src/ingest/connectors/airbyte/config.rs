@@ -1,4 +1,7 @@
 //! A connector's config: its file, its changes, and the secrets in it.
+//!
+//! A change may be the only copy of a rotated token, so the file is replaced at once and atomically.
+//! Old secrets stay hidden after a change, since the connector may still print them.
 
 use std::collections::HashSet;
 use std::io::Write;

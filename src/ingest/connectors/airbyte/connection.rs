@@ -1,4 +1,6 @@
 //! [`Airbyte`]: how to run a connector, and the steps before a sync: `spec`, `check` and `discover`.
+//!
+//! None of these steps touches a store, so a wrong command, config or catalog leaves nothing behind.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -17,15 +19,31 @@ use crate::shard::Store;
 
 /// An Airbyte source connector, and how to run it.
 ///
-/// ```no_run
-/// use timely_persist::Store;
-/// use timely_persist::ingest::Airbyte;
+/// Whatever the connector does wrong is an [`External`](crate::ErrorKind::External) error that quotes it,
+/// or a [`Transient`](crate::ErrorKind::Transient) one if it says that the fault may pass.
 ///
-/// let connection = Airbyte::new(["source-faker"]).config("faker.json").stream("users").connect()?;
-/// for stream in connection.sync(&Store::open("data")?)? {
-///     println!("{}: {} records", stream.shard, stream.records);
-/// }
-/// # Ok::<(), timely_persist::Error>(())
+/// A real one would be `Airbyte::new(["source-faker"])`. This one gives every answer to every question.
+///
+/// ```
+/// # #[cfg(unix)] {
+/// use timely_persist::Store;
+/// use timely_persist::ingest::{Airbyte, IngestMode};
+///
+/// let script = r#"
+///     echo '{"type":"CONNECTION_STATUS","connectionStatus":{"status":"SUCCEEDED"}}'
+///     echo '{"type":"CATALOG","catalog":{"streams":[{"name":"users"}]}}'
+///     echo '{"type":"RECORD","record":{"stream":"users","data":{"id":1}}}'"#;
+/// let config = tempfile::NamedTempFile::new()?;
+/// std::fs::write(&config, "{}")?;
+///
+/// let airbyte = Airbyte::new(["sh", "-c", script]).config(config.path()).stream("users");
+/// let handle = airbyte.handle(); // For another thread to watch or stop it.
+/// let connection = airbyte.connect()?;
+/// assert_eq!(connection.streams()[0].mode(), IngestMode::Overwrite);
+/// let summaries = connection.sync(&Store::in_memory()?)?;
+/// assert_eq!((summaries[0].shard.as_str(), handle.streams()[0].records), ("users", 1));
+/// # }
+/// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[must_use]
 pub struct Airbyte {
@@ -49,8 +67,12 @@ impl Airbyte {
             handle: AirbyteHandle::default(),
         };
         let workers = std::thread::available_parallelism().map_or(1, |cores| cores.get().min(8));
-        let options =
-            SyncOptions { prefix: String::new(), workers, buffer: BufferOptions::default() };
+        let options = SyncOptions {
+            prefix: String::new(),
+            workers,
+            buffer: BufferOptions::default(),
+            has_catalog: false,
+        };
         Self { launch, options, config: None, catalog: None, streams: Vec::new() }
     }
 
@@ -113,6 +135,9 @@ impl Airbyte {
     }
 
     /// Has the connector check its config, and settles the streams and their modes.
+    ///
+    /// Besides the connector's own failures, it fails if the config or the catalog cannot be read, and
+    /// with [`NotFound`](crate::ErrorKind::NotFound) if a stream that was picked is not there.
     pub fn connect(mut self) -> Result<AirbyteConnection> {
         let config = self.config.as_ref();
         let config = config.ok_or_else(|| err!(Usage, "the connector needs a config file"))?;
@@ -129,6 +154,7 @@ impl Airbyte {
             read().map_err(|error| error.context(format_args!("catalog {}", path.display())))
         });
         let given = given.transpose()?;
+        self.options.has_catalog = given.is_some();
 
         // The spec says which values are secrets. That of a manifest's runner knows none of them.
         if !self.launch.command.iter().any(process::is_manifest_option) {
@@ -165,7 +191,8 @@ impl std::fmt::Debug for Airbyte {
     }
 }
 
-/// A connector that has accepted its config, and the streams to read from it.
+/// A connector that has accepted its config, and the streams to read from it. The example of
+/// [`Airbyte`] syncs one.
 #[derive(Debug)]
 pub struct AirbyteConnection {
     airbyte: Airbyte,
@@ -185,8 +212,10 @@ impl AirbyteConnection {
 
     /// Reads each stream into its shard, from the state that the last run saved.
     ///
-    /// After a failure the checkpoints before it are committed, and nothing after them. Of two runs
-    /// on the same shards, the one that commits second fails as a [`Conflict`](crate::ErrorKind::Conflict).
+    /// After a failure the checkpoints before it are committed, and nothing after them. A stream
+    /// that the connector does not complete is a failure even if it exits with 0, and overwrites nothing;
+    /// the others then commit as usual. Of two runs on the same
+    /// shards, the one that commits second fails as a [`Conflict`](crate::ErrorKind::Conflict).
     pub fn sync(self, store: &Store) -> Result<Vec<StreamSummary>> {
         let Airbyte { launch, options, .. } = &self.airbyte;
         sync::run(launch, options, &self.streams, store).map(|()| launch.handle.streams())

@@ -1,4 +1,7 @@
 //! What other threads can see of a sync, and do to it.
+//!
+//! The child process is kept here, under a lock, so that it is signalled only while its id is still its
+//! own, and so that none starts after a stop.
 
 use std::path::PathBuf;
 use std::process::{Child, ExitStatus};
@@ -14,7 +17,7 @@ use crate::error::{Error, Result, err};
 /// How long a connector gets to end by itself once it has been asked to.
 const GRACE: Duration = Duration::from_secs(1);
 
-/// What a sync has done for one stream.
+/// What a sync has done for one stream. The example of [`Airbyte`](super::Airbyte) reads one.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct StreamSummary {
@@ -49,7 +52,8 @@ pub(super) struct HandleState {
     pub summaries: Mutex<Vec<StreamSummary>>,
 }
 
-/// Watches or stops an [`Airbyte`](super::Airbyte) connector from another thread.
+/// Watches or stops an [`Airbyte`](super::Airbyte) connector from another thread. That type's example
+/// uses one.
 #[derive(Clone, Default)]
 pub struct AirbyteHandle(pub(super) Arc<HandleState>);
 

@@ -1,4 +1,7 @@
 //! What one line of a connector's output is.
+//!
+//! Lines that are not protocol are logs. But a line that looks as if it was meant as a record or a state
+//! is never taken for one, since that would lose data in silence.
 
 use std::borrow::Cow;
 

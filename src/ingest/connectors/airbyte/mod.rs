@@ -6,13 +6,16 @@
 //! ```
 //!
 //! This folder knows the protocol, and nothing of commits. [`sync`] passes each record and state on to
-//! a [`MultiIngest`](crate::ingest::MultiIngest), and finishes that only if the connector has ended well.
+//! a [`MultiIngest`](crate::ingest::MultiIngest), and finishes only the streams whose [`outcome`] is a
+//! success.
 
 mod catalog;
 mod config;
 mod connection;
+mod counts;
 mod handle;
 mod message;
+mod outcome;
 mod parse;
 mod process;
 mod shard;

@@ -1,4 +1,7 @@
 //! One call of a connector: its process, its logs, and why it failed.
+//!
+//! Two threads drain its pipes, so that it never blocks on one while we wait on the other. It leads a
+//! process group, which ends with it. All that it says is redacted before it is logged or quoted.
 
 use std::collections::VecDeque;
 use std::ffi::OsString;
@@ -12,6 +15,7 @@ use parking_lot::Mutex;
 
 use super::handle::AirbyteHandle;
 use super::message::Descriptor;
+use super::outcome::{StatusReport, StreamStatus};
 use crate::error::{Error, ErrorKind, Hint, Result, err};
 use crate::ingest::values::json::Json;
 use crate::threads::spawn;
@@ -150,9 +154,10 @@ impl Process {
         }
     }
 
-    /// Acts on a line that is neither a record nor a state. Gives the stream that it says has failed.
-    pub fn note(&mut self, line: &str) -> Option<Descriptor> {
-        let message = Json::parse(line).and_then(|json| Some((json.get_string("type")?, json)));
+    /// Acts on a line that is neither a record nor a state. Gives what it says of a stream.
+    pub fn note(&mut self, line: &str) -> Option<StatusReport> {
+        let message = Json::parse(line.trim_start_matches('\u{feff}'));
+        let message = message.and_then(|json| Some((json.get_string("type")?, json)));
         let Some((kind, message)) = message else {
             if !line.trim().is_empty() {
                 tracing::info!("connector: {}", self.handle.redact(line));
@@ -177,8 +182,13 @@ impl Process {
             "TRACE" => {
                 let trace = message.get("trace")?;
                 if let Some(status) = trace.get("stream_status") {
-                    let failed = status.get_string("status")? == "INCOMPLETE";
-                    return Descriptor::within(status).filter(|_| failed);
+                    let word = match &*status.get_string("status")? {
+                        "STARTED" | "RUNNING" => StreamStatus::Started,
+                        "COMPLETE" => StreamStatus::Complete,
+                        "INCOMPLETE" => StreamStatus::Incomplete,
+                        _ => return None,
+                    };
+                    return Some((Descriptor::within(status), word));
                 }
                 let error = trace.get("error")?;
                 let mut parts: Vec<_> =
@@ -194,7 +204,10 @@ impl Process {
                 if self.errors.len() < QUOTED && !self.errors.contains(&text) {
                     self.errors.push(text);
                 }
-                tracing::debug!("connector: {}", say(error, "stack_trace")?);
+                if let Some(stack) = say(error, "stack_trace") {
+                    tracing::debug!("connector: {stack}");
+                }
+                return Some((Descriptor::within(error), StreamStatus::Failed));
             }
             "CONTROL" => {
                 let changes = message.get("control")?.get("connectorConfig")?.get("config")?;

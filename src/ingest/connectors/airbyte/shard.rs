@@ -1,4 +1,7 @@
 //! A stream's shard: its name, its columns, and the route by which records get there.
+//!
+//! The catalog may change from run to run, and the shard's rows must keep their meaning. So a stream
+//! keeps its shard, and a column takes a new type only if that holds all its old values.
 
 use std::collections::HashSet;
 

@@ -1,7 +1,8 @@
 //! From the states that are committed to those that a connector is handed, and that a summary shows.
 //!
-//! A state is kept as the connector wrote it, and goes back byte for byte. The one exception is a
-//! `GLOBAL` state with a part for a stream that starts over, which would not start over with it.
+//! A `state` object is kept as the connector wrote it, and goes back byte for byte: in an array, or for
+//! a `LEGACY` state only its `data`, bare. The one exception is a `GLOBAL` state with a part for a stream
+//! that starts over, which would not start over with it.
 
 use std::collections::HashMap;
 
@@ -12,14 +13,26 @@ use crate::error::{Result, err};
 use crate::ingest::Committed;
 use crate::ingest::values::json::{Json, quote};
 
-/// The states to hand back to the connector. `names` are those of the streams' shards.
+/// The state file for the connector, if there is a state. `names` are those of the streams' shards.
 pub fn to_resume(
     committed: &Committed,
     index: &StreamIndex,
     names: &[String],
-) -> Result<Vec<String>> {
+) -> Result<Option<String>> {
     let own = committed.routes.iter().filter_map(|route| route.state.clone());
-    Ok(shared(committed, index, names)?.into_iter().chain(own).collect())
+    let states: Vec<_> = shared(committed, index, names)?.into_iter().chain(own).collect();
+    let bare = match &states[..] {
+        [] => return Ok(None),
+        [only] => Json::parse(only).and_then(legacy_data),
+        // A connector that has begun to write states of streams reads an array, and migrates the rest.
+        _ => None,
+    };
+    Ok(Some(bare.map_or_else(|| format!("[{}]", states.join(",")), |data| data.text.to_owned())))
+}
+
+/// The contents of a `LEGACY` state. States of the other types may have a `data` too, for old platforms.
+fn legacy_data(state: Json<'_>) -> Option<Json<'_>> {
+    state.get("data").filter(|_| state.get_string("type").is_none_or(|kind| kind == "LEGACY"))
 }
 
 /// The state of all streams, less the parts for those that start over.
@@ -27,7 +40,7 @@ fn shared(committed: &Committed, index: &StreamIndex, names: &[String]) -> Resul
     let Some(state) = committed.shared_state.as_deref().and_then(Json::parse) else {
         return Ok(None);
     };
-    let Some(global) = state.get("global") else {
+    let Some(global) = state.get("global").filter(|_| legacy_data(state).is_none()) else {
         let shared = committed.shared_shard.as_deref().unwrap_or_default();
         return match committed.routes.iter().zip(names).find(|(route, _)| route.was_reset) {
             None => Ok(Some(state.text.to_owned())),

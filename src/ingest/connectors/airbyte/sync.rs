@@ -1,4 +1,8 @@
 //! One `read` of a connector, from its saved state to its last commit.
+//!
+//! Records and states go to the [`MultiIngest`] in the order in which they were printed, so a state
+//! commits with exactly the records before it. Whatever no state covers commits at the end, and only for
+//! the streams that have succeeded.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -7,8 +11,10 @@ use std::time::Instant;
 use crossbeam_channel::RecvTimeoutError;
 
 use super::catalog::{self, AirbyteStream, StreamIndex};
-use super::handle::{AirbyteHandle, StreamSummary};
+use super::counts::RecordCounts;
+use super::handle::StreamSummary;
 use super::message::{Descriptor, StateMessage};
+use super::outcome::StreamOutcomes;
 use super::parse::{OutputEvent, ParsedOutput, Parser};
 use super::process::{Launch, Process, TICK};
 use super::{shard, states};
@@ -24,13 +30,19 @@ const OPENERS: usize = 4;
 /// How many streams that nobody asked for are warned of.
 const MAX_STRAYS: usize = 100;
 
+/// How many failed streams an error names.
+const MAX_NAMED: usize = 8;
+
 /// The user's settings for a sync.
 pub struct SyncOptions {
     pub prefix: String,
     pub workers: usize,
     pub buffer: BufferOptions,
+    /// Whether the streams are from a catalog of the user's, which may be out of date.
+    pub has_catalog: bool,
 }
 
+/// Syncs `streams` into their shards. What has been committed shows in the handle, also after a failure.
 pub fn run(
     launch: &Launch,
     options: &SyncOptions,
@@ -58,29 +70,29 @@ pub fn run(
         });
     let ingest = routes.into_iter().fold(builder, |builder, route| builder.route(route)).start()?;
     let index = StreamIndex::new(streams);
-    let states = states::to_resume(&ingest.committed(), &index, &names)?;
+    let state = states::to_resume(&ingest.committed(), &index, &names)?;
 
     // A few blocks for each thread are in flight, and together they get a part of the budget.
     let threads = options.workers.min(ingest.memory_limit() >> 20).max(1);
     let block_bytes = (ingest.memory_limit() / 16 / threads).clamp(64 << 10, 2 << 20);
     let parser = Arc::new(Parser { index, tables, block_bytes });
-    let (catalog, state) =
-        (catalog::configured(streams).to_string(), format!("[{}]", states.join(",")));
-    let files = [("catalog", catalog.as_str()), ("state", &state)];
-    let (process, lines) = Process::start(launch, "read", &files[..1 + states.len().min(1)])?;
+    let catalog = catalog::configured(streams).to_string();
+    let mut files = vec![("catalog", catalog.as_str())];
+    files.extend(state.as_deref().map(|state| ("state", state)));
+    let (process, lines) = Process::start(launch, "read", &files)?;
     let output = ParsedOutput::start(&parser, lines, threads)?;
     let reader = MessageReader {
         streams,
-        handle: &launch.handle,
+        launch,
+        has_catalog: options.has_catalog,
         process,
         parser,
         ingest,
         lines: 0,
-        counts: vec![0; streams.len()],
-        total: 0,
+        counts: RecordCounts::new(streams.len()),
         shares_state: None,
         strays: HashSet::new(),
-        incomplete: None,
+        outcomes: StreamOutcomes::new(streams.len()),
         miscounted: false,
     };
     reader.run(output)
@@ -89,28 +101,33 @@ pub fn run(
 /// Takes the connector's messages in order.
 struct MessageReader<'a> {
     streams: &'a [AirbyteStream],
-    handle: &'a AirbyteHandle,
+    launch: &'a Launch,
+    has_catalog: bool,
     process: Process,
     parser: Arc<Parser>,
     ingest: MultiIngest,
     lines: u64,
-    /// The records since the last state of each stream, and since the last state of all.
-    counts: Vec<u64>,
-    total: u64,
+    counts: RecordCounts,
     /// Whether the states so far have covered all streams.
     shares_state: Option<bool>,
     strays: HashSet<Descriptor>,
-    incomplete: Option<Descriptor>,
+    outcomes: StreamOutcomes,
     miscounted: bool,
 }
 
 impl MessageReader<'_> {
     fn run(mut self, output: ParsedOutput) -> Result<()> {
-        let read = self.read(output);
+        let (unfinished, read) = match self.read(output).map(|()| self.judge()) {
+            Ok((unfinished, verdict)) => (Some(unfinished), verdict),
+            Err(error) => (None, Err(error)),
+        };
         let unsaved = self.process.unsaved.take();
         drop(self.process);
         // Whatever went wrong, the checkpoints before it are sound.
-        let committed = if read.is_ok() { self.ingest.finish() } else { self.ingest.stop() };
+        let committed = match unfinished {
+            Some(unfinished) => self.ingest.finish_except(&unfinished),
+            None => self.ingest.stop(),
+        };
         if let (Err(first), Err(second)) = (&read, &committed)
             && !first.is_same(second)
         {
@@ -137,12 +154,30 @@ impl MessageReader<'_> {
                 Err(RecvTimeoutError::Disconnected) => break,
             }
         }
-        self.process.finish()?;
-        if let Some(stream) = &self.incomplete {
-            return Err(self.process.failure(&format!("left stream `{stream}` incomplete")));
+        self.process.finish()
+    }
+
+    /// After an exit with 0: the streams that must not be finished, and the error that names them.
+    fn judge(&mut self) -> (Vec<usize>, Result<()>) {
+        let discover =
+            || StreamIndex::discovered(&Process::ask(self.launch, "discover", "catalog")?);
+        let failures = self.outcomes.failures(self.streams, self.has_catalog.then_some(discover));
+        if failures.is_empty() {
+            self.process.warn_of_errors();
+            return (Vec::new(), Ok(()));
         }
-        self.process.warn_of_errors();
-        Ok(())
+        let (mut unfinished, mut reasons): (Vec<_>, Vec<_>) = failures.into_iter().unzip();
+        if reasons.len() > MAX_NAMED {
+            let more = reasons.drain(MAX_NAMED..).count();
+            reasons.push(format!("failed on {more} more"));
+        }
+        // A failure may have held back the state of all streams, or their first state of any kind. The
+        // next run would then send the other streams' last records again.
+        let is_incremental = |at: &usize| self.streams[*at].is_incremental();
+        if self.shares_state != Some(false) && unfinished.iter().any(is_incremental) {
+            unfinished.extend((0..self.streams.len()).filter(is_incremental));
+        }
+        (unfinished, Err(self.process.failure(&reasons.join("; "))))
     }
 
     fn take(&mut self, event: OutputEvent) -> Result<()> {
@@ -150,9 +185,9 @@ impl MessageReader<'_> {
             OutputEvent::Rows(stream, rows) => {
                 let rows = rows?;
                 let count = rows.emitted_at.len() as u64;
-                self.counts[stream] += count;
-                self.total += count;
-                if let Some(summary) = self.handle.0.summaries.lock().get_mut(stream) {
+                self.counts.add(Some(stream), count);
+                self.outcomes.note_read(stream);
+                if let Some(summary) = self.launch.handle.0.summaries.lock().get_mut(stream) {
                     summary.records += count;
                     summary.bytes += rows.bytes;
                     summary.flagged += rows.flagged;
@@ -160,9 +195,9 @@ impl MessageReader<'_> {
                 self.ingest.push_ranked(stream, &rows.batch, &rows.emitted_at)?;
             }
             OutputEvent::Stray(stream) => {
-                self.total += 1;
+                self.counts.add(None, 1);
                 if self.strays.len() < MAX_STRAYS && self.strays.insert(stream.clone()) {
-                    let name = self.handle.redact(&stream.to_string());
+                    let name = self.launch.handle.redact(&stream.to_string());
                     tracing::warn!(
                         "left out the records of `{name}`, which is not a chosen stream"
                     );
@@ -170,7 +205,10 @@ impl MessageReader<'_> {
             }
             OutputEvent::State(state) => self.checkpoint(state)?,
             OutputEvent::Other(line) => {
-                self.incomplete = self.incomplete.take().or(self.process.note(&line))
+                if let Some((stream, status)) = self.process.note(&line) {
+                    let own = stream.and_then(|stream| self.parser.index.get(&stream));
+                    self.outcomes.note_status(own, status);
+                }
             }
             OutputEvent::Garbled(problem) => {
                 let what =
@@ -183,15 +221,14 @@ impl MessageReader<'_> {
 
     fn checkpoint(&mut self, StateMessage { stream, text, records }: StateMessage) -> Result<()> {
         let own = stream.as_ref().map(|stream| self.parser.index.get(stream));
-        let (received, whose) = match own {
-            None => (std::mem::take(&mut self.total), "all streams".to_owned()),
+        match own {
             Some(None) => return Ok(()),
-            Some(Some(own)) => {
-                let name = stream.iter().map(|stream| format!("stream `{stream}`")).collect();
-                (std::mem::take(&mut self.counts[own]), name)
-            }
-        };
+            Some(Some(own)) => self.outcomes.note_read(own),
+            None => {}
+        }
+        let received = self.counts.take(own.flatten(), records);
         if let Some(sent) = records.filter(|sent| *sent != received as f64) {
+            let whose = stream.map_or("all streams".to_owned(), |own| format!("stream `{own}`"));
             let what =
                 format!("counted {sent} records before a state of {whose}, and {received} came");
             if sent > received as f64 {

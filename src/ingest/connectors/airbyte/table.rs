@@ -1,4 +1,6 @@
 //! From records to rows of a shard, with a note of all that its columns do not hold as it was.
+//!
+//! No value stops a sync, and none is lost: whatever a cell does not say exactly goes into [`META`].
 
 use std::collections::HashMap;
 

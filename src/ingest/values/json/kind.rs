@@ -141,12 +141,21 @@ pub enum Fidelity {
     Unfit,
 }
 
-/// An integer, which JSON Schema allows to be written as `7.0`.
+/// An integer, which JSON Schema allows to be written as `7.0` or `4E+3`. The point is moved among the
+/// digits, since a float would round them.
 fn whole<N: std::str::FromStr>(text: &str) -> Option<N> {
     (number_length(text.as_bytes()) == Some(text.len())).then_some(())?;
     text.parse().ok().or_else(|| {
-        let (digits, fraction) = text.split_once('.')?;
-        fraction.bytes().all(|digit| digit == b'0').then(|| digits.parse().ok())?
+        let (mantissa, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));
+        let (before, after) = mantissa.split_once('.').unwrap_or((mantissa, ""));
+        let digits = format!("{before}{after}");
+        let significant = digits.trim_end_matches('0');
+        if significant.trim_start_matches('-').is_empty() {
+            return "0".parse().ok();
+        }
+        let shift = before.len() as i64 - significant.len() as i64;
+        let zeros = u8::try_from(exponent.parse::<i64>().ok()?.checked_add(shift)?).ok()?;
+        format!("{significant}{}", "0".repeat(zeros.into())).parse().ok()
     })
 }
 

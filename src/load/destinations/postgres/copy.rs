@@ -1,4 +1,7 @@
 //! The direct loader: binary `COPY`.
+//!
+//! Rows are encoded into chunks and streamed, so memory does not grow with the step. All of it happens
+//! within a transaction, and a failure leaves nothing behind.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -7,9 +10,8 @@ use bytes::Bytes;
 use futures::SinkExt;
 use tokio_postgres::CopyInSink;
 
-use super::encode::Tuples;
-use super::session::{BRIEF, LONG, Session, Sessions};
-use super::sql::RETRACTIONS;
+use super::screen::ValueScreen;
+use super::session::{BRIEF, LONG, Session};
 use crate::error::Result;
 use crate::load::{Accepted, DirectLoader};
 use crate::load::{Step, StepUpdates};
@@ -57,10 +59,10 @@ impl Copying {
     }
 }
 
-/// Copies insertions straight into the table, within the step's transaction, and retractions into a
-/// temporary one. Or, if `staged`, copies both into the staging table, in a transaction of its own.
+/// Copies insertions straight into the table, within the step's transaction, and retractions into the
+/// staging table. Or, if `staged`, copies both into the staging table, in a transaction of its own.
 pub(super) struct Copier {
-    sessions: Arc<Sessions>,
+    screen: Arc<ValueScreen>,
     session: Session,
     step: Arc<Step>,
     staged: bool,
@@ -70,10 +72,11 @@ pub(super) struct Copier {
 }
 
 impl Copier {
-    pub fn new(sessions: &Arc<Sessions>, step: &Arc<Step>, staged: bool) -> Result<Self> {
+    pub fn new(screen: &Arc<ValueScreen>, step: &Arc<Step>, staged: bool) -> Result<Self> {
+        let sessions = &screen.sessions;
         Ok(Self {
             session: if staged { sessions.borrow(step)? } else { sessions.begun()? },
-            sessions: Arc::clone(sessions),
+            screen: Arc::clone(screen),
             step: Arc::clone(step),
             staged,
             copying: None,
@@ -103,11 +106,9 @@ impl Copier {
 
     fn send_retractions(&mut self) -> Result<()> {
         self.end_copy()?;
-        let (session, columns) = (&self.session, self.session.sql(&self.step).update_columns());
-        let create =
-            format!("CREATE TEMP TABLE IF NOT EXISTS {RETRACTIONS} {columns} ON COMMIT DROP");
-        session.connection.batch(BRIEF, create)?;
-        Copying::start(session, RETRACTIONS)?
+        let (session, sql) = (&self.session, self.session.sql(&self.step));
+        session.connection.batch(BRIEF, sql.create_staging())?;
+        Copying::start(session, &sql.staging())?
             .send(session, std::mem::take(&mut self.retractions))?
             .finish(session)
     }
@@ -116,7 +117,7 @@ impl Copier {
 impl DirectLoader<StepUpdates> for Copier {
     fn accept(&mut self, piece: &StepUpdates) -> Result<Accepted> {
         let step = Arc::clone(&self.step);
-        let tuples = Tuples::new(&step, &piece.updates)?;
+        let tuples = self.screen.tuples(&step, &piece.updates, self.staged)?;
         for (row, &diff) in piece.updates.diffs().iter().enumerate() {
             if self.staged || diff == 1 {
                 tuples.write(row, self.staged, &mut self.rows)?;
@@ -150,6 +151,10 @@ impl DirectLoader<StepUpdates> for Copier {
         if !self.retractions.is_empty() {
             self.send_retractions()?;
         }
-        if self.staged { self.sessions.give_back(&self.step, self.session.clone()) } else { Ok(()) }
+        if self.staged {
+            self.screen.sessions.give_back(&self.step, self.session.clone())
+        } else {
+            Ok(())
+        }
     }
 }

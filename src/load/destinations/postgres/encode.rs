@@ -1,4 +1,7 @@
 //! Rows in PostgreSQL's binary form, which both `COPY` and statement parameters take.
+//!
+//! No value is rounded or rewritten to fit. One that PostgreSQL cannot hold goes to
+//! [`Step::bad_value`], and is written as null if that allows it.
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::{
@@ -8,6 +11,8 @@ use arrow_array::types::{
 use arrow_array::{Array, ArrayRef};
 use arrow_buffer::NullBuffer;
 use arrow_schema::{DataType, Field, TimeUnit};
+use bytes::BytesMut;
+use tokio_postgres::types::{IsNull, ToSql, Type, to_sql_checked};
 
 use crate::error::{Result, err};
 use crate::load::Step;
@@ -221,18 +226,92 @@ fn cell<'a>(field: &Field, array: &'a ArrayRef) -> Result<CellEncoder<'a>> {
     })
 }
 
+/// A value that is in binary form already.
+#[derive(Debug)]
+pub(super) struct Encoded<'a>(pub &'a [u8]);
+
+impl ToSql for Encoded<'_> {
+    fn to_sql(
+        &self,
+        _: &Type,
+        out: &mut BytesMut,
+    ) -> Result<IsNull, Box<dyn std::error::Error + Sync + Send>> {
+        out.extend_from_slice(self.0);
+        Ok(IsNull::No)
+    }
+
+    fn accepts(_: &Type) -> bool {
+        true
+    }
+
+    to_sql_checked!();
+}
+
+/// Why the database cannot hold a value that its type could.
+#[derive(Clone, Copy)]
+pub(super) enum Refusal {
+    Character,
+    Size,
+}
+
+impl Refusal {
+    fn why(self) -> &'static str {
+        match self {
+            Self::Character => "has a character that the database's encoding lacks (UTF8 has all)",
+            Self::Size => "makes the row too big for a page of PostgreSQL",
+        }
+    }
+}
+
 /// Writes the rows of one batch as tuples: the number of fields, and each field after its length.
 pub(super) struct Tuples<'a> {
     step: &'a Step,
     updates: &'a UpdateBatch<Time>,
     cells: Vec<(Option<&'a NullBuffer>, CellEncoder<'a>)>,
+    /// For each value, row by row. It is empty until one is refused.
+    refusals: Vec<Option<Refusal>>,
 }
 
 impl<'a> Tuples<'a> {
     pub fn new(step: &'a Step, updates: &'a UpdateBatch<Time>) -> Result<Self> {
         let columns = updates.rows().schema_ref().fields().iter().zip(updates.rows().columns());
         let cells = columns.map(|(field, array)| Ok((array.nulls(), cell(field, array)?)));
-        Ok(Self { step, updates, cells: cells.collect::<Result<_>>()? })
+        Ok(Self { step, updates, cells: cells.collect::<Result<_>>()?, refusals: Vec::new() })
+    }
+
+    pub fn len(&self) -> usize {
+        self.updates.len()
+    }
+
+    pub fn diff(&self, row: usize) -> i64 {
+        self.updates.diffs()[row]
+    }
+
+    /// Makes a value a bad one.
+    pub fn refuse(&mut self, row: usize, column: usize, refusal: Refusal) {
+        self.refusals.resize(self.len() * self.cells.len(), None);
+        self.refusals[row * self.cells.len() + column] = Some(refusal);
+    }
+
+    #[inline]
+    fn refusal(&self, row: usize, column: usize) -> Option<Refusal> {
+        *self.refusals.get(row * self.cells.len() + column)?
+    }
+
+    /// The bytes that a value would be written as, unless it is null or bad. Nothing is reported.
+    pub fn value<'b>(
+        &self,
+        row: usize,
+        column: usize,
+        scratch: &'b mut Vec<u8>,
+    ) -> Option<&'b [u8]> {
+        let (nulls, cell) = &self.cells[column];
+        if nulls.is_some_and(|nulls| nulls.is_null(row)) || self.refusal(row, column).is_some() {
+            return None;
+        }
+        scratch.clear();
+        cell(row, scratch).ok()?;
+        scratch.get(NULL.len()..)
     }
 
     /// Appends a row, with its diff as a last field if `with_diff`.
@@ -241,7 +320,10 @@ impl<'a> Tuples<'a> {
         for (column, (nulls, cell)) in self.cells.iter().enumerate() {
             if nulls.is_some_and(|nulls| nulls.is_null(row)) {
                 out.extend_from_slice(&NULL);
-            } else if let Err(why) = cell(row, out) {
+            } else if let Err(why) = self
+                .refusal(row, column)
+                .map_or_else(|| cell(row, out), |refusal| Err(refusal.why()))
+            {
                 self.step.bad_value(self.updates, row, column, why)?;
                 out.extend_from_slice(&NULL);
             }

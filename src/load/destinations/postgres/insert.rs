@@ -1,12 +1,13 @@
 //! The insert loader: multi-row `INSERT`s into the staging table.
+//!
+//! Each request is one transaction on a session of its own. Readers see none of its rows until the
+//! step's commit moves them.
 
 use std::sync::Arc;
 
-use bytes::BytesMut;
-use tokio_postgres::types::{IsNull, ToSql, Type, to_sql_checked};
-
-use super::encode::{Tuples, fields};
-use super::session::{LONG, Sessions};
+use super::encode::{Encoded, fields};
+use super::screen::ValueScreen;
+use super::session::LONG;
 use crate::error::Result;
 use crate::load::destinations::names::list;
 use crate::load::{InsertRequest, RequestBuilder};
@@ -15,30 +16,9 @@ use crate::load::{Step, StepUpdates};
 /// The parameters of one statement. The protocol allows 65,535, but longer statements plan slowly.
 const PARAMETERS: usize = 4096;
 
-/// A value that is in binary form already.
-#[derive(Debug)]
-struct Encoded<'a>(&'a [u8]);
-
-impl ToSql for Encoded<'_> {
-    fn to_sql(
-        &self,
-        _: &Type,
-        out: &mut BytesMut,
-    ) -> Result<IsNull, Box<dyn std::error::Error + Sync + Send>> {
-        out.extend_from_slice(self.0);
-        Ok(IsNull::No)
-    }
-
-    fn accepts(_: &Type) -> bool {
-        true
-    }
-
-    to_sql_checked!();
-}
-
 /// Encoded updates: a builder while it grows, and then a request.
 pub(super) struct Inserts {
-    sessions: Arc<Sessions>,
+    screen: Arc<ValueScreen>,
     step: Arc<Step>,
     tuples: Vec<u8>,
     rows: usize,
@@ -46,9 +26,9 @@ pub(super) struct Inserts {
 }
 
 impl Inserts {
-    pub fn new(sessions: &Arc<Sessions>, step: &Arc<Step>, max_bytes: usize) -> Self {
-        let (sessions, step) = (Arc::clone(sessions), Arc::clone(step));
-        Self { sessions, step, tuples: Vec::new(), rows: 0, max_bytes }
+    pub fn new(screen: &Arc<ValueScreen>, step: &Arc<Step>, max_bytes: usize) -> Self {
+        let (screen, step) = (Arc::clone(screen), Arc::clone(step));
+        Self { screen, step, tuples: Vec::new(), rows: 0, max_bytes }
     }
 }
 
@@ -57,13 +37,13 @@ impl RequestBuilder<StepUpdates> for Inserts {
 
     fn accept(&mut self, piece: StepUpdates) -> Result<Option<Self>> {
         let before = self.tuples.len();
-        let tuples = Tuples::new(&self.step, &piece.updates)?;
+        let tuples = self.screen.tuples(&self.step, &piece.updates, true)?;
         (0..piece.updates.len()).try_for_each(|row| tuples.write(row, true, &mut self.tuples))?;
         drop(tuples);
         self.rows += piece.updates.len();
         // Full if another piece like this one would not fit.
         let full = 2 * self.tuples.len() - before > self.max_bytes;
-        let empty = Self::new(&self.sessions, &self.step, self.max_bytes);
+        let empty = Self::new(&self.screen, &self.step, self.max_bytes);
         Ok(full.then(|| std::mem::replace(self, empty)))
     }
 
@@ -81,7 +61,7 @@ fn statement(table: &str, rows: usize, width: usize) -> String {
 impl InsertRequest for Inserts {
     /// Called once: after a failure the whole step starts again, with a new staging table.
     fn submit(&mut self) -> Result<()> {
-        let session = self.sessions.borrow(&self.step)?;
+        let session = self.screen.sessions.borrow(&self.step)?;
         let (table, width) = (session.sql(&self.step).staging(), self.step.columns().len() + 1);
         let (tuples, rows, full) =
             (std::mem::take(&mut self.tuples), self.rows, (PARAMETERS / width).max(1));
@@ -101,6 +81,6 @@ impl InsertRequest for Inserts {
             }
             Ok(())
         })?;
-        self.sessions.give_back(&self.step, session)
+        self.screen.sessions.give_back(&self.step, session)
     }
 }

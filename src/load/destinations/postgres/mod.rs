@@ -1,14 +1,22 @@
 //! PostgreSQL as a destination.
 //!
 //! With one connection, a step is one transaction. With several, they fill a staging table, and one
-//! transaction moves its rows. That table is logged, since a crash would silently empty any other.
+//! transaction moves its rows. A single connection stages only its retractions there, which needs no
+//! privilege that creating the table did not.
+//!
+//! The staging table is unlogged, which keeps it out of every publication. A crash empties it, but also
+//! ends the session in which the step began, and no other commits the step. The commit checks the count
+//! of rows besides.
 //!
 //! The progress row is locked only at the very end of a step. So a new load can put its fence while
 //! an old one is stuck. It then ends the old one's sessions, whose locks would be in its way.
 
+mod charset;
 mod copy;
 mod encode;
 mod insert;
+mod row_size;
+mod screen;
 mod session;
 mod sql;
 
@@ -17,12 +25,14 @@ use std::sync::Arc;
 
 use self::copy::Copier;
 use self::insert::Inserts;
+use self::screen::ValueScreen;
 use self::session::{BRIEF, LONG, Session, Sessions, get};
 use super::names::{OURS, PROGRESS_COLUMNS};
 use super::options::{BuiltInOptions, LoaderKind};
 use crate::error::{Result, err};
 use crate::load::{
     Destination, FoundTable, NameRules, ProgressRow, Step, StepCounts, StepLoader, TablePresence,
+    TableSetup,
 };
 use crate::storage::postgres::Server;
 use crate::storage::sql::quote;
@@ -77,6 +87,19 @@ impl Session {
              AND pid <> pg_backend_pid(); EXCEPTION WHEN insufficient_privilege THEN NULL; END $$"
         );
         self.connection.batch(BRIEF, sql)
+    }
+
+    /// Whether a publication would refuse deletes from a table, for want of a replica identity that
+    /// this role can give it. A table that this release has made has one from the start.
+    fn needs_replica_identity(&self, table: &str) -> Result<bool> {
+        let sql = "SELECT FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace \
+                   WHERE relnamespace = $1::regnamespace AND relname = $2 AND relreplident <> 'f' \
+                   AND pg_has_role(relowner, 'USAGE') \
+                   AND NOT EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid \
+                       AND (indisreplident OR indisprimary AND relreplident = 'd')) \
+                   AND EXISTS (SELECT FROM pg_publication_tables JOIN pg_publication USING (pubname) \
+                       WHERE pubdelete AND schemaname = nspname AND tablename = relname)";
+        Ok(!self.query(sql, &[&self.schema, table])?.is_empty())
     }
 
     /// Starts a transaction of a step, and says whether its fence still stands.
@@ -167,25 +190,30 @@ impl Destination for PostgresTables {
         if !session.open_step(step)? {
             return Ok(false);
         }
+        let stays = matches!(step.setup(), TableSetup::Extend { .. } | TableSetup::Refill { .. });
+        if stays && session.needs_replica_identity(step.table())? {
+            // In a transaction of its own, since it locks readers out until it commits.
+            session.connection.batch(LONG, format!("{} COMMIT", sql.set_replica_identity()))?;
+            if !session.open_step(step)? {
+                return Ok(false);
+            }
+        }
         match self.staged {
-            true => session.connection.batch(
-                BRIEF,
-                format!("CREATE TABLE {} {}; COMMIT", sql.staging(), sql.update_columns()),
-            ),
+            true => session.connection.batch(BRIEF, format!("{}; COMMIT", sql.create_staging())),
             false => session.connection.batch(LONG, sql.setup()),
         }
         .map(|()| true)
     }
 
     fn loader(self: Arc<Self>) -> StepLoader {
-        let (sessions, staged) = (Arc::clone(&self.sessions), self.staged);
+        let (screen, staged) = (Arc::new(ValueScreen::new(&self.sessions)), self.staged);
         match self.options.loader {
             LoaderKind::Direct => {
-                StepLoader::direct(move |step| Copier::new(&sessions, step, staged))
+                StepLoader::direct(move |step| Copier::new(&screen, step, staged))
             }
             LoaderKind::Insert => {
                 StepLoader::insert(self.options.memory / 8, 2, move |step, bytes| {
-                    Inserts::new(&sessions, step, bytes)
+                    Inserts::new(&screen, step, bytes)
                 })
             }
         }
@@ -209,8 +237,7 @@ impl Destination for PostgresTables {
         }
         if counts.deleted > 0 {
             connection.batch(LONG, sql.prepare_retraction())?;
-            let updates = if self.staged { sql.staging() } else { sql::RETRACTIONS.to_owned() };
-            let (found, wanted) = (session.change(sql.retract(&updates))?, counts.deleted);
+            let (found, wanted) = (session.change(sql.retract())?, counts.deleted);
             if found != wanted {
                 return Err(step.not_found(format_args!(
                     "{} of {wanted} retracted rows",
@@ -218,7 +245,7 @@ impl Destination for PostgresTables {
                 )));
             }
         }
-        if self.staged {
+        if self.staged || counts.deleted > 0 {
             connection.batch(BRIEF, format!("DROP TABLE {}", sql.staging()))?;
         }
         let update = format!(

@@ -1,6 +1,9 @@
 //! Connections that are set up for loading, and the ones that a process keeps.
+//!
+//! The leader has one for the step's transaction. Loaders take others from a pool, and return them only
+//! after a success, so a session in the pool is never within a transaction.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -18,6 +21,15 @@ pub(super) const BRIEF: Duration = Duration::from_secs(60);
 
 /// The limit for any other. A dead peer is noticed much sooner, by the socket's keep-alive.
 pub(super) const LONG: Duration = Duration::from_secs(7 * 24 * 3600);
+
+/// What a database can hold, where that is not the same in all.
+#[derive(Clone, Copy)]
+pub(super) struct DatabaseLimits {
+    /// Whether text is converted to an encoding that lacks some characters.
+    pub converts_text: bool,
+    /// The size of the largest row.
+    pub row_bytes: usize,
+}
 
 #[derive(Clone)]
 pub(super) struct Session {
@@ -41,6 +53,16 @@ impl Session {
             err!(External, "no schema of the search path exists: create one, or set search_path")
         })?;
         Ok(Self { schema: quote(&schema).into(), ..session })
+    }
+
+    fn limits(&self) -> Result<DatabaseLimits> {
+        // SQL_ASCII stores bytes as they come. A page spends 32 bytes on itself and its first row.
+        let sql = "SELECT current_setting('server_encoding') NOT IN ('UTF8', 'SQL_ASCII'), \
+                   current_setting('block_size')::integer - 32";
+        let rows = self.query(sql, &[])?;
+        let row = rows.first().ok_or_else(|| Error::internal("a SELECT gave no row"))?;
+        let row_bytes = get::<i32>(row, 1)?.unsigned_abs() as usize;
+        Ok(DatabaseLimits { converts_text: get(row, 0)?, row_bytes })
     }
 
     pub fn sql<'a>(&'a self, step: &'a Step) -> StepSql<'a> {
@@ -77,17 +99,31 @@ pub(super) struct Sessions {
     /// Those that staged rows, with the fence that they did it under. A new fence follows every
     /// failure, which may have broken them.
     idle: Mutex<Vec<(String, Session)>>,
+    /// Known once any session has been opened.
+    limits: OnceLock<DatabaseLimits>,
 }
 
 impl Sessions {
     pub fn new(server: Server) -> Self {
-        Self { server, main: Mutex::default(), idle: Mutex::default() }
+        Self { server, main: Mutex::default(), idle: Mutex::default(), limits: OnceLock::new() }
+    }
+
+    fn open(&self) -> Result<Session> {
+        let session = Session::open(&self.server)?;
+        if self.limits.get().is_none() {
+            let _ = self.limits.set(session.limits()?);
+        }
+        Ok(session)
+    }
+
+    pub fn limits(&self, step: &Step) -> Result<DatabaseLimits> {
+        self.limits.get().map_or_else(|| self.aside(step, Session::limits), |known| Ok(*known))
     }
 
     pub fn main(&self) -> Result<Session> {
         match &mut *self.main.lock() {
             Some(session) => Ok(session.clone()),
-            none => Ok(none.insert(Session::open(&self.server)?).clone()),
+            none => Ok(none.insert(self.open()?).clone()),
         }
     }
 
@@ -96,8 +132,7 @@ impl Sessions {
         self.main.lock().clone().ok_or_else(|| Error::internal("no step has begun"))
     }
 
-    /// A session of its own for staging, within a transaction.
-    pub fn borrow(&self, step: &Step) -> Result<Session> {
+    fn take_idle(&self, step: &Step) -> Result<Session> {
         let idle = {
             let mut idle = self.idle.lock();
             idle.retain(|(fence, session)| {
@@ -105,8 +140,20 @@ impl Sessions {
             });
             idle.pop()
         };
-        let session =
-            idle.map_or_else(|| Session::open(&self.server), |(_, session)| Ok(session))?;
+        idle.map_or_else(|| self.open(), |(_, session)| Ok(session))
+    }
+
+    /// Asks the server something outside of the step's transactions, which an error would end.
+    pub fn aside<R>(&self, step: &Step, ask: impl FnOnce(&Session) -> Result<R>) -> Result<R> {
+        let session = self.take_idle(step)?;
+        let answer = ask(&session)?;
+        self.idle.lock().push((step.fence().to_owned(), session));
+        Ok(answer)
+    }
+
+    /// A session of its own for staging, within a transaction.
+    pub fn borrow(&self, step: &Step) -> Result<Session> {
+        let session = self.take_idle(step)?;
         session.connection.batch(BRIEF, session.sql(step).begin())?;
         Ok(session)
     }

@@ -1,4 +1,7 @@
-//! The statements of a step.
+//! The statements of a step, as text. Nothing here talks to the server.
+//!
+//! Every name of the user's is quoted and every table has its schema, so no name can mean anything else.
+//! The columns of our own tables go by position: `c0`, `c1` and so on.
 
 use super::encode::sql_type;
 use crate::load::destinations::names::{OURS, hash, index_of, list};
@@ -7,9 +10,6 @@ use crate::storage::sql::quote;
 
 /// How many columns go into the hash that retracted rows are found by.
 const HASHED: usize = 32;
-
-/// Holds the retractions of a step that writes straight to its table.
-pub(super) const RETRACTIONS: &str = "pg_temp._tpersist_retractions";
 
 /// The two halves of the advisory lock that marks the sessions which are writing for a table.
 pub(super) fn lock_key(schema: &str, table: &str) -> (u32, u32) {
@@ -63,10 +63,27 @@ impl StepSql<'_> {
         )
     }
 
-    /// The columns of a table of updates.
-    pub fn update_columns(&self) -> String {
+    fn create_unlogged(&self, table: &str, with_diff: bool) -> String {
         let fields = self.step.schema().fields();
-        format!("({}, diff bigint)", self.all(|at| format!("c{at} {}", sql_type(&fields[at]))))
+        let columns = self.all(|at| format!("c{at} {}", sql_type(&fields[at])));
+        let diff = if with_diff { ", diff bigint" } else { "" };
+        format!("CREATE UNLOGGED TABLE IF NOT EXISTS {table} ({columns}{diff})")
+    }
+
+    pub fn create_staging(&self) -> String {
+        self.create_unlogged(&self.staging(), true)
+    }
+
+    /// A new name for a table to try rows in, and the statement that makes it.
+    pub fn trial_table(&self, with_diff: bool) -> (String, String) {
+        let table = format!("{}.{OURS}_trial_{}", self.schema, uuid::Uuid::new_v4().simple());
+        let create = self.create_unlogged(&table, with_diff);
+        (table, create)
+    }
+
+    /// Lets a published table take deletes. It has no key, so only a whole row identifies one.
+    pub fn set_replica_identity(&self) -> String {
+        format!("ALTER TABLE {} REPLICA IDENTITY FULL;", self.table())
     }
 
     /// Makes the table ready for the step's rows.
@@ -74,8 +91,11 @@ impl StepSql<'_> {
         let (table, fields) = (self.table(), self.step.schema().fields());
         let column = |at: usize| format!("{} {}", self.name(at), sql_type(&fields[at]));
         // The constraint marks the table as ours, and lasts through a dump and restore.
-        let create =
-            format!("CREATE TABLE {table} ({}, CONSTRAINT {OURS} CHECK (true));", self.all(column));
+        let create = format!(
+            "CREATE TABLE {table} ({}, CONSTRAINT {OURS} CHECK (true)); {}",
+            self.all(column),
+            self.set_replica_identity()
+        );
         let alter = |known: usize, retyped: &[usize]| {
             let retype = |&at: &usize| {
                 format!("ALTER {} TYPE {} USING NULL", self.name(at), sql_type(&fields[at]))
@@ -134,9 +154,9 @@ impl StepSql<'_> {
         )
     }
 
-    /// Deletes as many copies of each row as `updates` retracts. Rows are compared in their binary
-    /// form, in which null equals null, NaN equals NaN, the zeros differ, and JSON is its text.
-    pub fn retract(&self, updates: &str) -> String {
+    /// Deletes as many copies of each row as the staging table retracts. Rows are compared in their
+    /// binary form, in which null equals null, NaN equals NaN, the zeros differ, and JSON is its text.
+    pub fn retract(&self) -> String {
         let (theirs, ours) = (|at| format!("c{at}"), |at| format!("t.{}", self.name(at)));
         format!(
             "DELETE FROM {table} AS doomed USING \
@@ -150,6 +170,7 @@ impl StepSql<'_> {
             self.row_hash(ours),
             self.all(ours),
             table = self.table(),
+            updates = self.staging(),
         )
     }
 }

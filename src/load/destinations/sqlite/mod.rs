@@ -1,4 +1,7 @@
 //! SQLite as a destination. A step is one write transaction on one connection.
+//!
+//! That transaction holds the rows and the progress alike, and SQLite has one writer at a time. So
+//! nothing is staged, and a failure leaves nothing behind.
 
 mod file;
 mod rows;

@@ -1,18 +1,22 @@
 //! Blobs in an S3-compatible store.
+//!
+//! This file turns AWS's usual settings into a client of `object_store`. That client makes only four
+//! plain requests, which every such store has: put, get a range, list, and delete one object.
+
+mod http;
+mod prefix;
 
 use std::collections::HashMap;
 use std::ops::Range;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
-use object_store::prefix::PrefixStore;
 use object_store::{ClientConfigKey, RetryConfig};
 
+use self::prefix::StorePrefix;
 use super::Blob;
-use super::object::ObjectBlob;
 use crate::error::{Result, err};
 
 /// Settings by the names of their environment variables.
@@ -31,12 +35,26 @@ fn has_credentials(settings: &Settings) -> bool {
 }
 
 /// A [`Blob`] in a bucket of S3, or of a store that speaks its protocol.
+///
+/// Making one sends no request. A missing bucket shows in the first write as
+/// [`NotFound`](crate::ErrorKind::NotFound), and refused credentials or an untrusted certificate in
+/// the first call as [`InvalidInput`](crate::ErrorKind::InvalidInput).
+///
+/// ```
+/// use timely_persist::storage::S3Blob;
+///
+/// let endpoint = ("AWS_ENDPOINT_URL", "http://127.0.0.1:9000");
+/// let keys = [("AWS_ACCESS_KEY_ID", "me"), ("AWS_SECRET_ACCESS_KEY", "secret")];
+/// let blob = S3Blob::with_settings("s3://lake/sales 2024", keys.into_iter().chain([endpoint]))?;
+/// # Ok::<(), timely_persist::Error>(())
+/// ```
 #[derive(Debug)]
-pub struct S3Blob(ObjectBlob);
+pub struct S3Blob(StorePrefix);
 
 impl S3Blob {
     /// Keeps blobs under `s3://bucket/prefix`, with the settings of the `AWS_…` environment variables,
-    /// and then of the profile in `~/.aws`. The bucket must exist.
+    /// and then of the profile in `~/.aws`. The bucket must exist. The prefix is taken as it is
+    /// written, and is not percent-decoded. It fails as [`with_settings`](Self::with_settings) does.
     ///
     /// An EC2 instance's role is used only with `AWS_EC2_METADATA_DISABLED=false`, so that missing
     /// credentials are an error and not a long wait for an address that is not there.
@@ -52,6 +70,9 @@ impl S3Blob {
 
     /// The same with these settings alone, each named as its environment variable is: such as
     /// `AWS_ENDPOINT_URL`, `AWS_REGION`, `AWS_ACCESS_KEY_ID` and `AWS_SECRET_ACCESS_KEY`.
+    ///
+    /// It fails with [`InvalidInput`](crate::ErrorKind::InvalidInput) if the URL or a setting is
+    /// malformed, if there are no credentials, or if `AWS_CA_BUNDLE` names no file of certificates.
     pub fn with_settings(
         url: &str,
         settings: impl IntoIterator<Item = (impl Into<String>, impl Into<String>)>,
@@ -79,8 +100,14 @@ impl S3Blob {
                  or AWS_EC2_METADATA_DISABLED=false to use an instance's role"
             ));
         }
-        // The store retries by itself, and knows which calls are safe to repeat.
+        let client = settings.get("AWS_CA_BUNDLE").map(|file| http::trusting(file)).transpose()?;
         let mut builder = AmazonS3Builder::new()
+            // First, since it replaces all settings of the client.
+            .with_client_options(client.unwrap_or_default())
+            .with_http_connector(http::StrictQueries)
+            // Blobs are deleted one at a time anyway, and some servers have no other way.
+            .with_disable_bulk_delete(true)
+            // The store retries by itself, and knows which calls are safe to repeat.
             .with_retry(RetryConfig {
                 max_retries: 0,
                 retry_timeout: Duration::from_secs(60),
@@ -110,10 +137,7 @@ impl S3Blob {
             .with_bucket_name(bucket)
             .build()
             .map_err(|cause| err!(InvalidInput, from cause, "cannot use {url}: {cause}"))?;
-        Ok(Self(ObjectBlob {
-            store: Arc::new(PrefixStore::new(store, prefix)),
-            name: url.to_owned(),
-        }))
+        Ok(Self(StorePrefix::new(&store, prefix, url)))
     }
 }
 
@@ -141,6 +165,7 @@ fn add_profile(settings: &mut Settings) {
                     "endpoint_url" if !settings.contains_key("AWS_ENDPOINT") => {
                         "AWS_ENDPOINT_URL".to_owned()
                     }
+                    "ca_bundle" => "AWS_CA_BUNDLE".to_owned(),
                     key @ ("aws_access_key_id" | "aws_secret_access_key" | "aws_session_token")
                         if !keys_given =>
                     {
@@ -160,14 +185,14 @@ impl Blob for S3Blob {
     }
 
     fn get(&self, key: &str, range: Range<u64>) -> Result<Option<Bytes>> {
-        self.0.get(key, range)
+        self.0.objects()?.get(key, range)
     }
 
     fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
-        self.0.list(folder)
+        self.0.objects()?.list(folder)
     }
 
     fn delete(&self, key: &str) -> Result<()> {
-        self.0.delete(key)
+        self.0.objects()?.delete(key)
     }
 }
