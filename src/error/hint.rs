@@ -35,6 +35,8 @@ pub enum Hint {
     Delimiter,
     /// Reading quotes as ordinary characters.
     NoQuotes,
+    /// What a backslash means in a file.
+    Escapes,
     /// The line of a file's header, with the line if one is meant. Line 0 says that there is none.
     HeaderLine(Option<u64>),
     /// Reading a point as the decimal separator.
@@ -49,6 +51,8 @@ pub enum Hint {
     ColumnType(Option<String>),
     /// Reading this column as text.
     TextColumn(String),
+    /// The format of the files that are ingested.
+    FileFormat,
     /// What the names of a connector's shards start with.
     Prefix,
     /// How long a connector may be silent.
@@ -75,6 +79,8 @@ impl fmt::Display for Hint {
             Self::Encoding(label) => &format!("FileOptions::encoding({label:?})"),
             Self::Delimiter => "FileOptions::delimiter",
             Self::NoQuotes => "FileOptions::quoting(false)",
+            Self::Escapes => "FileOptions::escapes",
+            Self::FileFormat => "FileOptions::format",
             Self::HeaderLine(None) => "FileOptions::header_line",
             Self::HeaderLine(Some(line)) => &format!("FileOptions::header_line({line})"),
             Self::DecimalPoint => "DecimalSeparator::Point",

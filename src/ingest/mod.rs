@@ -22,7 +22,7 @@ pub use connectors::airbyte::{
     Airbyte, AirbyteConnection, AirbyteHandle, AirbyteStream, StreamSummary,
 };
 #[cfg(feature = "files")]
-pub use connectors::files::{FileFormat, FileOptions, Files, parse_type};
+pub use connectors::files::{Escapes, FileFormat, FileOptions, Files, parse_type};
 pub use connectors::sql::Table;
 pub use mode::IngestMode;
 pub use multi::{MultiIngest, MultiIngestBuilder, Route};

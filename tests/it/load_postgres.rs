@@ -158,7 +158,8 @@ fn text_outside_the_encoding_is_a_bad_value(server: &Postgres, loader: LoaderKin
         ("sql_ascii", vec![0, 1, 2, 3, 4, 5, 6]),
     ];
     for (encoding, held) in encodings {
-        let (url, sql) = database(server, encoding, &format!("ENCODING '{encoding}'"));
+        let options = format!("ENCODING '{encoding}'");
+        let (url, sql) = database(server, encoding, &options);
         let (store, load) = (Store::in_memory().unwrap(), Load::to(url).loader(loader));
         append(&store, "t", &columns, &[1; 7]);
         if held.len() < texts.len() {

@@ -22,6 +22,8 @@ fn flag(hint: &Hint) -> Option<String> {
         Hint::Encoding(label) => &format!("--encoding {label}"),
         Hint::Delimiter => "--delimiter",
         Hint::NoQuotes => "--no-quotes",
+        Hint::Escapes => "--escapes",
+        Hint::FileFormat => "--format jsonl",
         Hint::HeaderLine(None) => "--header-line",
         Hint::HeaderLine(Some(line)) => &format!("--header-line {line}"),
         Hint::DecimalPoint => "--decimal point",

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use timely_persist::arrow_schema::DataType;
 use timely_persist::ingest::{
-    DateOrder, DecimalSeparator, FileFormat, FileOptions, Files, IngestMode, parse_type,
+    DateOrder, DecimalSeparator, Escapes, FileFormat, FileOptions, Files, IngestMode, parse_type,
 };
 use timely_persist::{Error, ErrorKind, Result};
 
@@ -73,6 +73,10 @@ struct DialectArgs {
     #[arg(long)]
     no_quotes: bool,
 
+    /// What a backslash escapes: nothing, quotes and itself, or all as in PostgreSQL's text format
+    #[arg(long, value_name = "none|quotes|all")]
+    escapes: Option<Escapes>,
+
     /// The mark before a number's fraction
     #[arg(long, value_name = "point|comma")]
     decimal: Option<DecimalSeparator>,
@@ -107,6 +111,7 @@ impl DialectArgs {
             if self.no_quotes { FileOptions::new().quoting(false) } else { FileOptions::new() };
         options = self.format.into_iter().fold(options, FileOptions::format);
         options = self.encoding.into_iter().fold(options, FileOptions::encoding);
+        options = self.escapes.into_iter().fold(options, FileOptions::escapes);
         options = self.delimiter.into_iter().fold(options, FileOptions::delimiter);
         options = self.decimal.into_iter().fold(options, FileOptions::decimal_separator);
         options = self.date_order.into_iter().fold(options, FileOptions::date_order);

@@ -124,6 +124,11 @@ impl IngestOptions {
         Self { cursor: Some(field.into()), ..self }
     }
 
+    /// Takes back [`cursor`](Self::cursor), for a stream that decides by itself when that applies.
+    pub fn without_cursor(self) -> Self {
+        Self { cursor: None, ..self }
+    }
+
     /// In an upsert, a record deletes its key if this field is set: neither null, false, zero nor
     /// empty text. An older record that arrives later does not bring the key back.
     pub fn deleted_when(self, field: impl Into<String>) -> Self {

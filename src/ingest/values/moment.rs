@@ -47,14 +47,20 @@ pub fn days(year: u32, month: u32, day: u32) -> Option<i32> {
 }
 
 pub fn read(text: &str, style: Style) -> Result<Moment, Miss> {
-    let mut scanner = MomentScanner(text.as_bytes());
+    let mut scanner = MomentScanner::new(text.as_bytes());
     let date = scanner.date(style).ok_or(Miss::Unfit)?;
     let mut moment = Moment { seconds: 0, nanos: 0, has_time: false, zoned: false };
-    if !scanner.0.is_empty() {
+    if !scanner.rest.is_empty() {
         moment = scanner.time().ok_or(Miss::Unfit)?;
     }
     moment.seconds += i64::from(date?) * DAY_SECONDS;
     Ok(moment)
+}
+
+/// Whether `text` starts with a date whose year has two digits.
+pub fn has_short_year(text: &str, style: Style) -> bool {
+    let mut scanner = MomentScanner::new(text.as_bytes());
+    scanner.date(style).is_some() && scanner.has_short_year
 }
 
 /// A date, a time of day or both, in ISO 8601 alone.
@@ -72,7 +78,7 @@ pub struct Iso {
 #[inline]
 pub fn read_iso(text: &str) -> Option<Iso> {
     let (date, rest) = text.as_bytes().split_first_chunk::<10>()?;
-    let mut scanner = MomentScanner(date);
+    let mut scanner = MomentScanner::new(date);
     let year = scanner.digits(4).filter(|_| scanner.skip("-"))?;
     let month = scanner.digits(2).filter(|_| scanner.skip("-"))?;
     let days = days(year, month, scanner.digits(2)?)?;
@@ -84,7 +90,7 @@ pub fn read_iso(text: &str) -> Option<Iso> {
 
 /// Reads a time of day, with or without a zone.
 pub fn read_iso_time(text: &[u8]) -> Option<Iso> {
-    let mut scanner = MomentScanner(text);
+    let mut scanner = MomentScanner::new(text);
     let hour = scanner.digits(2)?;
     let (seconds, nanos, more) = scanner.within_hour(&["."])?;
     scanner.skip(" ");
@@ -94,7 +100,8 @@ pub fn read_iso_time(text: &[u8]) -> Option<Iso> {
 
 /// `20240131`, which is a date only in a column that the user says has dates.
 pub fn read_compact(text: &str) -> Option<Moment> {
-    let (value, 8) = MomentScanner(text.as_bytes()).number().filter(|_| text.len() == 8)? else {
+    let (value, 8) = MomentScanner::new(text.as_bytes()).number().filter(|_| text.len() == 8)?
+    else {
         return None;
     };
     let seconds = i64::from(days(value / 10_000, value / 100 % 100, value % 100)?) * DAY_SECONDS;
@@ -102,7 +109,10 @@ pub fn read_compact(text: &str) -> Option<Moment> {
 }
 
 /// The text that is still to be read.
-struct MomentScanner<'a>(&'a [u8]);
+struct MomentScanner<'a> {
+    rest: &'a [u8],
+    has_short_year: bool,
+}
 
 /// One of the three parts of a date.
 #[derive(Clone, Copy)]
@@ -113,17 +123,22 @@ enum DatePart {
 }
 
 impl<'a> MomentScanner<'a> {
+    fn new(rest: &'a [u8]) -> Self {
+        Self { rest, has_short_year: false }
+    }
+
     fn take(&mut self, wanted: impl Fn(&u8) -> bool) -> &'a [u8] {
-        let (taken, rest) = self.0.split_at(self.0.iter().take_while(|byte| wanted(byte)).count());
-        self.0 = rest;
+        let (taken, rest) =
+            self.rest.split_at(self.rest.iter().take_while(|byte| wanted(byte)).count());
+        self.rest = rest;
         taken
     }
 
     /// Skips `word`, in any case, if it is next.
     fn skip(&mut self, word: &str) -> bool {
-        let split = self.0.split_at_checked(word.len());
+        let split = self.rest.split_at_checked(word.len());
         let found = split.filter(|(start, _)| start.eq_ignore_ascii_case(word.as_bytes()));
-        found.map(|(_, rest)| self.0 = rest).is_some()
+        found.map(|(_, rest)| self.rest = rest).is_some()
     }
 
     fn number(&mut self) -> Option<(u32, usize)> {
@@ -192,7 +207,12 @@ impl<'a> MomentScanner<'a> {
             }
             _ => return None,
         };
-        Some(if year_width == 2 && !style.short_years { Err(WHICH_CENTURY) } else { date })
+        self.has_short_year = year_width == 2;
+        // In `24-01-31` the year is as likely to come first.
+        let may_lead = self.has_short_year
+            && mark == b"-"
+            && matches!((first, second), (Digits(..), Digits(..)));
+        Some(if may_lead && !style.short_years { Err(WHICH_CENTURY) } else { date })
     }
 
     /// What follows a date, as a moment of 1 January 1970.
@@ -224,16 +244,21 @@ impl<'a> MomentScanner<'a> {
         }
         let fraction = self.take(u8::is_ascii_digit);
         let (kept, more) = fraction.split_at(fraction.len().min(9));
-        let (value, width) = Self(kept).number()?;
+        let (value, width) = Self::new(kept).number()?;
         Some((seconds, value * 10_u32.pow(9 - width as u32), more))
     }
 
     /// A time of day in the zone that the text ends with, if it has one.
     fn in_zone(&mut self, hour: u32, seconds: u32, nanos: u32) -> Option<Moment> {
-        let zoned = !self.0.is_empty();
+        let zoned = !self.rest.is_empty();
         let offset = if zoned { self.offset()? } else { 0 };
         let seconds = i64::from(hour * 3600 + seconds) - offset;
-        (hour < 24 && self.0.is_empty()).then_some(Moment { seconds, nanos, has_time: true, zoned })
+        (hour < 24 && self.rest.is_empty()).then_some(Moment {
+            seconds,
+            nanos,
+            has_time: true,
+            zoned,
+        })
     }
 
     /// Seconds east of Greenwich.

@@ -58,7 +58,7 @@ pub struct Style {
     /// The file may well come from where commas are decimal, so even `1.234` is in doubt.
     pub commas_likely: bool,
     pub order: Option<DateOrder>,
-    /// The user has agreed to years of two digits.
+    /// The user has agreed that `01-02-24` and `1.2.24` are dates that end with their year.
     pub short_years: bool,
 }
 
@@ -95,7 +95,7 @@ impl Ambiguity {
             Self::Century => err!(
                 BadData,
                 [day = Hint::DayFirst, month = Hint::MonthFirst],
-                "has a year of two digits. Use {day} or {month} to read those as 1969 to 2068"
+                "has a year of two digits, which could come first or last. If last, use {day} or {month}"
             ),
         }
     }

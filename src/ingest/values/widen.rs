@@ -17,13 +17,13 @@ pub fn common_type(stored: &DataType, wanted: &DataType) -> Result<DataType> {
     }
 }
 
-/// The schema of `fields`, with each of `changes` in place of the field of its name, or at the end.
-pub fn with_changes(mut fields: Vec<Field>, changes: Vec<Field>) -> Result<Schema> {
+/// `fields`, with each of `changes` in place of the field of its name, or at the end.
+pub fn with_changes(mut fields: Vec<Field>, changes: Vec<Field>) -> Vec<Field> {
     for change in changes {
         match fields.iter_mut().find(|field| field.name() == change.name()) {
             Some(field) => *field = change,
             None => fields.push(change),
         }
     }
-    Schema::new(fields)
+    fields
 }

@@ -5,20 +5,22 @@ use std::io::Read;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::formats::{FileOptions, Splitter, same_name};
-use super::inputs::{FOLLOW_POLL, FileSet};
+use super::formats::{FileOptions, Partitions, Splitter, same_name};
+use super::inputs::{FOLLOW_POLL, FileSet, InputFile, Standing};
 use super::replay::Replay;
 use super::stream::FileStream;
 use crate::batch::Schema;
 use crate::commit::SinkStats;
 use crate::error::{Result, err};
+use crate::ingest::values::widen::with_changes;
 use crate::ingest::{IngestMode, IngestOptions, run_stream};
 use crate::shard::Store;
 
-/// Files of CSV, TSV, JSON Lines or Parquet, to be ingested into a shard.
+/// Files of CSV, TSV, JSON, Parquet or Arrow, to be ingested into a shard.
 ///
-/// A file is known by its absolute path. One that has grown since the last run continues, one that
-/// is unchanged adds nothing, and one that was rewritten is an error unless the mode is overwrite.
+/// A file that has grown since the last run continues, also under another name. One that is unchanged
+/// adds nothing, and one that was rewritten is a [`Conflict`](crate::ErrorKind::Conflict) unless the mode
+/// is overwrite. What cannot be read is [`BadData`](crate::ErrorKind::BadData), with its file and line.
 ///
 /// ```
 /// use timely_persist::ingest::{Files, IngestOptions};
@@ -39,7 +41,8 @@ pub struct Files(FileSet);
 
 impl Files {
     /// These files, and all files in these folders, in this order. Within a folder they go by name;
-    /// those that start with `.` or `_` are left out, and so are stores.
+    /// those that start with `.` or `_` are left out, and so are stores and notes such as a
+    /// README. A folder such as `region=north` gives its files a column.
     pub fn new(paths: impl IntoIterator<Item = impl Into<PathBuf>>) -> Self {
         Self(FileSet { paths: paths.into_iter().map(Into::into).collect(), ..FileSet::default() })
     }
@@ -51,7 +54,8 @@ impl Files {
     }
 
     /// The format, dialect and column types, where they are not to be detected.
-    pub fn options(self, options: FileOptions) -> Self {
+    pub fn options(self, mut options: FileOptions) -> Self {
+        options.notices = Default::default();
         Self(FileSet { options, ..self.0 })
     }
 
@@ -93,9 +97,23 @@ impl Files {
                 "a pipe cannot be read by several processes: save it to a file first"
             ));
         }
+        self.adopt(options);
         let (files, own) = (Arc::new(self.0.clone()), options.clone());
         let stream = move |shard: &_| FileStream::new(&files, shard, &own);
-        run_stream(config, store, shard, options, || self.schema(options), stream)
+        // An upsert's stream names its cursor itself, once a file has shown the cursor's type.
+        let run = if self.0.options.cursor.is_some() {
+            options.clone().without_cursor()
+        } else {
+            options.clone()
+        };
+        run_stream(config, store, shard, &run, || self.schema(options), stream)
+    }
+
+    /// Tells the readers which columns decide what an upsert keeps.
+    fn adopt(&mut self, options: &IngestOptions) {
+        let upserts = options.get_mode() == Some(IngestMode::Upsert);
+        self.0.options.key = options.get_key().iter().filter(|_| upserts).cloned().collect();
+        self.0.options.cursor = options.get_cursor().filter(|_| upserts).map(String::from);
     }
 
     /// The schema that a new shard of these files would start with. Followed files are waited for.
@@ -107,18 +125,40 @@ impl Files {
         if options.get_mode() == Some(IngestMode::Upsert) && options.get_key().is_empty() {
             return Err(err!(Usage, "an upsert into a new shard needs a key"));
         }
+        self.adopt(options);
+        let own = &self.0.options;
         loop {
-            for file in self.0.list(self.0.follow)? {
-                let fields = Splitter::open(file.open()?, &self.0.options, None, self.0.follow)?
-                    .columns(&[])?;
-                if !fields.is_empty() {
-                    let schema = Schema::new(&fields).map_err(|error| error.context(&file.name))?;
-                    // A mistyped name must not leave a shard behind.
-                    let mut named = [options.get_cursor(), options.get_deleted_when()].into_iter();
-                    named.try_for_each(|name| schema.positions(name).map(drop))?;
-                    check_given_types(&self.0.options, &schema)?;
-                    return schema.with_key(options.get_key());
+            let mut files = self.0.list(self.0.follow)?;
+            files.retain(|file| file.standing != Standing::Note);
+            files.sort_by_key(|file| file.standing);
+            for file in &files {
+                let mut splitter = Splitter::open(file.open()?, own, None, self.0.follow)?;
+                let mut fields = splitter.columns(&[])?;
+                if fields.is_empty() {
+                    continue;
                 }
+                let partitions =
+                    |file: &InputFile| file.path().map(|path| Partitions::of(path, &fields));
+                let mut added = Vec::new();
+                // All files' values decide the types, which spares a widening. Nulls show none, and come last.
+                for may_wait in [true, false] {
+                    for partitions in files.iter().filter_map(partitions) {
+                        let wanted = partitions.fields(&added, own, may_wait);
+                        added =
+                            with_changes(added, wanted.map_err(|error| error.context(&file.name))?);
+                    }
+                }
+                fields.extend(added);
+                let schema = Schema::new(&fields).map_err(|error| error.context(&file.name))?;
+                // A mistyped name must not leave a shard behind.
+                let cursor = options
+                    .get_cursor()
+                    .filter(|name| own.cursor.is_none() || !splitter.may_have(name));
+                [cursor, options.get_deleted_when()]
+                    .into_iter()
+                    .try_for_each(|name| schema.positions(name).map(drop))?;
+                check_given_types(own, &schema)?;
+                return schema.with_key(options.get_key());
             }
             if !self.0.follow {
                 return Err(err!(

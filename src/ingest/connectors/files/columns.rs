@@ -2,6 +2,7 @@
 
 use arrow_schema::{DataType, Field};
 
+use super::formats::{Splitter, has_fraction};
 use crate::batch::Schema;
 use crate::error::{Error, Result};
 use crate::ingest::values::widen::with_changes;
@@ -12,14 +13,30 @@ pub(super) struct ShardColumns {
     pub fields: Vec<Field>,
     /// The columns that may not widen.
     pub fixed: Vec<bool>,
-    /// The columns that may not become text. An upsert's cursor would put 10 before 9, and a key of
-    /// 1.50 would no longer be that of 1.5.
-    pub numeric: Vec<String>,
+    /// The key and the cursor, if the files are upserted.
+    pub key: Vec<String>,
+    pub cursor: Option<String>,
     /// Whether the shard has a Rust row type, which no file may change.
     pub typed: bool,
 }
 
 impl ShardColumns {
+    fn is_key(&self, field: &Field) -> bool {
+        self.key.contains(field.name())
+    }
+
+    /// Fails unless the shard has the cursor, or a file with these `fields` does, if only with empty cells.
+    pub fn check_cursor(&self, fields: &[Field], file: &Splitter) -> Result<()> {
+        let has = |cursor: &&String| {
+            file.may_have(cursor)
+                || self.fields.iter().chain(fields).any(|own| own.name() == *cursor)
+        };
+        match self.cursor.as_ref().filter(|cursor| !fields.is_empty() && !has(cursor)) {
+            Some(cursor) => Schema::new(fields)?.positions([cursor]).map(drop),
+            None => Ok(()),
+        }
+    }
+
     /// The schema that holds the shard's rows and those of `wanted`, or else `refusal`.
     pub fn widened(
         &self,
@@ -38,16 +55,31 @@ impl ShardColumns {
                 ),
                 None => new.clone(),
             };
-            if self.typed
-                || (*field.data_type() == DataType::Utf8 && self.numeric.contains(field.name()))
-                || known.is_some_and(|at| {
-                    self.fixed[at] || self.fields[at].data_type() == field.data_type()
-                })
-            {
+            let (field, was) = match known.map(|at| self.fields[at].data_type()) {
+                // As numbers, the keys 1.1 and 1.10 would be one.
+                Some(was)
+                    if was.is_integer() && self.is_key(new) && has_fraction(field.data_type()) =>
+                {
+                    (field.with_data_type(DataType::Utf8), Some(was))
+                }
+                was => (field, was),
+            };
+            let is_refused = |was: &DataType| match field.data_type() {
+                now if now == was => true,
+                // A cursor would put 10 before 9, and a stored key of 1.50 would no longer be that of 1.5.
+                DataType::Utf8 if was.is_numeric() => {
+                    self.cursor.as_ref() == Some(new.name())
+                        || (self.is_key(new) && !was.is_integer())
+                }
+                _ => false,
+            };
+            if self.typed || known.is_some_and(|at| self.fixed[at]) || was.is_some_and(is_refused) {
                 return Err(refusal(new));
             }
             changes.push(field);
         }
-        (!changes.is_empty()).then(|| with_changes(self.fields.clone(), changes)).transpose()
+        (!changes.is_empty())
+            .then(|| Schema::new(with_changes(self.fields.clone(), changes)))
+            .transpose()
     }
 }

@@ -9,10 +9,13 @@ mod builder;
 mod columns;
 mod formats;
 mod inputs;
+mod moves;
+mod notes;
+mod repair;
 mod replay;
 mod slices;
 mod state;
 mod stream;
 
 pub use builder::Files;
-pub use formats::{FileFormat, FileOptions, parse_type};
+pub use formats::{Escapes, FileFormat, FileOptions, parse_type};

@@ -1,6 +1,6 @@
 //! What is saved of an ingest of files.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use arrow_schema::DataType;
 use serde::{Deserialize, Serialize};
@@ -42,6 +42,17 @@ impl FileState {
         match self.files.iter_mut().rev().find(|(known, _)| known == key) {
             Some((_, known)) => known.clone_from(position),
             None => self.files.push((key.to_owned(), position.clone())),
+        }
+    }
+
+    /// Gives files their new keys, all at once. What was known by one of those has been overwritten.
+    pub fn rename(&mut self, moves: &[(String, String)]) {
+        let new: HashMap<_, _> = moves.iter().map(|(from, to)| (from, to)).collect();
+        let (taken, before): (HashSet<_>, _) = (new.values().collect(), self.files.len());
+        self.files.retain(|(key, _)| new.contains_key(key) || !taken.contains(&key));
+        self.tangled |= self.upserted.is_some() && self.files.len() < before;
+        for (key, _) in &mut self.files {
+            *key = new.get(key).map_or(&*key, |to| to).clone();
         }
     }
 

@@ -4,15 +4,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arrow_array::RecordBatch;
-use arrow_schema::Field;
+use arrow_array::cast::AsArray;
+use arrow_schema::{DataType, Field};
 
 use super::columns::ShardColumns;
 use super::formats::{Chunk, Parsed, Spelling, same_name};
 use super::inputs::FileSet;
 use super::slices::{FileSlice, FileSlices};
 use super::state::FileState;
-use crate::batch::Schema;
-use crate::error::{ErrorKind, Result};
+use crate::batch::{Schema, instant};
+use crate::error::{ErrorKind, Hint, Result, err};
+use crate::ingest::values::cells::{is_value, quoted};
 use crate::ingest::{Checkpoints, IncrementalStream, IngestMode, IngestOptions, Records};
 use crate::shard::{Arrow, Shard};
 
@@ -38,15 +40,10 @@ impl FileStream {
     ) -> Result<Self> {
         let schema = Arc::new(shard.schema()?);
         let fields = schema.fields();
-        let must_stay = |field: &&Field| {
-            let (name, data_type) = (field.name(), field.data_type());
-            let is_key = schema.key().contains(&name.as_str()) && !data_type.is_integer();
-            options.get_mode() == Some(IngestMode::Upsert)
-                && data_type.is_numeric()
-                && (is_key || options.get_cursor() == Some(&**name))
-        };
+        let upserts = options.get_mode() == Some(IngestMode::Upsert);
         let columns = Arc::new(ShardColumns {
-            numeric: fields.iter().filter(must_stay).map(|field| field.name().clone()).collect(),
+            key: schema.key().into_iter().filter(|_| upserts).map(String::from).collect(),
+            cursor: options.get_cursor().filter(|_| upserts).map(String::from),
             fixed: vec![false; fields.len()],
             fields,
             typed: shard.info()?.row_type.is_some(),
@@ -59,21 +56,61 @@ impl FileStream {
         self.files.options.column_types().iter().any(|(name, _)| same_name(name, column))
     }
 
+    /// A chunk's rows. If the shard's columns do not hold them, it asks for wider ones.
     fn parse(
         &self,
         chunk: &Chunk,
-        fields: &[Field],
         notes: &mut Spelling,
         records: &mut Records<'_, Self>,
     ) -> Result<RecordBatch> {
-        match chunk.parse(fields, notes)? {
-            Parsed::Rows(rows) => Ok(rows),
-            Parsed::Misfit { fields, error } => {
-                match self.columns.widened(&fields, |_| error.clone())? {
-                    Some(schema) => Err(records.widen(schema)),
-                    None => Err(error),
-                }
-            }
+        let (fields, error) = match chunk.parse(&self.columns.fields, notes)? {
+            Parsed::Rows(rows) => return Ok(rows),
+            Parsed::Misfit { fields, error } => (fields, error),
+        };
+        let Some(schema) = self.columns.widened(&fields, |_| error.clone())? else {
+            return Err(error);
+        };
+        let becomes_text = |(old, new): &(&Field, Field)| {
+            old.data_type() != new.data_type() && *new.data_type() == DataType::Utf8
+        };
+        if let Some((field, _)) = self.columns.fields.iter().zip(schema.fields()).find(becomes_text)
+        {
+            let guess = error.context(format_args!("column `{}` becomes text", field.name()));
+            self.files.options.notices.say(&format!("text {}", field.name()), "", guess);
+        }
+        Err(records.widen(schema))
+    }
+
+    /// Tells of what was made of some rows that the user may not expect.
+    fn tell_oddities(&self, rows: &RecordBatch, notes: &Spelling) {
+        let notices = &self.files.options.notices;
+        if let Some((file, line)) = &notes.short_row {
+            let guess = err!(
+                BadData,
+                "{file}: line {line} and perhaps others lack their last cells, which are read as null"
+            );
+            notices.say("short rows", file, guess);
+        }
+        let Some(name) = self.columns.cursor.as_ref().filter(|name| !self.is_given(name)) else {
+            return;
+        };
+        let Some(cursors) = rows.column_by_name(name).and_then(|own| own.as_string_opt::<i32>())
+        else {
+            return;
+        };
+        if let Some(value) = cursors
+            .iter()
+            .take(100)
+            .flatten()
+            .find(|text| is_value(text) && instant(text).is_none())
+        {
+            let guess = err!(
+                BadData,
+                [column_type = Hint::ColumnType(Some(name.clone()))],
+                "the cursor `{name}` is text, so {} is compared letter by letter, and 9 beats 10; to compare values, start a new shard with {column_type}",
+                quoted(value)
+            );
+            notices.say("text cursor", "", guess);
         }
     }
 }
@@ -82,6 +119,12 @@ impl IncrementalStream for FileStream {
     type Record = Arrow;
     type State = FileState;
     type Slice = FileSlice;
+
+    /// While the shard lacks the cursor, all of its rows have a null one, and the last to arrive wins.
+    fn cursor_field(&self) -> Option<&str> {
+        let is_known = |name: &&str| self.columns.fields.iter().any(|field| field.name() == name);
+        self.columns.cursor.as_deref().filter(is_known)
+    }
 
     fn is_resumable(&self) -> bool {
         true
@@ -103,8 +146,10 @@ impl IncrementalStream for FileStream {
     }
 
     fn finish_slice(&mut self, slice: &FileSlice, derived: Option<FileState>) {
-        if let FileSlice::New { key, position, .. } = slice {
-            self.state.advance(key, position);
+        match slice {
+            FileSlice::New { key, position, .. } => self.state.advance(key, position),
+            FileSlice::Moved(moves) => self.state.rename(moves),
+            FileSlice::Again { .. } => {}
         }
         derived.iter().for_each(|derived| self.state.spelling.merge(&derived.spelling));
     }
@@ -149,32 +194,31 @@ impl IncrementalStream for FileStream {
     }
 
     fn read(&self, slice: &FileSlice, records: &mut Records<'_, Self>) -> Result<()> {
-        let mut notes = Spelling::default();
-        let chunk = match slice {
-            FileSlice::New { chunk: None, .. } => return Ok(()),
-            FileSlice::New { chunk: Some(chunk), .. } => chunk,
-            // An upsert retracts what the key holds by itself.
-            FileSlice::Again { chunk, .. }
-                if self.options.get_mode() == Some(IngestMode::Upsert) =>
-            {
-                chunk
-            }
-            FileSlice::Again { chunk, former } => {
-                let mut fields = self.columns.fields.clone();
-                former
-                    .iter()
-                    .for_each(|(position, was)| fields[*position].set_data_type(was.clone()));
-                match chunk.parse(&fields, &mut Spelling::default())? {
-                    Parsed::Rows(stored) => records.retract_batch(&stored, |_| {})?,
-                    Parsed::Misfit { error, .. } => {
-                        let error = error.with_kind(ErrorKind::Conflict);
-                        return Err(error.context("rows no longer read as they were stored"));
-                    }
-                }
-                chunk
-            }
+        let (mut notes, options) = (Spelling::default(), &self.files.options);
+        let (chunk, partitions) = match slice {
+            FileSlice::New { chunk: None, .. } | FileSlice::Moved(_) => return Ok(()),
+            FileSlice::New { chunk: Some(chunk), position, .. } => (chunk, &position.partitions),
+            FileSlice::Again { chunk, partitions, .. } => (chunk, partitions),
         };
-        let rows = self.parse(chunk, &self.columns.fields, &mut notes, records)?;
+        // An upsert retracts what the key holds by itself.
+        if let FileSlice::Again { former, .. } = slice
+            && self.options.get_mode() != Some(IngestMode::Upsert)
+        {
+            let mut fields = self.columns.fields.clone();
+            former.iter().for_each(|(position, was)| fields[*position].set_data_type(was.clone()));
+            match chunk.parse(&fields, &mut Spelling::default())? {
+                Parsed::Rows(stored) => records.retract_batch(
+                    &partitions.fill(stored, options, &mut Spelling::default())?,
+                    |_| {},
+                )?,
+                Parsed::Misfit { error, .. } => {
+                    let error = error.with_kind(ErrorKind::Conflict);
+                    return Err(error.context("rows no longer read as they were stored"));
+                }
+            }
+        }
+        let rows = partitions.fill(self.parse(chunk, &mut notes, records)?, options, &mut notes)?;
+        self.tell_oddities(&rows, &notes);
         records.push_batch(&rows, |state| state.spelling = notes)
     }
 }

@@ -235,7 +235,7 @@ impl TableStream {
                 "its Rust row type has no column `{name}` that holds {data_type}: change the type, or read a view that suits it"
             );
         }
-        let widened = with_changes(self.schema.fields(), changes);
+        let widened = Schema::new(with_changes(self.schema.fields(), changes));
         widened.map_or_else(|error| error, |schema| records.widen(schema))
     }
 }

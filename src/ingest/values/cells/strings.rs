@@ -54,7 +54,10 @@ pub fn json(cells: &impl Cells) -> Conversion {
         match kind {
             CellKind::Absent => Ok(None),
             CellKind::JsonString => Ok(Some(serde_json::Value::from(text).to_string())),
-            CellKind::Written if serde_json::from_str::<IgnoredAny>(&text).is_err() => {
+            // A scalar may be `NaN`.
+            CellKind::Written | CellKind::JsonScalar
+                if serde_json::from_str::<IgnoredAny>(&text).is_err() =>
+            {
                 Err(unfit(row))
             }
             _ => Ok(Some(text.into_owned())),

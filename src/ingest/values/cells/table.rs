@@ -51,11 +51,15 @@ impl Cell<'_> {
     pub const ABSENT: Self = Self { text: Cow::Borrowed(""), kind: CellKind::Absent };
 
     /// The text without blanks around it, unless it means null in a column that is not text.
-    pub(super) fn value(&self) -> Option<&str> {
-        let text = self.text.trim();
-        (!matches!(text, "" | "NA" | "NULL" | "null" | "N/A" | "n/a" | "#N/A" | "\\N"))
-            .then_some(text)
+    pub fn value(&self) -> Option<&str> {
+        Some(self.text.trim()).filter(|text| !means_null(text))
     }
+}
+
+/// Whether trimmed text stands for null in a column that is not text.
+#[inline]
+pub fn means_null(text: &str) -> bool {
+    matches!(text, "" | "NA" | "NULL" | "null" | "N/A" | "n/a" | "#N/A" | "\\N")
 }
 
 /// A record that is not valid in its format.

@@ -51,6 +51,9 @@ pub(crate) enum Parsed {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Spelling {
     respelled: BTreeSet<String>,
+    /// The file and line of a row of the last chunk that lacks its last cells.
+    #[serde(skip)]
+    pub(crate) short_row: Option<(String, u64)>,
 }
 
 impl Spelling {
@@ -149,4 +152,9 @@ pub(super) fn settled_field(
         (Some(known), _) => Some(known.clone().with_nullable(true)),
         (None, given) => given.map(|given| Field::new(name, given.clone(), true)),
     }
+}
+
+/// Whether numbers of this type have digits after the point, so that several spellings are one value.
+pub(crate) fn has_fraction(data_type: &DataType) -> bool {
+    data_type.is_floating() || matches!(data_type, DataType::Decimal128(_, 1..))
 }

@@ -3,24 +3,32 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use arrow_schema::Field;
+use encoding_rs::{Encoding, UTF_8};
 use serde::{Deserialize, Serialize};
 
 use super::csv::Dialect;
+use super::json::JsonShape;
 use crate::ingest::values::style::Style;
 
 /// All that is needed to read a record without the rest of its file. Stored in positions.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct FileLayout {
-    /// `None` for JSON Lines.
+    /// `None` for JSON.
     pub dialect: Option<Dialect>,
     /// The columns in file order, distinct. For JSON Lines, the keys seen in samples.
     pub names: Vec<String>,
-    /// Columns with a blank header. They count only once they hold a value.
+    /// Columns with a blank header, and an upsert's cursor. They count only once they hold a value.
     pub unnamed: BTreeSet<usize>,
     /// How numbers and dates are spelled, where a column has no evidence of its own.
     pub style: Style,
     /// The columns that differ from `style`.
     pub styles: BTreeMap<usize, Style>,
+    /// The encoding that was guessed at the first byte beyond ASCII, if the user gave none.
+    #[serde(default)]
+    pub guessed_encoding: Option<String>,
+    /// How the objects of a JSON file are arranged.
+    #[serde(default)]
+    pub json: JsonShape,
 }
 
 impl FileLayout {
@@ -33,6 +41,11 @@ impl FileLayout {
             unnamed: (0..header.len()).filter(|column| header[*column].is_empty()).collect(),
             ..Self::default()
         }
+    }
+
+    /// The encoding that chunks must be decoded from, unless they are UTF-8.
+    pub fn code_page(&self) -> Option<&'static Encoding> {
+        Encoding::for_label(self.guessed_encoding.as_ref()?.as_bytes()).filter(|own| *own != UTF_8)
     }
 
     pub fn style_of(&self, column: usize) -> Style {

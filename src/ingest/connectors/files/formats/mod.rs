@@ -10,8 +10,10 @@ mod chunk;
 mod csv;
 mod json;
 mod layout;
+mod notices;
 mod options;
 mod parquet;
+mod partitions;
 mod plain;
 mod position;
 mod source;
@@ -20,10 +22,12 @@ mod splitter;
 mod tests;
 mod text;
 
-pub(crate) use chunk::{Chunk, Parsed, Spelling};
+pub(crate) use chunk::{Chunk, Parsed, Spelling, has_fraction};
+pub use csv::Escapes;
 pub(crate) use layout::same_name;
 pub use options::{FileFormat, FileOptions, parse_type};
-pub(crate) use position::FilePosition;
+pub(crate) use partitions::Partitions;
+pub(crate) use position::{FileIdentity, FilePosition};
 pub(crate) use source::FileInput;
 pub(crate) use splitter::Splitter;
 

@@ -5,7 +5,9 @@ use std::str::FromStr;
 use arrow_schema::{DataType, TimeUnit};
 use encoding_rs::Encoding;
 
+use super::csv::Escapes;
 use super::layout::same_name;
+use super::notices::Notices;
 use super::plain::plain_type;
 use crate::error::{Error, Result, err};
 use crate::ingest::values::builder::timestamp_type;
@@ -19,7 +21,7 @@ pub enum FileFormat {
     Csv,
     /// Values separated by tabs.
     Tsv,
-    /// One JSON object on each line.
+    /// JSON objects: one on each line, or indented, or in an array.
     JsonLines,
     /// Apache Parquet.
     Parquet,
@@ -44,17 +46,30 @@ impl FromStr for FileFormat {
 
 /// How to read a file. Everything is detected by default; where a file is ambiguous, reading it
 /// fails with a message that names the option to set.
+///
+/// ```
+/// use timely_persist::ingest::{DateOrder, FileOptions, Files, parse_type};
+///
+/// let options = FileOptions::new().date_order(DateOrder::DayFirst).column_type("zip", parse_type("text")?);
+/// let files = Files::new(["customers.csv"]).options(options);
+/// # Ok::<(), timely_persist::Error>(())
+/// ```
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct FileOptions {
     pub(super) format: Option<FileFormat>,
-    encoding: Option<String>,
+    pub(super) encoding: Option<String>,
     delimiter: Option<char>,
     pub(super) quoting: Option<bool>,
     pub(super) decimal: Option<DecimalSeparator>,
     pub(super) date_order: Option<DateOrder>,
     pub(super) header_line: Option<u64>,
+    pub(super) escapes: Option<Escapes>,
     types: Vec<(String, DataType)>,
+    /// The key and the cursor of an upsert, whose guessed types decide which rows are kept.
+    pub(crate) key: Vec<String>,
+    pub(crate) cursor: Option<String>,
+    pub(crate) notices: Notices,
 }
 
 impl FileOptions {
@@ -70,7 +85,8 @@ impl FileOptions {
     }
 
     /// The encoding of a file without a byte-order mark, by its WHATWG label, such as
-    /// `windows-1252` or `shift_jis`. The default is UTF-8.
+    /// `windows-1252` or `shift_jis`. Text that is not UTF-8 or UTF-16 has its
+    /// encoding guessed otherwise, with a warning.
     pub fn encoding(mut self, label: impl Into<String>) -> Self {
         self.encoding = Some(label.into());
         self
@@ -88,13 +104,19 @@ impl FileOptions {
         self
     }
 
+    /// What a backslash means. By default it is an ordinary character, unless the first rows show otherwise.
+    pub fn escapes(mut self, escapes: Escapes) -> Self {
+        self.escapes = Some(escapes);
+        self
+    }
+
     /// The mark before a number's fraction. The other mark may then group thousands.
     pub fn decimal_separator(mut self, separator: DecimalSeparator) -> Self {
         self.decimal = Some(separator);
         self
     }
 
-    /// How to read `01/02/2024`. It also admits years of two digits, as 1969 to 2068.
+    /// How to read `01/02/2024`. It also admits `01-02-24` and `1.2.24`, whose years are 1969 to 2068.
     pub fn date_order(mut self, order: DateOrder) -> Self {
         self.date_order = Some(order);
         self

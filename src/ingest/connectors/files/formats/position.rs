@@ -1,17 +1,19 @@
 //! Where to go on in a file, and how to tell that it is still the same file.
 
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io::{self, Read, Seek, SeekFrom};
+use std::path::Path;
 use std::sync::Arc;
-use std::time::UNIX_EPOCH;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
 use super::layout::FileLayout;
+use super::partitions::Partitions;
 use crate::error::{Error, Hint, err};
 
 /// The version of the stored form of a [`FilePosition`].
-pub(super) const VERSION: u32 = 1;
+pub(super) const VERSION: u32 = 2;
 /// How much of each end of a file a [`Stamp`] covers.
 const SAMPLE_BYTES: u64 = 4096;
 
@@ -36,12 +38,59 @@ pub(crate) struct FilePosition {
     pub(super) encoding: Option<String>,
     /// `None` for Parquet, and for a text file that has no header yet.
     pub(super) layout: Option<Arc<FileLayout>>,
+    /// In JSON, the arrays that are open at `offset`.
+    #[serde(default)]
+    pub(super) open_arrays: i64,
+    /// The columns that the file's rows get from its path. They stay what they were at its first row.
+    #[serde(default)]
+    pub(crate) partitions: Partitions,
+    /// Which file it is to the system. Version 1 did not keep that.
+    #[serde(default)]
+    pub(crate) identity: Option<FileIdentity>,
+}
+
+/// What a file keeps when it is renamed or grows, and what no other file has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct FileIdentity {
+    /// The number of its inode, which a new file may get once this one is deleted.
+    number: u64,
+    created: (u64, u32),
+}
+
+impl FileIdentity {
+    /// `None` where the system does not say when a file was created.
+    pub fn of(metadata: &Metadata) -> Option<Self> {
+        #[cfg(unix)]
+        let number = std::os::unix::fs::MetadataExt::ino(metadata);
+        #[cfg(not(unix))]
+        let number = 0;
+        Some(Self { number, created: since_1970(metadata.created().ok()?)? })
+    }
+}
+
+fn since_1970(time: SystemTime) -> Option<(u64, u32)> {
+    time.duration_since(UNIX_EPOCH).ok().map(|since| (since.as_secs(), since.subsec_nanos()))
 }
 
 impl FilePosition {
     /// The number of records before this place, as [`Chunk::rows`](super::Chunk::rows) counts them.
     pub(crate) fn rows(&self) -> u64 {
         self.rows
+    }
+
+    /// The file's size and the time of its last change, when it was last opened.
+    pub(crate) fn version(&self) -> Option<(u64, Option<SystemTime>)> {
+        let time =
+            |(seconds, nanos)| UNIX_EPOCH.checked_add(std::time::Duration::new(seconds, nanos));
+        self.stamp.map(|stamp| (stamp.size, stamp.modified.and_then(time)))
+    }
+
+    /// Whether the file at `path` still has the bytes that were sampled when it was last opened.
+    pub(crate) fn has_same_ends(&self, path: &Path) -> bool {
+        let begins = |stamp: Stamp| File::open(path).and_then(|mut file| stamp.begins(&mut file));
+        self.stamp
+            .filter(|stamp| stamp.size > 0)
+            .is_some_and(|stamp| begins(stamp).unwrap_or(false))
     }
 
     pub(super) fn start(stamp: Option<Stamp>) -> Self {
@@ -56,6 +105,9 @@ impl FilePosition {
             stamp,
             encoding: None,
             layout: None,
+            open_arrays: 0,
+            partitions: Partitions::default(),
+            identity: None,
         }
     }
 }
@@ -75,10 +127,9 @@ impl Stamp {
     /// Leaves the file's cursor at its start.
     pub fn of(file: &mut File) -> io::Result<Self> {
         let metadata = file.metadata()?;
-        let modified = metadata.modified().ok().and_then(|at| at.duration_since(UNIX_EPOCH).ok());
         Ok(Self {
             size: metadata.len(),
-            modified: modified.map(|since| (since.as_secs(), since.subsec_nanos())),
+            modified: metadata.modified().ok().and_then(since_1970),
             ends: ends(file, metadata.len())?,
         })
     }

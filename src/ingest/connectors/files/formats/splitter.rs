@@ -4,6 +4,8 @@ use arrow_schema::Field;
 use encoding_rs::Encoding;
 
 use super::chunk::{Chunk, Parsed, Spelling};
+use super::layout::same_name;
+use super::notices::Notices;
 use super::options::{FileFormat, FileOptions};
 use super::parquet::{self, ParquetSplitter};
 use super::position::{FilePosition, VERSION};
@@ -47,7 +49,10 @@ impl Splitter {
         let resume = resume.filter(|from| from.rows > 0);
         let stored =
             resume.and_then(|from| Encoding::for_label(from.encoding.as_ref()?.as_bytes()));
-        let source = FileBytes::open(input, options.given_encoding()?.or(stored), follow)?;
+        // A user who confirms a guess changes nothing, though the file is then cut as it is.
+        let guessed = resume.and_then(|from| from.layout.as_ref()?.code_page());
+        let given = options.given_encoding()?.filter(|given| Some(*given) != guessed);
+        let source = FileBytes::open(input, given.or(stored), follow)?;
         let parquet = options.format.map_or(source.packaging.parquet, |format| {
             matches!(format, FileFormat::Parquet | FileFormat::Arrow)
         });
@@ -65,6 +70,37 @@ impl Splitter {
             FormatSplitter::Text(text) => text.columns(known),
             FormatSplitter::Parquet(parquet) => Ok(parquet.columns(known)),
         }
+    }
+
+    /// Opens `input` at its start, to give again the rows that were read of it up to `stored`. Fails with
+    /// `Conflict` if that is no longer possible.
+    pub(crate) fn reopen(
+        input: FileInput,
+        options: &FileOptions,
+        stored: &FilePosition,
+        known: &[Field],
+    ) -> Result<Self> {
+        let mut options = options.clone();
+        (options.notices, options.encoding) =
+            (Notices::silent(), stored.encoding.clone().filter(|own| own != "UTF-8"));
+        let mut splitter = Self::open(input, &options, None, false)?;
+        let is_possible = match &mut splitter.0 {
+            FormatSplitter::Text(text) => text.read_as(stored, known)?,
+            _ => splitter.columns(known).map(|_| true)?,
+        };
+        is_possible
+            .then_some(splitter)
+            .ok_or_else(|| err!(Conflict, "its header is no longer found where it was"))
+    }
+
+    /// Whether the file has a column of this name, also one that [`columns`](Self::columns) leaves out
+    /// while it is empty.
+    pub(crate) fn may_have(&self, name: &str) -> bool {
+        let FormatSplitter::Text(text) = &self.0 else { return false };
+        text.position
+            .layout
+            .as_ref()
+            .is_some_and(|layout| layout.names.iter().any(|own| same_name(own, name)))
     }
 
     /// The next whole records: about 1 MiB, and at most `max_rows`. `None` at the present end. A

@@ -7,6 +7,8 @@
 use serde::{Deserialize, Serialize};
 use wide::u8x16;
 
+use super::escapes::Escapes;
+
 const BLOCK: usize = 64;
 
 /// What decides where cells and records end.
@@ -16,11 +18,16 @@ pub struct Syntax {
     pub quoting: bool,
     /// Spaces after a separator belong to it, as in `a, "b", c`.
     pub padded: bool,
+    #[serde(default)]
+    pub escapes: Escapes,
 }
 
 impl Syntax {
     /// Every line is a record.
-    pub const LINES: Self = Self { delimiter: b',', quoting: false, padded: false };
+    pub const LINES: Self =
+        Self { delimiter: b',', quoting: false, padded: false, escapes: Escapes::None };
+    /// What most files have.
+    pub const COMMAS: Self = Self { quoting: true, ..Self::LINES };
 
     fn ends_cell(self, byte: u8) -> bool {
         byte == self.delimiter || byte == b'\n' || byte == b'\r'
@@ -44,11 +51,13 @@ struct BlockScanner<'a> {
     doubled: bool,
     /// The start of the first quoted cell with text after its closing quote.
     malformed: Option<usize>,
+    /// The byte after the last backslash that escapes.
+    escaped: Option<usize>,
 }
 
 impl<'a> BlockScanner<'a> {
     fn new(data: &'a [u8], syntax: Syntax) -> Self {
-        Self { data, syntax, open: None, doubled: false, malformed: None }
+        Self { data, syntax, open: None, doubled: false, malformed: None, escaped: None }
     }
 
     /// Blocks must be asked for in order.
@@ -72,15 +81,40 @@ impl<'a> BlockScanner<'a> {
         let (feeds, delimiters) = (find(b'\n'), find(self.syntax.delimiter));
         let mut quoted = if self.open.is_some() { u64::MAX } else { 0 };
         let rare = |lane| equal(lane, b'\r') | equal(lane, b'"');
+        let escaped = match self.syntax.escapes {
+            Escapes::None => 0,
+            _ => self.escaped_bytes(base, find(b'\\')),
+        };
         if (rare(0) | rare(1) | rare(2) | rare(3)).to_bitmask() == 0 {
-            return Masks { lines: feeds, delimiters, quoted };
+            return Masks { lines: feeds, delimiters, quoted: quoted | escaped };
         }
-        let (returns, quotes) = (find(b'\r'), find(b'"'));
+        let (returns, quotes) = (find(b'\r'), find(b'"') & !escaped);
         let before_feed = feeds >> 1 | u64::from(rest.get(BLOCK) == Some(&b'\n')) << 63;
         if quotes != 0 && self.syntax.quoting {
             quoted ^= self.toggles(base, quotes);
         }
-        Masks { lines: feeds | returns & !before_feed, delimiters, quoted }
+        Masks { lines: feeds | returns & !before_feed, delimiters, quoted: quoted | escaped }
+    }
+
+    /// The bytes of a block that follow a backslash which escapes them.
+    #[inline(never)]
+    fn escaped_bytes(&mut self, base: usize, mut backslashes: u64) -> u64 {
+        let mut escaped = u64::from(self.escaped == Some(base));
+        while backslashes != 0 {
+            let bit = backslashes.trailing_zeros();
+            backslashes &= backslashes - 1;
+            let (at, Syntax { escapes, delimiter, .. }) = (base + bit as usize, self.syntax);
+            if self.escaped != Some(at)
+                && self
+                    .data
+                    .get(at + 1)
+                    .is_some_and(|next| escapes.meaning(*next, delimiter).is_some())
+            {
+                self.escaped = Some(at + 1);
+                escaped |= 2 << bit;
+            }
+        }
+        escaped
     }
 
     /// The bytes that are on the other side of the quotes than the block's start.
@@ -125,6 +159,8 @@ pub struct RecordCut {
     pub records: usize,
     /// Line ends, those inside quotes included.
     pub lines: usize,
+    /// In JSON, how many more arrays it opens around its records than it closes.
+    pub arrays: i64,
 }
 
 /// Takes whole records until there are `max_records` or about `enough` bytes. If `data` is
@@ -149,7 +185,12 @@ pub fn cut(
             line_ends &= line_ends - 1;
             lines += 1;
             if masks.quoted >> bit & 1 == 0 {
-                cut = RecordCut { bytes: base + bit as usize + 1, records: cut.records + 1, lines };
+                cut = RecordCut {
+                    bytes: base + bit as usize + 1,
+                    records: cut.records + 1,
+                    lines,
+                    arrays: 0,
+                };
                 if cut.records >= max_records || cut.bytes >= enough {
                     return cut;
                 }
@@ -157,7 +198,7 @@ pub fn cut(
         }
     }
     if complete && cut.bytes < data.len() {
-        cut = RecordCut { bytes: data.len(), records: cut.records + 1, lines };
+        cut = RecordCut { bytes: data.len(), records: cut.records + 1, lines, arrays: 0 };
     }
     cut
 }

@@ -5,20 +5,22 @@
 //! any the user is asked.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
 
-use super::scan::{RecordCut, Syntax, count_lines, cut};
-use super::{CsvTable, Dialect};
-use crate::error::{Hint, Result, err};
+use super::escapes::{Backslashes, study};
+use super::heading::{
+    FirstRecord, Heading, classify, find_header, has_row_names, most_common, trimmed_len,
+    valued_columns,
+};
+use super::scan::{RecordCut, Syntax, count_lines, cut, index};
+use super::{CsvTable, Dialect, Escapes};
+use crate::error::{Error, Hint, Result, err};
 use crate::ingest::values::cells::{CellTable, MAX_COLUMNS, is_value, quoted};
 
 const DELIMITERS: [u8; 4] = *b",\t;|";
 /// How many records are compared.
 const RECORDS: usize = 200;
-/// The most rows that a title may have.
-const TITLE_ROWS: usize = 30;
 
-/// What the user said about the file.
+/// What the user said about the file, and what its shard suggests.
 #[derive(Clone, Copy, Default)]
 pub struct GivenDialect {
     pub delimiter: Option<u8>,
@@ -26,6 +28,11 @@ pub struct GivenDialect {
     pub header_line: Option<u64>,
     /// The file's name says that it has tabs.
     pub named_tsv: bool,
+    pub escapes: Option<Escapes>,
+    /// The shard's columns have names, with which those of a file without a header would not match.
+    pub has_named_columns: bool,
+    /// The shard has this many columns, all from files without a header.
+    pub unnamed_columns: Option<usize>,
 }
 
 pub struct Header {
@@ -35,8 +42,8 @@ pub struct Header {
     pub lines: u64,
     /// Where the header's line begins, and where the rows do.
     pub extent: std::ops::Range<usize>,
-    /// The line of a title that was skipped without being asked to.
-    pub title: Option<u64>,
+    /// What the user should be told, each with its kind.
+    pub guesses: Vec<(&'static str, Error)>,
     /// Enough follows the header to trust what was detected.
     pub has_rows: bool,
 }
@@ -59,7 +66,16 @@ pub fn sniff(text: &str, complete: bool, mut hints: GivenDialect) -> Result<Opti
     if let Some(line @ 2..) = hints.header_line {
         start = lines(0, usize::try_from(line - 1).unwrap_or(usize::MAX)).max(start);
     }
-    let delimiters = hints.delimiter.map_or(DELIMITERS.to_vec(), |given| vec![given]);
+    let mut delimiters = hints.delimiter.map_or(DELIMITERS.to_vec(), |given| vec![given]);
+    // Blanks are in too much text to separate cells, unless they stand between quoted names, as R has it.
+    let first = text[start..lines(start, 1)].trim_end();
+    if hints.delimiter.is_none()
+        && first.starts_with('"')
+        && first.ends_with('"')
+        && first.contains("\" \"")
+    {
+        delimiters.push(b' ');
+    }
     let mut trials: Vec<_> = (delimiters.into_iter())
         .filter_map(|delimiter| Trial::best(&text[start..], delimiter, complete, hints))
         .collect();
@@ -97,28 +113,68 @@ pub fn sniff(text: &str, complete: bool, mut hints: GivenDialect) -> Result<Opti
              Choose with {header_line}"
         ));
     }
-    if let Some(value) = best.value_in_header().filter(|_| hints.header_line.is_none()) {
-        return Err(err!(
-            BadData,
-            [none = Hint::HeaderLine(Some(0)), this = Hint::HeaderLine(Some(line))],
-            "line {line}: {} looks like data, not a column's name. Use {none} if the file \
-             has no header, or {this} if this is it",
-            quoted(value)
-        ));
-    }
     let mut header = Header {
         dialect: best.dialect(&text[start..][extent.clone()]),
         names: names.clone(),
         lines: line_at(extent.end) - 1,
         extent: start + extent.start..start + extent.end,
-        title: (best.header > 0).then_some(first_line),
+        guesses: best.escape_guess.iter().map(|guess| ("escapes", guess.clone())).collect(),
         has_rows: !best.body().is_empty() || best.scanned >= RECORDS,
     };
-    if hints.header_line == Some(0) {
-        header.names = (1..=names.len()).map(|column| format!("column_{column}")).collect();
-        (header.dialect.min_cells, header.dialect.header) = (names.len(), None);
-        (header.lines, header.extent, header.has_rows) = (line_at(0) - 1, start..start, true);
+    if best.header > 0 {
+        let guess = err!(
+            BadData,
+            [header_line = Hint::HeaderLine(None)],
+            "skipping what looks like a title, from line {first_line} to the header on line {line}; \
+             {header_line} overrides this"
+        );
+        header.guesses.push(("title", guess));
     }
+    let first = match hints.header_line {
+        None => classify(names, best.body()),
+        Some(_) => FirstRecord::Header,
+    };
+    let (none, this) = (Hint::HeaderLine(Some(0)), Hint::HeaderLine(Some(line)));
+    let is_unnamed = |count| count == names.len() && names[0].trim() != "column_1";
+    match first {
+        _ if hints.header_line == Some(0) => {}
+        _ if hints.header_line.is_none()
+            && best.header == 0
+            && hints.unnamed_columns.is_some_and(is_unnamed) => {}
+        FirstRecord::Data(value) if best.header == 0 && !hints.has_named_columns => {
+            let guess = err!(
+                BadData,
+                [this = this],
+                "{} on line {line} looks like data, so the file is read as having no header; if that \
+                 line is one, use {this}",
+                quoted(value)
+            );
+            header.guesses.push(("no header", guess));
+        }
+        FirstRecord::Data(value) | FirstRecord::Either(value) => {
+            return Err(err!(
+                BadData,
+                [none = none, this = this],
+                "line {line}: {} looks like data, not a column's name. Use {none} if the file \
+                 has no header, or {this} if this is it",
+                quoted(value)
+            ));
+        }
+        FirstRecord::Header if best.has_row_names() => {
+            header.names.insert(0, "row_name".to_owned());
+            (header.dialect.min_cells, header.dialect.max_cells) =
+                (names.len() + 1, names.len() + 1);
+            let guess = "each row has one more cell than the header, so the first is taken for its name, `row_name`";
+            header.guesses.push(("row names", err!(BadData, "{guess}")));
+            return Ok(Some(header));
+        }
+        FirstRecord::Header => return Ok(Some(header)),
+    }
+    let width = most_common(best.records.iter().map(Vec::len)).unwrap_or(0).max(names.len());
+    header.names = (1..=width).map(|column| format!("column_{column}")).collect();
+    (header.dialect.min_cells, header.dialect.header) = (width, None);
+    header.dialect.max_cells = header.dialect.max_cells.max(width);
+    (header.lines, header.extent, header.has_rows) = (line_at(0) - 1, start..start, true);
     Ok(Some(header))
 }
 
@@ -132,13 +188,19 @@ struct Trial<'a> {
     header: usize,
     /// Nothing shows that the records above the header are a title.
     doubtful: bool,
+    /// What to tell the user of the backslashes.
+    escape_guess: Option<Error>,
 }
 
 impl<'a> Trial<'a> {
     fn best(text: &'a str, delimiter: u8, complete: bool, hints: GivenDialect) -> Option<Self> {
         let quoting = hints.quoting.unwrap_or(true);
         let attempt = |syntax| Self::new(text, syntax, complete, hints.header_line.is_none());
-        let syntax = Syntax { delimiter, quoting, padded: false };
+        let (escapes, escape_guess) = match hints.escapes {
+            Some(given) => (given, None),
+            None => guess_escapes(text, Syntax { delimiter, quoting, ..Syntax::LINES }, complete),
+        };
+        let syntax = Syntax { delimiter, quoting, padded: false, escapes };
         let mut trial = attempt(syntax)?;
         // Many programs write tab-separated files with no quoting at all.
         if delimiter == b'\t' && hints.quoting.is_none() && trial.table.fault.is_some() {
@@ -153,7 +215,7 @@ impl<'a> Trial<'a> {
         if is_padded(&trial.records[trial.header]) {
             trial = attempt(Syntax { padded: true, ..trial.syntax }).unwrap_or(trial);
         }
-        Some(trial)
+        Some(Self { escape_guess, ..trial })
     }
 
     fn new(text: &'a str, syntax: Syntax, complete: bool, seek_header: bool) -> Option<Self> {
@@ -172,10 +234,10 @@ impl<'a> Trial<'a> {
                 cells - record.len() < 16 * MAX_COLUMNS
             })
             .collect();
-        let mut trial = Self { syntax, table, records, scanned, header: 0, doubtful: false };
-        if seek_header {
-            trial.skip_title();
-        }
+        let is_set_apart = |row: usize| table.extent(row - 1).end < table.extent(row).start;
+        let Heading { row: header, is_doubtful: doubtful } =
+            if seek_header { find_header(&records, is_set_apart) } else { Heading::default() };
+        let trial = Self { syntax, table, records, scanned, header, doubtful, escape_guess: None };
         (!trial.records.is_empty()).then_some(trial)
     }
 
@@ -183,31 +245,8 @@ impl<'a> Trial<'a> {
         &self.records[self.header + 1..]
     }
 
-    /// Moves the header to the first record that is as wide as the table, if those above it look
-    /// like a title and it looks like a header.
-    fn skip_title(&mut self) {
-        let Some(width) = most_common(self.records.iter().map(Vec::len)) else { return };
-        let filled = |record: &[String]| record.iter().filter(|cell| !is_blank(cell)).count();
-        let usual = most_common(self.records.iter().map(|record| filled(record))).unwrap_or(0);
-        let is_title = |record: &Vec<String>| match filled(record) {
-            _ if record.len() != width && record[0].starts_with('#') => true,
-            _ if record.len() < width => record.len() < usual,
-            count => !is_blank(&record[0]) && 2 * count <= usual,
-        };
-        let row = self.records.iter().take(TITLE_ROWS).position(|record| !is_title(record));
-        let Some(row @ 1..) = row else { return };
-        let (names, body) = (&self.records[row], &self.records[row + 1..]);
-        let set_apart = self.table.extent(row - 1).end < self.table.extent(row).start;
-        let has_value = |record: &[String]| record.iter().any(|cell| is_value(cell));
-        if names.iter().any(|name| is_value(name) && !(set_apart && is_year(name))) {
-            return;
-        }
-        let evident = set_apart
-            || self.records[0][0].starts_with('#')
-            || body.iter().filter(|record| has_value(record)).count() * 2 > body.len();
-        if evident || filled(&self.records[0]) == 1 {
-            (self.header, self.doubtful) = (row, !evident);
-        }
+    fn has_row_names(&self) -> bool {
+        has_row_names(&self.records[self.header..])
     }
 
     fn is_clean_table(&self) -> bool {
@@ -219,7 +258,8 @@ impl<'a> Trial<'a> {
     /// valid quoting, and width.
     fn score(&self) -> (bool, usize, bool, bool, usize) {
         let names = &self.records[self.header];
-        let (width, named) = (names.len(), trimmed_len(names));
+        let extra = usize::from(names.len() > 1 && self.has_row_names());
+        let (width, named) = (names.len() + extra, trimmed_len(names));
         let fits = |record: &&Vec<String>| record.len() >= named && trimmed_len(record) <= width;
         let share = 1000 * (1 + self.body().iter().filter(fits).count()) / (1 + self.body().len());
         let (is_table, tabs) = (width > 1, self.syntax.delimiter == b'\t');
@@ -228,15 +268,6 @@ impl<'a> Trial<'a> {
             return (false, 0, false, false, usize::from(self.syntax.delimiter == b','));
         }
         (is_table, share, tabs, self.table.fault.is_none(), width)
-    }
-
-    /// A name that is a number or a date, above a column of the same. Years are common as names.
-    fn value_in_header(&self) -> Option<&String> {
-        let below = |column: usize| self.body().iter().filter_map(move |record| record.get(column));
-        let names = self.records[self.header].iter().enumerate();
-        let mut values = names.filter(|(_, name)| is_value(name) && !is_year(name));
-        let found = values.find(|(column, _)| below(*column).any(|cell| is_value(cell)));
-        found.map(|(_, name)| name)
     }
 
     fn dialect(&self, header: &str) -> Dialect {
@@ -248,6 +279,9 @@ impl<'a> Trial<'a> {
         let has_values = self.body().iter().flatten().any(|cell| is_value(cell));
         Dialect {
             syntax: self.syntax,
+            valued: valued_columns(&Vec::from_iter(
+                self.body().iter().filter(|row| row.len() >= trimmed_len(names)).cloned(),
+            )),
             min_cells: trimmed_len(names),
             max_cells: if trailing { names.len().max(usual) } else { names.len() },
             header: (has_values && names.len() > 1 && !names.iter().any(|name| is_value(name)))
@@ -256,24 +290,28 @@ impl<'a> Trial<'a> {
     }
 }
 
-fn is_blank(cell: &str) -> bool {
-    cell.trim().is_empty()
-}
-
-fn is_year(name: &str) -> bool {
-    name.trim().parse().is_ok_and(|year: u32| (1900..=2100).contains(&year))
-}
-
-/// The number of cells without the blank ones at the end.
-fn trimmed_len(record: &[String]) -> usize {
-    record.iter().rposition(|cell| !is_blank(cell)).map_or(0, |last| last + 1)
-}
-
-/// The largest of the most common values.
-fn most_common(values: impl Iterator<Item = usize>) -> Option<usize> {
-    let mut counts = BTreeMap::new();
-    for value in values {
-        *counts.entry(value).or_insert(0_usize) += 1;
+/// What the backslashes of `text` mean, and what to tell the user of that.
+fn guess_escapes(text: &str, plain: Syntax, complete: bool) -> (Escapes, Option<Error>) {
+    if !text.contains('\\') {
+        return (Escapes::None, None);
     }
-    counts.into_iter().max_by_key(|(_, count)| *count).map(|(value, _)| value)
+    let text = &text.as_bytes()
+        [..cut(text.as_bytes(), Syntax::LINES, usize::MAX, usize::MAX, complete).bytes];
+    let is_broken = |escapes| {
+        let cells = index(text, Syntax { escapes, ..plain }, MAX_COLUMNS);
+        cells.malformed.is_some() || (complete && cells.unclosed.is_some())
+    };
+    let (escapes, what) = match study(text, plain.delimiter) {
+        Backslashes::Escapes if !is_broken(Escapes::All) || is_broken(Escapes::None) => {
+            (Escapes::All, r"reading backslashes as escapes, and \N as null")
+        }
+        _ if is_broken(Escapes::None) && !is_broken(Escapes::Quotes) => {
+            (Escapes::Quotes, r#"reading \" and \\ as escapes"#)
+        }
+        Backslashes::Doubtful if plain.delimiter == b'\t' => {
+            (Escapes::None, "keeping its backslashes as they are, though all could be escapes")
+        }
+        _ => return (Escapes::None, None),
+    };
+    (escapes, Some(err!(BadData, [escapes = Hint::Escapes], "{what}; {escapes} overrides this")))
 }

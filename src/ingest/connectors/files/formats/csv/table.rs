@@ -1,12 +1,11 @@
 //! The cells of whole CSV records, checked for shape.
 
-use std::borrow::Cow;
 use std::ops::Range;
 
-use super::Dialect;
 use super::scan::{CellIndex, Syntax, index};
+use super::{Dialect, Escapes};
 use crate::error::{Hint, err};
-use crate::ingest::values::cells::{Cell, CellKind, CellTable, Cells, RecordFault};
+use crate::ingest::values::cells::{Cell, CellKind, CellTable, Cells, RecordFault, is_value};
 
 pub struct CsvTable<'a> {
     text: &'a str,
@@ -16,6 +15,8 @@ pub struct CsvTable<'a> {
     rows: Vec<Range<u32>>,
     /// The first record that is not valid. Those with the wrong number of cells are left out.
     pub fault: Option<RecordFault>,
+    /// Where the first row is that lacks its last cells, which are null.
+    pub first_short: Option<usize>,
 }
 
 impl<'a> CsvTable<'a> {
@@ -23,18 +24,32 @@ impl<'a> CsvTable<'a> {
     pub fn new(text: &'a str, dialect: &Dialect, columns: usize) -> Self {
         let mut table = Self::unchecked(text, dialect.syntax, dialect.max_cells + (1 << 16));
         let mut rows = std::mem::take(&mut table.rows);
-        let mut ragged = None;
+        let (mut ragged, mut short, mut before) = (None, None, 0);
         rows.retain(|cells| {
             if dialect.header.as_ref().is_some_and(|header| table.repeats(cells, header)) {
                 return false;
             }
-            let fits = (dialect.min_cells..=dialect.max_cells).contains(&cells.len())
-                && cells.clone().skip(columns).all(|cell| table.is_blank(cell));
+            let is_short = cells.len() < dialect.min_cells;
+            let fits = match is_short {
+                // Two short rows that make a whole one are a cell with a line end and no quotes.
+                true => {
+                    table.lacks_only_its_end(cells, dialect)
+                        && (before + cells.len() != columns + 1 || before == cells.len())
+                }
+                false => {
+                    cells.len() <= dialect.max_cells
+                        && cells.clone().skip(columns).all(|cell| table.is_blank(cell))
+                }
+            };
+            before = if is_short { cells.len() } else { 0 };
             if !fits {
                 ragged.get_or_insert(cells.clone());
+            } else if is_short {
+                short.get_or_insert(table.starts[cells.start as usize] as usize);
             }
             fits
         });
+        table.first_short = short;
         table.rows = rows;
         if let Some(cells) = ragged {
             let last = table.starts[cells.end as usize] as usize;
@@ -64,7 +79,8 @@ impl<'a> CsvTable<'a> {
     pub fn unchecked(text: &'a str, syntax: Syntax, max_cells: usize) -> Self {
         let CellIndex { starts, records, unclosed, malformed } =
             index(text.as_bytes(), syntax, max_cells);
-        let mut table = Self { text, syntax, starts, rows: Vec::new(), fault: None };
+        let mut table =
+            Self { text, syntax, starts, rows: Vec::new(), fault: None, first_short: None };
         let all = records.windows(2).map(|pair| pair[0]..pair[1]);
         let mut rows = Vec::with_capacity(all.len());
         rows.extend(all.filter(|cells| !table.is_empty(cells)));
@@ -76,12 +92,25 @@ impl<'a> CsvTable<'a> {
             column: table.column_at(offset),
             problem: err!(
                 BadData,
-                [no_quotes = Hint::NoQuotes],
+                [no_quotes = Hint::NoQuotes, escapes = Hint::Escapes],
                 "{problem}. Close it, and double the quotes inside it; if this file does not quote \
-                 its cells, use {no_quotes}"
+                 its cells, use {no_quotes}, and if it escapes with backslashes, {escapes}"
             ),
         });
         table
+    }
+
+    /// Whether a short row can be taken for one whose writer left out the empty cells at its end. It cannot
+    /// if the file breaks off in it, or it is a footnote, or its cells have moved to other columns.
+    #[cold]
+    fn lacks_only_its_end(&self, cells: &Range<u32>, dialect: &Dialect) -> bool {
+        let is_cut_off = self.starts[cells.end as usize] as usize > self.text.len();
+        let is_footnote =
+            cells.len() == 1 && dialect.min_cells > 2 && self.cell(cells.start).text.contains(' ');
+        let mut valued = dialect.valued.iter().filter_map(|column| cells.clone().nth(*column));
+        !is_cut_off
+            && !is_footnote
+            && valued.all(|cell| self.cell(cell).value().is_none_or(is_value))
     }
 
     /// The column that has the byte at `offset`.
@@ -137,16 +166,19 @@ impl<'a> CsvTable<'a> {
         if self.syntax.padded {
             text = text.trim_start_matches(' ');
         }
-        match text.strip_prefix('"').filter(|_| self.syntax.quoting) {
-            Some(rest) => {
-                let inner = rest.trim_end_matches(' ').strip_suffix('"').unwrap_or(rest);
-                let escaped = inner.contains('"');
-                let text = if escaped { inner.replace("\"\"", "\"").into() } else { inner.into() };
-                Cell { text, kind: CellKind::Written }
+        let Syntax { delimiter, quoting, escapes, .. } = self.syntax;
+        let text = match text.strip_prefix('"').filter(|_| quoting) {
+            Some(rest) => escapes.undo(
+                rest.trim_end_matches(' ').strip_suffix('"').unwrap_or(rest),
+                delimiter,
+                true,
+            ),
+            None if text.is_empty() || (escapes == Escapes::All && text == "\\N") => {
+                return Cell::ABSENT;
             }
-            None if text.is_empty() => Cell::ABSENT,
-            None => Cell { text: Cow::Borrowed(text), kind: CellKind::Written },
-        }
+            None => escapes.undo(text, delimiter, false),
+        };
+        Cell { text, kind: CellKind::Written }
     }
 }
 
@@ -181,7 +213,7 @@ impl Cells for CsvColumn<'_> {
 
     fn verbatim(&self) -> impl Iterator<Item = Option<Range<usize>>> {
         let (data, starts, column) = (self.data(), &self.table.starts[..], self.column as usize);
-        let Syntax { quoting, padded, .. } = self.table.syntax;
+        let Syntax { quoting, padded, escapes, .. } = self.table.syntax;
         self.table.rows.iter().map(
             #[inline(always)]
             move |cells| {
@@ -193,6 +225,7 @@ impl Cells for CsvColumn<'_> {
                     end -= usize::from(data[start..end].ends_with(b"\r"));
                 }
                 match data.get(start..end)? {
+                    text if escapes != Escapes::None && text.contains(&b'\\') => None,
                     [b'#'..=u8::MAX, ..] => Some(start..end),
                     [b'"', rest @ ..] if quoting => closes_once(rest).then(|| start + 1..end - 1),
                     [b' ', ..] if padded => None,

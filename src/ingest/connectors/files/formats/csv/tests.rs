@@ -5,7 +5,7 @@ use super::scan::index;
 use super::*;
 use crate::ingest::values::cells::CellTable;
 
-const COMMAS: Syntax = Syntax { delimiter: b',', quoting: true, padded: false };
+const COMMAS: Syntax = Syntax::COMMAS;
 
 /// Runs of filler move the marks across the edges of blocks.
 fn soup() -> impl Strategy<Value = String> {

@@ -63,7 +63,7 @@ pub(super) fn decode(
 
 /// The first bytes, without waiting for more than a few, and the whole stream again.
 fn peek(mut reader: ByteReader) -> io::Result<(Vec<u8>, ByteReader)> {
-    let mut head = vec![0; 256];
+    let mut head = vec![0; 512];
     let mut filled = 0;
     while filled < MAGIC_BYTES || TYPED_MAGIC.iter().any(|magic| magic.starts_with(&head[..filled]))
     {
@@ -85,6 +85,21 @@ fn foreign(head: &[u8]) -> Option<&'static str> {
         [0xfd, b'7', b'z', b'X', ..] | [b'B', b'Z', b'h', _, b'1', b'A', b'Y', ..] => {
             "only gzip and zstd are read directly: decompress it into a pipe"
         }
+        _ if head.get(257..262) == Some(b"ustar") && head[..257].contains(&0) => {
+            "it is a tar archive: unpack it"
+        }
+        [b'7', b'z', 0xbc, 0xaf, ..] | [b'R', b'a', b'r', b'!', 0x1a, ..] => {
+            "it is an archive: unpack it"
+        }
+        [0x04, 0x22, 0x4d, 0x18, ..] => {
+            "only gzip and zstd are read directly: decompress it into a pipe"
+        }
+        _ if head.starts_with(b"SQLite format 3\0") => {
+            "it is an SQLite database: ingest one of its tables"
+        }
+        [b'O', b'b', b'j', 1, ..] => "it is Avro: convert it to Parquet",
+        [b'O', b'R', b'C', rest @ ..] if rest.contains(&0) => "it is ORC: convert it to Parquet",
+        [b'%', b'P', b'D', b'F', b'-', ..] => "it is a PDF document",
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => "it is in UTF-32: save it as UTF-8",
         _ => return None,
     })

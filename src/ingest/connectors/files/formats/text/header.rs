@@ -2,12 +2,17 @@
 
 use std::sync::Arc;
 
-use super::super::csv::{GivenDialect, sniff};
+use arrow_schema::Field;
+use encoding_rs::UTF_8;
+
+use super::super::csv::{GivenDialect, Syntax, cut, sniff};
+use super::super::json::{JsonShape, spans_lines};
 use super::super::layout::FileLayout;
 use super::super::options::FileFormat;
 use super::super::{CHUNK_BYTES, MAX_ROW_BYTES};
 use super::TextSplitter;
-use super::parse::{masked, not_text};
+use super::code_page::lossy;
+use super::parse::not_text;
 use crate::error::{Hint, Result, err};
 
 /// How much a slow pipe is given the chance to bring, before its first lines decide alone.
@@ -15,7 +20,7 @@ const PATIENCE_READS: usize = 4;
 
 impl TextSplitter {
     /// Sets the position's layout and moves past the header, unless the file has none yet.
-    pub(super) fn read_header(&mut self) -> Result<()> {
+    pub(super) fn read_header(&mut self, known: &[Field]) -> Result<()> {
         loop {
             self.read(self.pending.len().max(CHUNK_BYTES), true)?;
             for _ in 0..PATIENCE_READS {
@@ -23,10 +28,13 @@ impl TextSplitter {
             }
             let settled = match self.is_json() {
                 Some(true) => {
-                    self.position.layout = Some(Arc::default());
-                    true
+                    let json = spans_lines(&self.pending, self.is_complete())
+                        .map(|spans| if spans { JsonShape::Documents } else { JsonShape::Lines });
+                    self.position.layout =
+                        json.map(|json| Arc::new(FileLayout { json, ..FileLayout::default() }));
+                    json.is_some()
                 }
-                Some(false) => self.read_csv_header()?,
+                Some(false) => self.read_csv_header(known)?,
                 None => false,
             };
             if settled {
@@ -34,7 +42,8 @@ impl TextSplitter {
             } else if self.source.drained {
                 return Ok(());
             } else if self.pending.len() > MAX_ROW_BYTES {
-                return Err(self.row_too_long());
+                let whole = cut(&self.pending, Syntax::COMMAS, usize::MAX, usize::MAX, false);
+                return Err(self.row_too_long(whole.lines));
             }
         }
     }
@@ -65,16 +74,24 @@ impl TextSplitter {
         })
     }
 
-    fn read_csv_header(&mut self) -> Result<bool> {
+    fn read_csv_header(&mut self, known: &[Field]) -> Result<bool> {
         let (options, name) = (&self.options, &self.source.name);
+        let is_unnamed = known.first().is_some_and(|first| first.name() == "column_1")
+            && known.iter().all(|field| field.name().starts_with("column_"));
         let hints = GivenDialect {
+            escapes: options.escapes,
+            has_named_columns: known.iter().all(|field| field.name() != "column_1")
+                && !known.is_empty(),
+            unnamed_columns: is_unnamed.then_some(known.len()),
             delimiter: options.given_delimiter()?,
             quoting: options.quoting,
             header_line: options.header_line,
             named_tsv: self.has_extension(&["tsv", "tab"]),
         };
         let complete = self.is_complete();
-        let found = sniff(&masked(&self.pending), complete, hints)
+        let code_page = self.guess_encoding(self.pending.len())?.filter(|own| *own != UTF_8);
+        let text = lossy(&self.pending, code_page);
+        let found = sniff(&text, complete, hints)
             .map_err(|cause| err!(BadData, "{name}, {cause}").with_hints(cause.hints().to_vec()))?;
         let Some(header) = found.filter(|header| header.has_rows || complete) else {
             return match options.header_line {
@@ -86,28 +103,30 @@ impl TextSplitter {
                 _ => Ok(false),
             };
         };
-        let written = &self.pending[header.extent.clone()];
-        if str::from_utf8(written).is_err() || written.contains(&0) {
+        let written = &text[header.extent.clone()];
+        if written.contains('\0')
+            || (code_page.is_none() && written.as_bytes() != &self.pending[header.extent.clone()])
+        {
             let line = header.lines.max(1);
             return Err(
                 not_text(&self.origin).context(format_args!("{name}, line {line}, in the header"))
             );
         }
-        if let Some(line) = header.title {
-            err!(
-                BadData,
-                [header_line = Hint::HeaderLine(None)],
-                "{name}: skipping what looks like a title, from line {line} to the header on line \
-                 {}; {header_line} overrides this",
-                header.lines
-            )
-            .warn();
-        }
+        // Decoding has moved the offsets, but not the lines.
+        let end = match code_page {
+            Some(_) if header.extent.end == text.len() => self.pending.len(),
+            Some(_) if header.lines > 0 => {
+                cut(&self.pending, Syntax::LINES, header.lines as usize, usize::MAX, complete).bytes
+            }
+            _ => header.extent.end,
+        };
+        header.guesses.into_iter().for_each(|(kind, guess)| self.say(kind, guess));
         let mut layout = FileLayout::with_header(header.dialect, &header.names);
         layout.style.commas_likely =
             layout.dialect.as_ref().is_some_and(|d| d.syntax.delimiter == b';');
         self.position.layout = Some(Arc::new(layout));
-        self.consume(header.extent.end, header.lines);
+        self.settle_encoding(self.pending.len())?;
+        self.consume(end, header.lines);
         Ok(true)
     }
 
@@ -120,6 +139,7 @@ impl TextSplitter {
             style.short_years |= self.options.date_order.is_some();
         }
         if let Some(syntax) = layout.dialect.as_mut().map(|dialect| &mut dialect.syntax) {
+            syntax.escapes = self.options.escapes.unwrap_or(syntax.escapes);
             syntax.quoting = self.options.quoting.unwrap_or(syntax.quoting);
             if self.options.given_delimiter()?.is_some_and(|given| given != syntax.delimiter) {
                 return Err(err!(

@@ -1,6 +1,8 @@
-//! Cuts CSV and JSON Lines at the ends of records, and keeps count of where that is.
+//! Cuts CSV and JSON at the ends of records, and keeps count of where that is.
 
+mod code_page;
 mod header;
+mod oddities;
 mod parse;
 mod sample;
 
@@ -9,15 +11,18 @@ use std::sync::Arc;
 use arrow_schema::Field;
 use bytes::{Buf, Bytes};
 use crc32fast::Hasher;
+use encoding_rs::{Encoding, UTF_8};
 
 pub(super) use self::parse::parse;
 use super::chunk::{Chunk, ChunkOrigin};
 use super::csv::{RecordCut, Syntax, cut};
+use super::json::{JsonShape, cut_documents};
+use super::layout::FileLayout;
 use super::options::FileOptions;
-use super::position::{FilePosition, rewritten};
+use super::position::{FilePosition, VERSION, rewritten};
 use super::source::FileBytes;
 use super::{CHUNK_BYTES, CHUNK_CELLS, MAX_ROW_BYTES};
-use crate::error::{Error, Result, err};
+use crate::error::{Error, Hint, Result, err};
 
 /// A line of JSON may bring any number of new columns, so its chunks are also bounded in rows.
 const JSON_CHUNK_ROWS: usize = 8192;
@@ -78,7 +83,7 @@ impl TextSplitter {
                 return Err(rewritten(&self.source.name, "the part that was read has changed"));
             }
         }
-        self.position = FilePosition { stamp, encoding, ..from.clone() };
+        self.position = FilePosition { version: VERSION, stamp, encoding, ..from.clone() };
         self.apply_options()?;
         self.note_end()?;
         self.check_open_line()
@@ -87,11 +92,33 @@ impl TextSplitter {
     pub fn columns(&mut self, known: &[Field]) -> Result<Vec<Field>> {
         if self.position.layout.is_none() {
             self.refresh()?;
-            self.read_header()?;
+            self.read_header(known)?;
         }
         let fields = self.sample(known)?;
         self.width = self.position.layout.as_ref().map(|_| fields.len().max(known.len()).max(1));
         Ok(fields)
+    }
+
+    /// Reads the file from its start as it was read up to `stored`, whatever would be guessed of it now.
+    /// Says whether that is possible.
+    pub fn read_as(&mut self, stored: &FilePosition, known: &[Field]) -> Result<bool> {
+        let Some(layout) = &stored.layout else { return Ok(false) };
+        if let Some(Syntax { delimiter, quoting, escapes, .. }) =
+            layout.dialect.as_ref().map(|own| own.syntax)
+        {
+            self.options =
+                self.options.clone().delimiter(delimiter.into()).quoting(quoting).escapes(escapes);
+            if layout.names.iter().zip(1..).all(|(name, at)| *name == format!("column_{at}")) {
+                self.options.header_line.get_or_insert(0);
+            }
+        }
+        self.read_header(&[])?;
+        let is_same =
+            |found: &Arc<FileLayout>| layout.dialect.is_none() || found.names == layout.names;
+        let is_same =
+            self.position.layout.replace(Arc::clone(layout)).as_ref().is_some_and(is_same);
+        self.width = Some(layout.names.len().max(known.len()).max(1));
+        Ok(is_same)
     }
 
     pub fn next(&mut self, max_rows: usize) -> Result<Option<Chunk>> {
@@ -102,20 +129,28 @@ impl TextSplitter {
             return Ok(None);
         };
         let max_rows = max_rows.min((CHUNK_CELLS / width).max(1));
-        let (syntax, max_rows) = match &layout.dialect {
-            Some(dialect) => (dialect.syntax, max_rows),
-            None => (Syntax::LINES, max_rows.min(JSON_CHUNK_ROWS)),
-        };
-        let RecordCut { bytes, records, lines } = self.gather(syntax, max_rows, CHUNK_BYTES)?;
-        if records == 0 {
+        let max_rows =
+            if layout.dialect.is_some() { max_rows } else { max_rows.min(JSON_CHUNK_ROWS) };
+        let RecordCut { bytes, records, lines, arrays } =
+            self.gather(&layout, max_rows, CHUNK_BYTES)?;
+        if records == 0 && self.is_complete() && self.position.open_arrays + arrays != 0 {
+            let name = &self.source.name;
+            return Err(err!(
+                BadData,
+                "{name} ends before its array does: it is truncated, so fetch it again"
+            ));
+        } else if records == 0 {
             return Ok(None);
         }
+        self.settle_encoding(bytes)?;
+        self.position.open_arrays += arrays;
         let (first, payload) = (self.position.line, self.pending.slice(..bytes));
         self.consume(bytes, lines as u64);
         self.position.rows += records as u64;
-        self.position.open_line = !matches!(payload.last(), Some(b'\n' | b'\r'));
+        self.position.open_line =
+            layout.json == JsonShape::Lines && !matches!(payload.last(), Some(b'\n' | b'\r'));
         self.note_end()?;
-        let layout = Some(layout);
+        let layout = self.position.layout.clone();
         Ok(Some(Chunk { origin: self.origin.clone(), layout, first, rows: records, payload }))
     }
 
@@ -125,12 +160,12 @@ impl TextSplitter {
     }
 
     /// Reads until the pending bytes begin with plenty of whole records, or there are no more.
-    fn gather(&mut self, syntax: Syntax, max_rows: usize, enough: usize) -> Result<RecordCut> {
+    fn gather(&mut self, layout: &FileLayout, max_rows: usize, enough: usize) -> Result<RecordCut> {
         let mut has_read = false;
         loop {
             self.check_open_line()?;
-            let found = cut(&self.pending, syntax, max_rows, enough, self.is_complete());
-            self.check_row_size(syntax, found)?;
+            let found = cut_records(&self.pending, layout, max_rows, enough, self.is_complete());
+            self.check_row_size(layout, found)?;
             let plenty = found.records >= max_rows || found.bytes >= enough / 2;
             if plenty || (has_read && (found.records > 0 || self.source.drained)) {
                 return Ok(found);
@@ -145,6 +180,45 @@ impl TextSplitter {
             self.read(want, found.records == 0)?;
             has_read = true;
         }
+    }
+
+    /// The encoding of the whole lines among the first `bytes` that are pending, if it is still to be
+    /// guessed and they show it.
+    fn guess_encoding(&self, bytes: usize) -> Result<Option<&'static Encoding>> {
+        let is_open = self.options.given_encoding()?.is_none()
+            && self.source.packaging.encoding == UTF_8
+            && self.position.layout.as_ref().is_none_or(|layout| layout.guessed_encoding.is_none());
+        if !is_open || self.pending[..bytes].is_ascii() {
+            return Ok(None);
+        }
+        // What follows helps the guess, but the last read may have ended within a character.
+        let lines = memchr::memrchr2(b'\n', b'\r', &self.pending).unwrap_or(0);
+        let end = if self.is_complete() {
+            self.pending.len()
+        } else {
+            lines.max(bytes.min(self.pending.len().saturating_sub(3)))
+        };
+        Ok(code_page::guess(&self.pending[..end]))
+    }
+
+    /// Keeps the guess of [`guess_encoding`](Self::guess_encoding) for the rest of the file, and tells of it.
+    fn settle_encoding(&mut self, bytes: usize) -> Result<()> {
+        if let Some(guessed) = self.guess_encoding(bytes)?
+            && let Some(layout) = self.position.layout.as_mut()
+        {
+            Arc::make_mut(layout).guessed_encoding = Some(guessed.name().to_owned());
+            if guessed != UTF_8 {
+                let (name, encoding) =
+                    (guessed.name(), Hint::Encoding(guessed.name().to_lowercase()));
+                self.say(name, err!(BadData, [encoding = encoding], "it is not UTF-8, and is read as {name}; name its encoding as in {encoding} to be sure"));
+            }
+        }
+        Ok(())
+    }
+
+    /// Tells the user of a guess of this `kind` about this file.
+    fn say(&self, kind: &str, guess: Error) {
+        self.options.notices.say(kind, &self.source.name, guess.context(&self.source.name));
     }
 
     /// Whether no more bytes can follow the pending ones.
@@ -191,7 +265,7 @@ impl TextSplitter {
         {
             let from = Some(&self.position).filter(|from| from.layout.is_some());
             let encoding = from.map(|_| self.source.packaging.encoding);
-            let source = FileBytes::open(input, self.options.given_encoding()?.or(encoding), true)?;
+            let source = FileBytes::open(input, encoding.or(self.options.given_encoding()?), true)?;
             *self = Self { width: self.width, ..Self::open(source, &self.options, from)? };
         }
         Ok(())
@@ -206,23 +280,39 @@ impl TextSplitter {
     }
 
     /// No more than the limit is ever pending, so only the first record can exceed it.
-    fn check_row_size(&self, syntax: Syntax, found: RecordCut) -> Result<()> {
-        let first = || cut(&self.pending, syntax, 1, 0, true).bytes;
+    fn check_row_size(&self, layout: &FileLayout, found: RecordCut) -> Result<()> {
+        let first = || cut_records(&self.pending, layout, 1, 0, true).bytes;
         let suspect = found.records == 0 || found.bytes > MAX_ROW_BYTES;
         if suspect && self.pending.len() > MAX_ROW_BYTES && first() > MAX_ROW_BYTES {
-            return Err(self.row_too_long());
+            return Err(self.row_too_long(0));
         }
         Ok(())
     }
 
-    fn row_too_long(&self) -> Error {
+    /// The error for the record that starts `skipped` lines after the position.
+    fn row_too_long(&self, skipped: usize) -> Error {
         err!(
             BadData,
             "{}, line {}: the row is longer than the limit of {} MiB. Look for a quote that is \
              never closed, or for missing line ends",
             self.source.name,
-            self.position.line,
+            self.position.line + skipped as u64,
             MAX_ROW_BYTES >> 20
         )
+    }
+}
+
+/// Takes whole records, until there are `max_records` or about `enough` bytes.
+fn cut_records(
+    data: &[u8],
+    layout: &FileLayout,
+    max_records: usize,
+    enough: usize,
+    complete: bool,
+) -> RecordCut {
+    match (&layout.dialect, layout.json) {
+        (Some(dialect), _) => cut(data, dialect.syntax, max_records, enough, complete),
+        (None, JsonShape::Lines) => cut(data, Syntax::LINES, max_records, enough, complete),
+        (None, _) => cut_documents(data, max_records, enough, complete),
     }
 }

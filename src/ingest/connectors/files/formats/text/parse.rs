@@ -10,6 +10,7 @@ use super::super::chunk::{
 use super::super::csv::{CsvTable, count_lines};
 use super::super::json::JsonTable;
 use super::super::layout::FileLayout;
+use super::code_page::lossy;
 use crate::batch::is_json;
 use crate::error::{Error, Hint, Result, err};
 use crate::ingest::values::cells::{
@@ -24,18 +25,17 @@ pub(in super::super) fn parse(
     notes: &mut Spelling,
 ) -> Result<Parsed> {
     let origin = &*chunk.origin;
-    let Ok(text) = simdutf8::basic::from_utf8(&chunk.payload) else {
-        return Err(encoding_error(chunk, layout));
-    };
+    let text = &*decoded(chunk, layout)?;
     let place = TextLocation { origin, text, first_line: chunk.first };
     if let Some(dialect) = &layout.dialect {
         let (table, names) = (&CsvTable::new(text, dialect, layout.names.len()), &layout.names);
         if let Some(fault) = &table.fault {
             return Err(place.fault(fault, names));
         }
+        notes.short_row = table.first_short.map(|offset| (origin.name.clone(), place.line(offset)));
         assemble(origin, names, &mut TextColumns { table, names, layout, place, notes }, fields)
     } else {
-        let table = &JsonTable::new(text, &layout.names);
+        let table = &JsonTable::new(text, &layout.names, layout.json);
         if let Some(fault) = &table.fault {
             return Err(place.fault(fault, &[]));
         }
@@ -56,19 +56,6 @@ pub(in super::super) fn parse(
     }
 }
 
-/// `bytes` with a `?` for each one that is not UTF-8, so that offsets stay the same.
-pub(super) fn masked(bytes: &[u8]) -> Cow<'_, str> {
-    if let Ok(text) = simdutf8::basic::from_utf8(bytes) {
-        return text.into();
-    }
-    let mut text = String::with_capacity(bytes.len());
-    for piece in bytes.utf8_chunks() {
-        text.push_str(piece.valid());
-        text.extend(piece.invalid().iter().map(|_| '?'));
-    }
-    text.into()
-}
-
 pub(super) fn not_text(origin: &ChunkOrigin) -> Error {
     err!(
         BadData,
@@ -78,9 +65,33 @@ pub(super) fn not_text(origin: &ChunkOrigin) -> Error {
     )
 }
 
+/// A chunk's text. It fails at the first byte that is not in the file's encoding.
+fn decoded<'a>(chunk: &'a Chunk, layout: &FileLayout) -> Result<Cow<'a, str>> {
+    let as_utf8 = simdutf8::basic::from_utf8(&chunk.payload);
+    let Some(code_page) = layout.code_page() else {
+        return as_utf8.map(Cow::from).map_err(|_| encoding_error(chunk, layout));
+    };
+    let (text, is_damaged) = code_page.decode_without_bom_handling(&chunk.payload);
+    // Any bytes are text in most code pages, but hardly ever UTF-8 as well.
+    let is_utf8 = code_page.is_single_byte() && as_utf8.is_ok();
+    let odd = text
+        .find(|own: char| if is_utf8 { !own.is_ascii() } else { is_damaged && own == '\u{fffd}' });
+    let Some(offset) = odd else { return Ok(text) };
+    let (place, name) = (
+        TextLocation { origin: &chunk.origin, text: &text, first_line: chunk.first },
+        code_page.name(),
+    );
+    let encoding = Hint::Encoding(name.to_lowercase());
+    Err(place.error(offset, None, err!(
+        BadData,
+        [encoding = encoding],
+        "this is not {name}, which the file was taken for. Save it in one encoding, or name that as in {encoding}"
+    )))
+}
+
 fn encoding_error(chunk: &Chunk, layout: &FileLayout) -> Error {
     let offset = chunk.payload.utf8_chunks().next().map_or(0, |piece| piece.valid().len());
-    let text = masked(&chunk.payload);
+    let text = lossy(&chunk.payload, None);
     let column = (layout.dialect.as_ref())
         .and_then(|d| CsvTable::unchecked(&text, d.syntax, MAX_COLUMNS).column_at(offset));
     let place = TextLocation { origin: &chunk.origin, text: &text, first_line: chunk.first };
@@ -100,8 +111,12 @@ pub(super) struct TextLocation<'a> {
 }
 
 impl TextLocation<'_> {
+    pub fn line(&self, offset: usize) -> u64 {
+        self.first_line + count_lines(&self.text.as_bytes()[..offset])
+    }
+
     fn error(&self, offset: usize, column: Option<String>, problem: Error) -> Error {
-        let line = self.first_line + count_lines(&self.text.as_bytes()[..offset]);
+        let line = self.line(offset);
         let column = column.map(|column| format!(", column {column}")).unwrap_or_default();
         problem.context(format_args!("{}, line {line}{column}", self.origin.name))
     }

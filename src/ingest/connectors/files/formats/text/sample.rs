@@ -9,13 +9,15 @@ use arrow_schema::{DataType, Field};
 use super::super::CHUNK_BYTES;
 use super::super::chunk::settled_field;
 use super::super::csv::{CsvTable, Syntax, cut};
-use super::super::json::JsonTable;
-use super::super::layout::{FileLayout, match_names};
-use super::super::options::given_type;
-use super::TextSplitter;
-use super::parse::{TextLocation, has_values, masked};
+use super::super::json::{JsonShape, JsonTable};
+use super::super::layout::{FileLayout, match_names, same_name};
+use super::super::options::{FileOptions, given_type};
+use super::code_page::lossy;
+use super::oddities::Sample;
+use super::parse::{TextLocation, has_values};
+use super::{TextSplitter, cut_records};
 use crate::error::Result;
-use crate::ingest::values::cells::{CellTable, Evidence, Shape};
+use crate::ingest::values::cells::{CellTable, Evidence, MAX_COLUMNS, Shape};
 use crate::ingest::values::style::{DecimalSeparator, Style};
 
 const HEAD_BYTES: usize = 2 * CHUNK_BYTES;
@@ -27,68 +29,98 @@ const WINDOW_BYTES: usize = 64 << 10;
 impl TextSplitter {
     /// The file's columns, from what follows the position. Refines the layout on the way.
     pub(super) fn sample(&mut self, known: &[Field]) -> Result<Vec<Field>> {
-        let Some(mut layout) = self.position.layout.as_deref().cloned() else {
-            return Ok(Vec::new());
-        };
-        let syntax = layout.dialect.as_ref().map_or(Syntax::LINES, |dialect| dialect.syntax);
+        let Some(layout) = self.position.layout.clone() else { return Ok(Vec::new()) };
         self.read_up_to(HEAD_BYTES)?;
-        let head = self.gather(syntax, HEAD_ROWS, HEAD_BYTES)?.bytes;
-        let windows = self.windows(self.position.offset + head as u64, syntax)?;
-        let head = masked(&self.pending[..head]);
+        let found = self.gather(&layout, HEAD_ROWS, HEAD_BYTES)?;
+        self.settle_encoding(found.bytes)?;
+        let mut layout = self.position.layout.as_deref().unwrap_or(&layout).clone();
+        let windows = self.windows(self.position.offset + found.bytes as u64, &layout)?;
+        let head = lossy(&self.pending[..found.bytes], layout.code_page());
+        let is_all = self.is_complete() && self.pending[found.bytes..].trim_ascii().is_empty();
         let place =
             TextLocation { origin: &self.origin, text: &head, first_line: self.position.line };
         let fields = if let Some(dialect) = &layout.dialect {
             let read = |text| CsvTable::new(text, dialect, layout.names.len());
-            let mut tables = vec![read(&head)];
-            if let Some(fault) = tables[0].fault.as_ref().filter(|_| tables[0].rows() == 0) {
+            let mut samples = vec![Sample { table: read(&head), offset: None }];
+            if let Some(fault) =
+                samples[0].table.fault.as_ref().filter(|_| samples[0].table.rows() == 0)
+            {
                 return Err(place.fault(fault, &layout.names));
             }
             // A window may begin inside a quoted cell, and then has faults.
-            tables.extend(windows.iter().map(|text| read(text)).filter(|t| t.fault.is_none()));
-            guess(&tables, &mut layout, known, &place)?
+            let others = windows
+                .iter()
+                .map(|(offset, text)| Sample { table: read(text), offset: Some((*offset, text)) });
+            samples.extend(others.filter(|sample| sample.table.fault.is_none()));
+            let fields = guess(&samples, &mut layout, known, &place, &self.options)?;
+            self.tell_oddities(&samples, &layout, &fields, known, &place)?;
+            if is_all || samples.len() > 1 {
+                self.tell_total(&samples[samples.len() - 1], &place)?;
+            }
+            fields
         } else {
-            let mut tables = Vec::new();
-            for text in std::iter::once(&*head).chain(windows.iter().map(String::as_str)) {
-                let table = JsonTable::new(text, &layout.names);
+            if is_all
+                && found.records == 1
+                && self.position.rows == 0
+                && self.options.format.is_none()
+            {
+                layout.json = self.shape_of_whole(&head).unwrap_or(layout.json);
+            }
+            let mut samples = Vec::new();
+            let others = windows.iter().map(|(offset, text)| (&**text, Some((*offset, &**text))));
+            for (text, offset) in std::iter::once((&*head, None)).chain(others) {
+                let table = JsonTable::new(text, &layout.names, layout.json);
+                let is_hopeless = table.rows() == 0 || table.names.len() >= MAX_COLUMNS;
                 match &table.fault {
-                    Some(fault) if tables.is_empty() && table.rows() == 0 => {
+                    Some(fault) if samples.is_empty() && is_hopeless => {
                         return Err(place.fault(fault, &[]));
                     }
-
-                    Some(_) if !tables.is_empty() => continue,
+                    Some(_) if !samples.is_empty() => continue,
                     _ => layout.names.clone_from(&table.names),
                 }
-                tables.push(table);
+                samples.push(Sample { table, offset });
             }
-            guess(&tables, &mut layout, known, &place)?
+            let fields = guess(&samples, &mut layout, known, &place, &self.options)?;
+            self.tell_oddities(&samples, &layout, &fields, known, &place)?;
+            fields
         };
         self.position.layout = Some(Arc::new(layout));
         Ok(fields)
     }
 
-    /// Whole lines from evenly spread places after `start`, if the file allows that.
-    fn windows(&self, start: u64, syntax: Syntax) -> Result<Vec<String>> {
-        let size = self.source.size().filter(|_| self.source.seekable().is_some()).unwrap_or(0);
+    /// Whole lines from evenly spread places after `start`, each with its offset, if the file allows that.
+    fn windows(&self, start: u64, layout: &FileLayout) -> Result<Vec<(u64, String)>> {
+        let has_lines = self.source.seekable().is_some() && layout.json == JsonShape::Lines;
+        let size = self.source.size().filter(|_| has_lines).unwrap_or(0);
         let mut windows = Vec::new();
         for window in (1..=WINDOWS).filter(|_| size > start) {
             let end = size - (size - start) / WINDOWS * (WINDOWS - window);
             let offset = end.saturating_sub(WINDOW_BYTES as u64).max(start.saturating_sub(1));
             let bytes = self.source.window(offset, WINDOW_BYTES)?;
-            let bytes = &bytes[cut(&bytes, Syntax::LINES, 1, 0, true).bytes..];
-            let whole = cut(bytes, syntax, usize::MAX, usize::MAX, false).bytes;
-            windows.extend(str::from_utf8(&bytes[..whole]).ok().map(str::to_owned));
+            let skipped = cut(&bytes, Syntax::LINES, 1, 0, true).bytes;
+            let is_last = window == WINDOWS && !self.source.growing;
+            let whole =
+                cut_records(&bytes[skipped..], layout, usize::MAX, usize::MAX, is_last).bytes;
+            let text = lossy(&bytes[skipped..][..whole], layout.code_page());
+            windows.push((offset + skipped as u64, text.into_owned()));
         }
         Ok(windows)
     }
 }
 
-/// The first of `tables` is at `place`.
+/// The first of `samples` is at `place`.
 fn guess(
-    tables: &[impl CellTable],
+    samples: &[Sample<'_, impl CellTable>],
     layout: &mut FileLayout,
     known: &[Field],
     place: &TextLocation<'_>,
+    options: &FileOptions,
 ) -> Result<Vec<Field>> {
+    let tables: &[_] = &Vec::from_iter(samples.iter().map(|sample| &sample.table));
+    // Guessed as text, a cursor would put 10 before 9. So it waits for a value that shows its type.
+    let is_cursor =
+        |name: &String| options.cursor.as_ref().is_some_and(|cursor| same_name(cursor, name));
+    layout.unnamed.extend(layout.names.iter().position(is_cursor));
     let given = |name: &str| given_type(&place.origin.types, name);
     let settled: Vec<_> = (layout.names.iter().zip(match_names(&layout.names, known)))
         .map(|(name, slot)| settled_field(name, slot.map(|slot| &known[slot]), given(name)))
@@ -102,11 +134,18 @@ fn guess(
             Some(field) => field,
             None if layout.unnamed.contains(&column) && is_empty() => continue,
             None => {
-                let widen =
-                    |shape: Shape, table| shape.with(&CellTable::column(table, column), style);
-                let field = tables.iter().fold(Shape::Empty, widen).field(name);
+                let widen = |shape: Shape, table: &&_| {
+                    shape.with(&CellTable::column(*table, column), style)
+                };
+                let mut field = tables.iter().fold(Shape::Empty, widen).field(name);
+                // As numbers, the keys 1.1 and 1.10 would be one.
+                if options.key.iter().any(|key| same_name(key, name))
+                    && super::super::chunk::has_fraction(field.data_type())
+                {
+                    field = Shape::Text.field(name);
+                }
                 // Ask before a shard is made with a type that the answer may change.
-                place.check_unambiguous(&tables[0], column, &field, style)?;
+                place.check_unambiguous(tables[0], column, &field, style)?;
                 field
             }
         };
@@ -117,7 +156,7 @@ fn guess(
 
 /// A column's own cells decide first, and then those of the others, if they agree. What an earlier
 /// run or the user has settled stays.
-fn settle_styles(tables: &[impl CellTable], layout: &mut FileLayout, settled: &[Option<Field>]) {
+fn settle_styles(tables: &[&impl CellTable], layout: &mut FileLayout, settled: &[Option<Field>]) {
     let delimiter = layout.dialect.as_ref().map(|dialect| dialect.syntax.delimiter);
     let found: Vec<_> = (settled.iter().enumerate())
         .map(|(column, field)| {

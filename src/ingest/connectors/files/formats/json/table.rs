@@ -1,4 +1,4 @@
-//! The cells of JSON Lines. `serde_json` checks the syntax; values stay as they were written, so
+//! The cells of JSON objects. `serde_json` checks the syntax; values stay as they were written, so
 //! that no number passes through a float.
 
 use std::borrow::Cow;
@@ -10,10 +10,13 @@ use serde::Deserialize;
 use serde::de::{Deserializer, Error as _, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
+use super::JsonShape;
+use super::documents::{next_document, shape_of_one};
 use crate::error::{Error, ErrorKind};
 use crate::ingest::values::cells::{
     Cell, CellKind, CellTable, Cells, MAX_COLUMNS, MAX_DEPTH, RecordFault, quoted,
 };
+use crate::ingest::values::json::Json;
 
 pub struct JsonTable<'a> {
     text: &'a str,
@@ -24,13 +27,13 @@ pub struct JsonTable<'a> {
     values: Vec<Vec<(u32, Range<u32>)>>,
     /// Where each row begins.
     rows: Vec<usize>,
-    /// The first line that is not valid. The rows end before it.
+    /// The first record that is not valid. The rows end before it.
     pub fault: Option<RecordFault>,
 }
 
 impl<'a> JsonTable<'a> {
     /// The rows of `text`, which is shorter than 4 GiB.
-    pub fn new(text: &'a str, names: &[String]) -> Self {
+    pub fn new(text: &'a str, names: &[String], shape: JsonShape) -> Self {
         let mut table = Self {
             text,
             names: names.to_vec(),
@@ -39,40 +42,93 @@ impl<'a> JsonTable<'a> {
             rows: Vec::new(),
             fault: None,
         };
-        let mut start = 0;
-        for end in memchr::memchr2_iter(b'\n', b'\r', text.as_bytes()).chain([text.len()]) {
-            let line = text[start..end].trim_start_matches(['\u{feff}', '\u{1e}']);
-            if !line.trim_matches([' ', '\t', '\u{1a}']).is_empty() {
-                if let Err(problem) = table.read_line(line) {
-                    table.fault = Some(RecordFault {
-                        offset: start,
-                        column: None,
-                        problem: Error::new(ErrorKind::BadData, problem),
-                    });
-                    break;
-                }
-                table.rows.push(start);
+        let (mut start, bytes) = (0, text.as_bytes());
+        let mut ends = memchr::memchr2_iter(b'\n', b'\r', bytes).chain([text.len()]);
+        while let Some(record) = match shape {
+            JsonShape::Lines => ends.next().map(|end| start..end),
+            _ => next_document(bytes, start, true).0,
+        } {
+            start = record.end + usize::from(shape == JsonShape::Lines);
+            let object = text[record.clone()].trim_start_matches(['\u{feff}', '\u{1e}']);
+            let read = match shape {
+                _ if object.trim_matches([' ', '\t', '\u{1a}']).is_empty() => Ok(()),
+                JsonShape::Columns | JsonShape::NumberedRows => table.read_numbered(object, shape),
+                _ => table.read_object(object),
+            };
+            if let Err((line, problem)) = read {
+                let lines = text[record.clone()].split_inclusive('\n').take(line.saturating_sub(1));
+                let offset = record.start + lines.map(str::len).sum::<usize>();
+                let problem = Error::new(ErrorKind::BadData, problem);
+                table.fault = Some(RecordFault { offset, column: None, problem });
+                break;
             }
-            start = end + 1;
         }
         table
     }
 
-    fn read_line(&mut self, line: &'a str) -> Result<(), String> {
-        const ADVICE: &str = "Each line must be one whole JSON object; `jq -c '.[]'` makes that of \
-                              an array, and `jq -c .` of indented objects";
-        if !line.trim_start().starts_with('{') {
-            return Err(format!("{} is not an object. {ADVICE}", quoted(line)));
+    fn offset_of(&self, part: &str) -> usize {
+        part.as_ptr().addr() - self.text.as_ptr().addr()
+    }
+
+    /// Adds a row. A problem comes with its line within `object`.
+    fn read_object(&mut self, object: &'a str) -> Result<(), (usize, String)> {
+        const ADVICE: &str =
+            "Each row must be one whole JSON object, on a line of its own or in an array";
+        if !object.trim_start().starts_with('{') {
+            return Err((1, format!("{} is not an object. {ADVICE}", quoted(object))));
         }
-        let mut parser = serde_json::Deserializer::from_str(line);
-        parser.deserialize_map(&mut *self).and_then(|()| parser.end()).map_err(|cause| {
+        let (row, mut parser) =
+            (self.rows.len() as u32, serde_json::Deserializer::from_str(object));
+        if let Err(cause) = parser.deserialize_map(&mut *self).and_then(|()| parser.end()) {
             let message = cause.to_string();
             let problem = message.rsplit_once(" at line ").map_or(&*message, |(start, _)| start);
-            if cause.is_data() {
-                return problem.to_owned();
+            // Python writes `NaN` and `Infinity`, which only the lenient scanner takes.
+            let Some(lenient) = Json::parse(object).filter(|_| !cause.is_data()) else {
+                let place = format!(" at byte {} of the line. {ADVICE}", cause.column());
+                return Err((
+                    cause.line(),
+                    format!("{problem}{}", if cause.is_data() { "" } else { &place }),
+                ));
+            };
+            self.values.iter_mut().for_each(|column| _ = column.pop_if(|(own, _)| *own == row));
+            for (key, value) in lenient.members() {
+                self.add_lenient(&key, row, value).map_err(|problem| (cause.line(), problem))?;
             }
-            format!("{problem} at byte {} of the line. {ADVICE}", cause.column())
-        })
+        }
+        self.rows.push(self.offset_of(object));
+        Ok(())
+    }
+
+    /// Adds the rows of an object that holds them, or its columns' values, by row number.
+    fn read_numbered(&mut self, object: &'a str, shape: JsonShape) -> Result<(), (usize, String)> {
+        let whole = Json::parse(object).filter(|whole| shape_of_one(*whole).is_some());
+        let whole = whole.ok_or_else(|| {
+            (1, "this object holds no rows by number, as the first did".to_owned())
+        })?;
+        let mut rows = HashMap::new();
+        for (outer, values) in whole.members() {
+            for (inner, value) in values.members() {
+                let (key, number) =
+                    if shape == JsonShape::Columns { (&outer, &inner) } else { (&inner, &outer) };
+                let row = *rows.entry(number.clone()).or_insert_with(|| {
+                    self.rows.push(self.offset_of(value.text));
+                    self.rows.len() as u32 - 1
+                });
+                self.add_lenient(key, row, value).map_err(|problem| (1, problem))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn add_lenient(&mut self, key: &str, row: u32, value: Json<'a>) -> Result<(), String> {
+        if value.odd && value.text.starts_with(['{', '[']) {
+            return Err(format!(
+                "key {} has a nested value that strict JSON cannot hold, such as NaN",
+                quoted(key)
+            ));
+        }
+        let column = self.column_of(key, 0)?;
+        self.add(column, row, value.text)
     }
 
     /// The column of `key`, which is usually the `expected` one.
@@ -92,8 +148,7 @@ impl<'a> JsonTable<'a> {
         Ok(self.names.len() - 1)
     }
 
-    fn add(&mut self, column: usize, value: &'a str) -> Result<(), String> {
-        let row = self.rows.len() as u32;
+    fn add(&mut self, column: usize, row: u32, value: &'a str) -> Result<(), String> {
         let refuse = |problem: &str| Err(format!("key {} {problem}", quoted(&self.names[column])));
         if self.values[column].last().is_some_and(|(last, _)| *last == row) {
             return refuse("appears twice in the object. Remove one");
@@ -104,7 +159,7 @@ impl<'a> JsonTable<'a> {
         if value.starts_with('"') && value.contains("\\u") && unescape(value).is_none() {
             return refuse("has half of a surrogate pair, which is not a character");
         }
-        let start = (value.as_ptr().addr() - self.text.as_ptr().addr()) as u32;
+        let start = self.offset_of(value) as u32;
         self.values[column].push((row, start..start + value.len() as u32));
         Ok(())
     }
@@ -124,7 +179,7 @@ impl<'a> Visitor<'a> for &mut JsonTable<'a> {
         let mut expected = 0;
         while let Some((JsonKey(key), value)) = map.next_entry::<JsonKey<'a>, &'a RawValue>()? {
             let column = self.column_of(&key, expected).map_err(M::Error::custom)?;
-            self.add(column, value.get()).map_err(M::Error::custom)?;
+            self.add(column, self.rows.len() as u32, value.get()).map_err(M::Error::custom)?;
             expected = column + 1;
         }
         Ok(())
@@ -222,7 +277,7 @@ fn is_too_deep(json: &str) -> bool {
 /// The same value without blanks and needless escapes, so that its writer's habits do not show.
 fn compact(json: &str) -> String {
     let mut text = String::with_capacity(json.len());
-    for token in tokens(json).filter(|token| !matches!(*token, " " | "\t")) {
+    for token in tokens(json).filter(|token| !matches!(*token, " " | "\t" | "\r" | "\n")) {
         match token.contains('\\').then(|| unescape(token)).flatten() {
             Some(string) => text.push_str(&serde_json::Value::from(string).to_string()),
             None => text.push_str(token),

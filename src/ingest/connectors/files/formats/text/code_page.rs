@@ -1,0 +1,51 @@
+//! Guesses the encoding of text that is not UTF-8, such as what Excel saves on Windows.
+//!
+//! Such encodings agree with ASCII, which is all that cutting a file into records looks at. So the file
+//! is cut as it is, and each chunk is decoded where it is parsed. That lets the guess wait for the first
+//! byte beyond ASCII, however late it comes.
+
+use std::borrow::Cow;
+
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
+use encoding_rs::{Encoding, UTF_8};
+
+/// How much text a guess looks at, from its first byte beyond ASCII on.
+const SAMPLE_BYTES: usize = 256 << 10;
+
+/// The encoding of whole lines, unless they are all ASCII. It is UTF-8 also for damaged UTF-8 and for what
+/// is no text at all, so that those are reported and not misread.
+pub(super) fn guess(lines: &[u8]) -> Option<&'static Encoding> {
+    let first = Encoding::ascii_valid_up_to(lines);
+    if first == lines.len() {
+        return None;
+    }
+    let (mut sound, mut unsound) = (0, 0);
+    for piece in lines[first..].utf8_chunks() {
+        sound += piece.valid().bytes().filter(|byte| *byte >= 0xc0).count();
+        unsound += usize::from(!piece.invalid().is_empty());
+    }
+    let sample = &lines[first.saturating_sub(16)..lines.len().min(first + SAMPLE_BYTES)];
+    if sound >= unsound || sample.iter().any(|byte| matches!(byte, 0 | 2..=8 | 0x0e..=0x19)) {
+        return Some(UTF_8);
+    }
+    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+    detector.feed(sample, false);
+    Some(detector.guess(None, Utf8Detection::Deny))
+}
+
+/// `bytes` as text, to look at and not to store. A byte that is not in the encoding becomes another
+/// character. Without a `code_page` that is `?`, so that offsets stay the same.
+pub(super) fn lossy<'a>(bytes: &'a [u8], code_page: Option<&'static Encoding>) -> Cow<'a, str> {
+    if let Some(code_page) = code_page {
+        return code_page.decode_without_bom_handling(bytes).0;
+    }
+    if let Ok(text) = simdutf8::basic::from_utf8(bytes) {
+        return text.into();
+    }
+    let mut text = String::with_capacity(bytes.len());
+    for piece in bytes.utf8_chunks() {
+        text.push_str(piece.valid());
+        text.extend(piece.invalid().iter().map(|_| '?'));
+    }
+    text.into()
+}
