@@ -68,7 +68,7 @@ impl Group {
             Some((rounds.remove(&format!("{source}_members"))?, state))
         };
         let (rounds, state) = serde_json::from_str(text).ok().and_then(read).ok_or_else(|| {
-            err!(TypeMismatch, "shard `{name}` no longer holds a source's state: reset it")
+            err!(TypeMismatch, naming name, "shard `{name}` no longer holds a source's state: reset it")
         })?;
         let target = Target::new(&shard.core, &stored, options);
         Ok(Some(Self { source: source.to_owned(), target, rounds, state }))
@@ -227,6 +227,7 @@ impl Group {
             if saved.ok().flatten().is_some_and(|saved| self.tag(&saved).is_some()) {
                 return Err(err!(
                     InvalidInput,
+                    naming name,
                     "shard `{name}` shares one state with these streams, and would miss their changes: sync it too, or reset it"
                 ));
             }

@@ -3,7 +3,8 @@
 //! Nothing here knows of timely. A caller gathers updates as [`PendingRows`], and gives them to a
 //! [`Committer`] with the time up to which they are complete. The committer's [`Mode`] decides what
 //! is appended. A plain sink and an appending ingest are `Exclusive`. A self-correcting sink and an
-//! overwrite are `Correct`; the first corrects other writers, and the second fails.
+//! overwrite are `Correct`. They differ when another writer has committed: the sink undoes that
+//! writer's updates, and the overwrite fails.
 //!
 //! | Mode | Appends | If another writer has moved the upper |
 //! |---|---|---|

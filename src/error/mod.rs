@@ -54,6 +54,9 @@ struct Details {
     is_usage: bool,
     /// The key of the part that was not found, if that is the failure.
     missing_part: Option<String>,
+    /// The shards that the message names, so that no layer puts one of them in front again.
+    #[serde(default)]
+    shards: Vec<String>,
     #[serde(skip)]
     source: Option<Arc<dyn std::error::Error + Send + Sync>>,
 }
@@ -133,6 +136,19 @@ impl Error {
     /// The same error, for a caller to whom it means something else.
     pub(crate) fn with_kind(self, kind: ErrorKind) -> Self {
         Self { kind, ..self }
+    }
+
+    /// The same error, with a shard's name in front, unless it [names](Self::naming_shard) that shard.
+    pub(crate) fn in_shard(self, name: &str) -> Self {
+        match self.details.shards.iter().any(|named| named == name) {
+            true => self,
+            false => self.context(format_args!("shard `{name}`")).naming_shard(name),
+        }
+    }
+
+    /// The same error, whose message has the name of this shard already.
+    pub(crate) fn naming_shard(self, name: &str) -> Self {
+        self.with_details(|details| details.shards.push(name.to_owned()))
     }
 
     /// The same error, as the report that the part with this key is not there.
@@ -219,6 +235,7 @@ impl From<arrow_schema::ArrowError> for Error {
 /// ```text
 /// err!(BadData, "line {line} is cut short")
 /// err!(Io, from cause, "cannot spill: {cause}")                     `cause` becomes its source
+/// err!(Sealed, naming name, "shard `{name}` is sealed")             no layer repeats the shard's name
 /// err!(Conflict, [replace = Hint::Replace], "… pass {replace}")     with hints, named for the message
 /// ```
 macro_rules! err {
@@ -226,6 +243,9 @@ macro_rules! err {
         let error = $crate::error::err!($kind, $($rest)*);
         error.with_source($cause)
     }};
+    ($kind:ident, naming $shard:expr, $($rest:tt)*) => {
+        $crate::error::err!($kind, $($rest)*).naming_shard($shard)
+    };
     ($kind:ident, [$($name:ident = $hint:expr),+ $(,)?], $($rest:tt)*) => {{
         $(let $name: $crate::Hint = $hint;)+
         let error = $crate::error::err!($kind, $($rest)*);

@@ -21,6 +21,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use arrow_array::{ArrayRef, Int32Array, RecordBatch, StringArray};
@@ -179,11 +180,14 @@ impl Suite {
     /// Runs a load that fails for good before its commit. The table is read only afterwards, since a
     /// database may keep readers waiting while it changes a table's columns.
     fn fail_and_check(&self, load: &Load, promise: &str) -> Result<()> {
-        const STOPPED: &str = "the suite has stopped a load";
-        let before = self.in_table()?;
-        match self.run(&disturbed(load, StepMoment::BeforeCommit, || Err(Error::external(STOPPED))))
-        {
-            Err(error) if !error.to_string().contains(STOPPED) => Err(checking(promise)(error)),
+        let (before, stopped) = (self.in_table()?, Arc::new(AtomicBool::new(false)));
+        let note = Arc::clone(&stopped);
+        let stop = move || {
+            note.store(true, SeqCst);
+            Err(Error::external("the suite has stopped a load"))
+        };
+        match self.run(&disturbed(load, StepMoment::BeforeCommit, stop)) {
+            Err(error) if !stopped.load(SeqCst) => Err(checking(promise)(error)),
             _ => expect(promise, self.in_table()?, before),
         }
     }

@@ -116,6 +116,7 @@ impl Core {
             true => Ok(()),
             false => Err(err!(
                 NotFound,
+                naming &self.name,
                 "shard `{}` was deleted: open it again to start anew",
                 self.name
             )),
@@ -145,9 +146,10 @@ impl Core {
     pub(crate) fn overtaken(&self, expected: &Frontier, actual: &Frontier) -> Error {
         let (name, expected) = (&self.name, show(expected));
         match actual.is_empty() {
-            true => err!(Sealed, "shard `{name}` is sealed, and takes no more updates"),
+            true => err!(Sealed, naming name, "shard `{name}` is sealed, and takes no more updates"),
             false => err!(
                 Conflict,
+                naming name,
                 "shard `{name}` is at {}, not at {expected}: another writer has used it; stop that one, and start again",
                 show(actual)
             ),
@@ -157,6 +159,5 @@ impl Core {
 
 /// Puts a shard's name in front of an error, unless it is there.
 pub(crate) fn blame(name: &str, error: Error) -> Error {
-    let place = format!("shard `{name}`");
-    if error.to_string().contains(&place) { error } else { error.context(place) }
+    error.in_shard(name)
 }

@@ -13,7 +13,7 @@ use super::state::{Change, State};
 use super::{Arrow, Shard};
 use crate::batch::{Layout, Run, Scan, Schema};
 use crate::codec::{RowType, TypeMatch};
-use crate::error::{Error, ErrorKind, Result, err};
+use crate::error::{ErrorKind, Result, err};
 use crate::time::ShardTime;
 
 /// How often a change catches up with the parts that others have committed meanwhile.
@@ -89,7 +89,7 @@ impl Core {
     fn check_widening(&self, state: &State, next: &Arc<Schema>, run: &Run) -> Result<()> {
         let read = self.read_columns(state, next, at_risk(state, next), run);
         read.map_err(|error| match error.kind() {
-            ErrorKind::BadData => Error::new(ErrorKind::TypeMismatch, error),
+            ErrorKind::BadData => error.with_kind(ErrorKind::TypeMismatch),
             _ => error,
         })
     }

@@ -76,6 +76,7 @@ impl<D, T: ShardTime> Shard<D, T> {
         if let Some(wanted) = T::time_type().filter(|wanted| *wanted != stored) {
             return Err(err!(
                 TypeMismatch,
+                naming &core.name,
                 "shard `{}` has times of {stored}, not {wanted}",
                 core.name
             ));
@@ -133,7 +134,7 @@ impl<D, T: ShardTime> Shard<D, T> {
         let state = self.core.state()?;
         let checkpoint =
             state.checkpoint.as_deref().map(serde_json::from_str).transpose().map_err(|cause| {
-                err!(TypeMismatch, from cause,
+                err!(TypeMismatch, naming self.name(), from cause,
                     "shard `{}` has the checkpoint of another kind of source: {cause}",
                     self.name()
                 )

@@ -104,6 +104,7 @@ impl Lease {
         let name = &self.core.name;
         err!(
             LeaseLost,
+            naming name,
             "shard `{name}`: the reader was silent for longer than its lease; no data is damaged, so read again"
         )
     }

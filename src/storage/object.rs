@@ -64,10 +64,22 @@ impl ObjectBlob {
 }
 
 /// Why TLS refused the server's certificate, if it did. That is wrapped in several errors that do not
-/// repeat it, and that hide its type.
+/// repeat it.
+#[cfg(feature = "s3")]
 fn refused_certificate(error: &(dyn std::error::Error + 'static)) -> Option<String> {
-    let causes = std::iter::successors(error.source(), |cause| cause.source());
-    causes.map(ToString::to_string).find(|said| said.starts_with("invalid peer certificate"))
+    if let Some(refusal @ rustls::Error::InvalidCertificate(_)) = error.downcast_ref() {
+        return Some(refusal.to_string());
+    }
+    // The `source` of an I/O error skips the error that it wraps.
+    match error.downcast_ref::<std::io::Error>() {
+        Some(wrapper) => refused_certificate(wrapper.get_ref()?),
+        None => refused_certificate(error.source()?),
+    }
+}
+
+#[cfg(not(feature = "s3"))]
+fn refused_certificate(_: &object_store::Error) -> Option<String> {
+    None
 }
 
 impl Blob for ObjectBlob {

@@ -10,7 +10,7 @@
 //!    does nothing once there is a failure. So no frontier downstream moves because of one. Times that
 //!    were complete before it may still commit, until the leader has heard of it.
 //! 3. **A closed input has ended only when the user says so** ([`writer`]). The last, open epoch is
-//!    written only while the user is within `finish` or `wait_for`. A [`WriterHandle`] that is dropped
+//!    written only within `finish`, or a `wait_for` of one of its times. A [`WriterHandle`] that is dropped
 //!    before that, by `?` or a panic, fails the dataflow.
 //! 4. **A failed dataflow is dropped whole** ([`teardown`]). It would never complete, and timely steps
 //!    a worker until it has no dataflows. So once the user's last [`DataflowHandle`] on it is gone, it

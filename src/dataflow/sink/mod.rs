@@ -15,7 +15,8 @@
 //! 1. [`mint`] watches the input's frontier. Each time that moves, it tells all workers of a new span
 //!    of complete times: a *description* `[lower, upper)`.
 //! 2. [`write`](mod@write) gathers each worker's updates. When a description is complete it writes
-//!    those that fall within it as parts, and sends their names on: a *hollow batch*.
+//!    those that fall within it as parts, and sends their names to the leader: a *hollow batch*. If
+//!    they are few, it sends the rows themselves.
 //! 3. [`append`] waits until every worker has sent its batch for a description, and commits them all
 //!    with one compare-and-append from `lower` to `upper`, in [`crate::commit`]. Descriptions that
 //!    are complete at the same time share that commit.
@@ -26,7 +27,8 @@
 //!
 //! When the input closes, the last description has an empty upper, and is the only special one. It is
 //! written only once the user says that the input has really ended (see [`failure`](super::failure)).
-//! And since an empty upper would seal the shard, its commit ends just past the newest update instead.
+//! An empty upper would seal the shard, so unless the user asked for that, its commit ends just past
+//! the newest update instead.
 //!
 //! [`persist`] wires the three together. They share a [`state`] on each worker, where [`status`] brings
 //! the leader's news of each commit, and the user holds them by a [`handle`].

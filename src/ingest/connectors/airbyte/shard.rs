@@ -56,7 +56,7 @@ pub fn open(store: &Store, name: &str, stream: &AirbyteStream) -> Result<(Route,
     let mut key: Vec<String> = stream.key.iter().filter_map(name_of).collect();
     let cursor = name_of(&stream.cursor).filter(|_| !stream.cursor.is_empty());
     let deleted = name_of(&vec![DELETED.to_owned()]);
-    let within = |error: Error| error.context(format_args!("shard `{name}`"));
+    let within = |error: Error| error.in_shard(name);
     if let Some(shard) = store.find_shard(name)? {
         let foreign = |what| {
             within(err!(

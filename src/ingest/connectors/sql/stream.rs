@@ -98,6 +98,7 @@ impl TableStream {
         {
             return Err(err!(
                 TypeMismatch,
+                naming shard.name(),
                 "shard `{}` was read without a cursor: run once with the cursor in overwrite mode",
                 shard.name()
             ));

@@ -9,22 +9,22 @@ use arrow_schema::Field;
 use std::ops::Range;
 
 /// Cells as written, with room after them for the fast paths' wide loads.
-struct Written {
+struct WrittenCell {
     data: String,
     spans: Vec<Range<usize>>,
     fast: bool,
 }
 
-fn written(cells: &[&str]) -> Written {
+fn written(cells: &[&str]) -> WrittenCell {
     let mut end = 0;
     let spans = cells.iter().map(|cell| {
         end += cell.len();
         end - cell.len()..end
     });
-    Written { data: cells.concat() + "12345678", spans: spans.collect(), fast: true }
+    WrittenCell { data: cells.concat() + "12345678", spans: spans.collect(), fast: true }
 }
 
-impl Cells for Written {
+impl Cells for WrittenCell {
     fn len(&self) -> usize {
         self.spans.len()
     }
@@ -40,13 +40,13 @@ impl Cells for Written {
     fn cell(&self, row: usize) -> Cell<'_> {
         match &self.data[self.spans[row].clone()] {
             "" => Cell::ABSENT,
-            text => Cell { text: text.into(), kind: CellKind::Written },
+            text => Cell { text: text.into(), kind: CellKind::WrittenCell },
         }
     }
 }
 
 /// The printed values, and whether they were respelled.
-fn read(cells: &Written, field: &Field, given: bool) -> Result<(Vec<String>, bool), Miss> {
+fn read(cells: &WrittenCell, field: &Field, given: bool) -> Result<(Vec<String>, bool), Miss> {
     let (reading, mut respelled) = (Reading { style: Style::default(), given }, false);
     let array = convert(cells, field, reading, &mut respelled).map_err(|refusal| refusal.miss)?;
     let printed = (0..array.len()).map(|row| array_value_to_string(&array, row).unwrap());
@@ -170,7 +170,7 @@ proptest! {
                  [0-9]{4}-[01][0-9]-[0-3][0-9](T[0-2][0-9]:[0-6][0-9]:[0-6][0-9]Z?)?",
     ) {
         for data_type in ["int", "int16", "decimal(12,2)", "date", "timestamp", "timestamptz"] {
-            let slow = Written { fast: false, ..written(&[&cell]) };
+            let slow = WrittenCell { fast: false, ..written(&[&cell]) };
             let result = |cells| read(cells, &field(data_type), false);
             prop_assert_eq!(read(&written(&[&cell]), &field(data_type), false), result(&slow));
         }

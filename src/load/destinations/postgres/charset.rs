@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio_postgres::error::SqlState;
 use tokio_postgres::types::Type;
 
-use super::encode::{Refusal, Tuples, sql_type};
+use super::encode::{Unstorable, Tuples, sql_type};
 use super::session::{BRIEF, Session, Sessions};
 use crate::error::Result;
 use crate::load::Step;
@@ -55,7 +55,7 @@ impl Charset {
         }
         for (row, column, text) in suspects {
             if glyphs(&text).any(|glyph| known.get(&glyph) == Some(&false)) {
-                tuples.refuse(row, column, Refusal::Character);
+                tuples.refuse(row, column, Unstorable::Character);
             }
         }
         Ok(())

@@ -249,12 +249,12 @@ impl ToSql for Encoded<'_> {
 
 /// Why the database cannot hold a value that its type could.
 #[derive(Clone, Copy)]
-pub(super) enum Refusal {
+pub(super) enum Unstorable {
     Character,
     Size,
 }
 
-impl Refusal {
+impl Unstorable {
     fn why(self) -> &'static str {
         match self {
             Self::Character => "has a character that the database's encoding lacks (UTF8 has all)",
@@ -269,7 +269,7 @@ pub(super) struct Tuples<'a> {
     updates: &'a UpdateBatch<Time>,
     cells: Vec<(Option<&'a NullBuffer>, CellEncoder<'a>)>,
     /// For each value, row by row. It is empty until one is refused.
-    refusals: Vec<Option<Refusal>>,
+    refusals: Vec<Option<Unstorable>>,
 }
 
 impl<'a> Tuples<'a> {
@@ -288,13 +288,13 @@ impl<'a> Tuples<'a> {
     }
 
     /// Makes a value a bad one.
-    pub fn refuse(&mut self, row: usize, column: usize, refusal: Refusal) {
+    pub fn refuse(&mut self, row: usize, column: usize, refusal: Unstorable) {
         self.refusals.resize(self.len() * self.cells.len(), None);
         self.refusals[row * self.cells.len() + column] = Some(refusal);
     }
 
     #[inline]
-    fn refusal(&self, row: usize, column: usize) -> Option<Refusal> {
+    fn refusal(&self, row: usize, column: usize) -> Option<Unstorable> {
         *self.refusals.get(row * self.cells.len() + column)?
     }
 

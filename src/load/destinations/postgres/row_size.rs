@@ -10,7 +10,7 @@
 
 use tokio_postgres::error::SqlState;
 
-use super::encode::{Encoded, Refusal, Tuples, sql_type};
+use super::encode::{Encoded, Unstorable, Tuples, sql_type};
 use super::session::{BRIEF, LONG, Session, Sessions};
 use crate::error::Result;
 use crate::load::Step;
@@ -124,7 +124,7 @@ pub(super) fn screen(
             MOST_OVERHEAD + total(values.into_iter(), |value| value.most) <= limit
         });
         for &column in order[kept..].iter().filter(|&&column| values[column].most > 0) {
-            tuples.refuse(row, column, Refusal::Size);
+            tuples.refuse(row, column, Unstorable::Size);
         }
     }
     Ok(())
