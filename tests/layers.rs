@@ -15,9 +15,10 @@ const LAYERS: &[&[&str]] = &[
     &["dataflow"],
     &["commit"],
     &["shard"],
+    &["codec"],
     &["batch"],
     &["storage"],
-    &["codec", "time"],
+    &["time"],
     &["threads"],
     &["error"],
 ];

@@ -124,6 +124,7 @@ macro_rules! builder {
             Bool(Bits),
             Char(Strings),
             String(Strings),
+            Decimal(Strings),
             Bytes(Strings),
             Variant(Strings, Vec<Name>),
             Packed(Strings, Arc<RowLayout>, Id),
@@ -151,7 +152,7 @@ macro_rules! builder {
                     Self::Unit => NodeKind::Unit,
                     Self::Bool(_) => NodeKind::Bool,
                     Self::Char(_) => NodeKind::Char,
-                    Self::String(_) => NodeKind::String,
+                    Self::String(_) | Self::Decimal(_) => NodeKind::String,
                     Self::Bytes(_) => NodeKind::Bytes,
                     Self::Variant(..) => NodeKind::Enum,
                     Self::Packed(_, layout, id) => layout.row_type.node(*id).kind,
@@ -169,6 +170,7 @@ macro_rules! builder {
                     Self::Bool(bits) => bits.push(false),
                     Self::Char(strings)
                     | Self::String(strings)
+                    | Self::Decimal(strings)
                     | Self::Bytes(strings)
                     | Self::Variant(strings, _)
                     | Self::Packed(strings, ..) => strings.offsets.push_empty(),
@@ -188,6 +190,7 @@ macro_rules! builder {
                     Self::Bool(bits) => bits.bytes.len(),
                     Self::Char(strings)
                     | Self::String(strings)
+                    | Self::Decimal(strings)
                     | Self::Bytes(strings)
                     | Self::Variant(strings, _)
                     | Self::Packed(strings, ..) => strings.offsets.bytes() + strings.data.len(),
@@ -226,6 +229,7 @@ impl Builder {
         match node {
             NodeLayout::Unit => Self::Unit,
             NodeLayout::Scalar(kind) => Self::scalar(*kind),
+            NodeLayout::Decimal => Self::Decimal(Strings::default()),
             NodeLayout::Variant(id) => {
                 Self::Variant(Strings::default(), layout.row_type.node(*id).names.clone())
             }
@@ -258,7 +262,7 @@ impl Builder {
     fn array(&mut self, nulls: Option<NullBuffer>) -> Result<ArrayRef> {
         Ok(match self {
             Self::Bool(bits) => Arc::new(BooleanArray::new(bits.finish(), nulls)),
-            Self::Char(strings) | Self::String(strings) | Self::Variant(strings, _) => {
+            Self::Char(strings) | Self::String(strings) | Self::Decimal(strings) | Self::Variant(strings, _) => {
                 let data = take(&mut strings.data).into_inner();
                 Arc::new(StringArray::try_new(strings.offsets.finish(), data, nulls)?)
             }

@@ -24,7 +24,7 @@ use crate::error::{Error, Result, err};
 
 /// The rows in `columns`, which must be those of `layout`.
 pub(super) fn rows<D: Row>(layout: &RowLayout, columns: &[ArrayRef]) -> Result<Vec<D>> {
-    let RowLayout { row_type, root, fields } = layout;
+    let RowLayout { row_type, fields, .. } = layout;
     if columns.len() != fields.len() {
         let (wanted, found) = (fields.len(), columns.len());
         return Err(err!(TypeMismatch, "{row_type} has {wanted} columns, not {found}"));
@@ -39,6 +39,12 @@ pub(super) fn rows<D: Row>(layout: &RowLayout, columns: &[ArrayRef]) -> Result<V
             return Err(err!(BadData, "column `{name}` has {} rows, not {len}", column.len()));
         }
     }
+    fitted_rows(layout, columns, len)
+}
+
+/// [`rows`] for columns of `len` rows that may differ from the layout's in what can be null.
+pub(super) fn fitted_rows<D: Row>(layout: &RowLayout, columns: &[ArrayRef], len: usize) -> Result<Vec<D>> {
+    let RowLayout { row_type, root, .. } = layout;
     let reader = Reader::flat(row_type, root, &mut columns.iter())
         .ok_or_else(|| err!(TypeMismatch, "the columns are not the arrays of {row_type}"))?;
     let mut rows = Vec::with_capacity(len);
@@ -149,6 +155,7 @@ impl<'de> Reader<'de> {
         let values = match layout {
             NodeLayout::Unit | NodeLayout::Flat(..) => return None,
             NodeLayout::Scalar(kind) => TypedArray::scalar(*kind, array)?,
+            NodeLayout::Decimal => TypedArray::String(array.as_string_opt()?),
             NodeLayout::Variant(_) => TypedArray::Variant(array.as_string_opt()?),
             NodeLayout::Packed(id) => TypedArray::Packed(array.as_binary_opt()?, row_type, *id),
             NodeLayout::Optional(inner) => {
@@ -177,7 +184,7 @@ impl<'de> Reader<'de> {
     #[inline]
     fn read<S: DeserializeSeed<'de>>(&self, row: usize, seed: S) -> Outcome<S::Value> {
         if self.stray_nulls.is_some_and(|nulls| nulls.is_null(row)) {
-            return Err(CodecError::data("a null is stored where the type has no Option"));
+            return Err(CodecError::data("a null is stored where the type has no Option: make it one"));
         }
         match &self.values {
             TypedArray::Packed(array, row_type, id) => {

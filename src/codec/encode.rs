@@ -16,6 +16,7 @@ use serde::ser::{Impossible, Serialize, SerializeSeq, Serializer};
 use super::Row;
 use super::builder::{Builder, Offsets, RecordBuilder};
 use super::error::{CodecError, Outcome, check_field, check_size};
+use super::known::trim_decimal;
 use super::layout::RowLayout;
 use super::macros::serialize_record;
 use super::pack::pack;
@@ -171,12 +172,15 @@ impl<'a> Serializer for &'a mut Builder {
 
     #[inline]
     fn serialize_str(self, value: &str) -> Outcome {
-        let Builder::String(strings) = self else { return self.refuse(NodeKind::String) };
-        strings.push(value.as_bytes())
+        match self {
+            Builder::String(strings) => strings.push(value.as_bytes()),
+            Builder::Decimal(strings) => strings.push(trim_decimal(value).as_bytes()),
+            other => other.refuse(NodeKind::String),
+        }
     }
 
     fn collect_str<T: Display + ?Sized>(self, value: &T) -> Outcome {
-        let Builder::String(strings) = self else { return self.refuse(NodeKind::String) };
+        let Builder::String(strings) = self else { return self.serialize_str(&value.to_string()) };
         strings.push_with(|out| write!(out, "{value}").map_err(CodecError::data))
     }
 

@@ -44,6 +44,16 @@ impl RowLayout {
         }
         Ok(Self { row_type, root, fields })
     }
+
+    /// The nodes that are packed, each with the names that lead to it.
+    pub(super) fn packed_nodes(&self) -> Vec<(String, Id)> {
+        let (mut columns, mut found) = (Vec::new(), Vec::new());
+        self.root.columns(&mut columns);
+        for (field, column) in self.fields.iter().zip(columns) {
+            column.packed_nodes(field.name().clone(), &mut found);
+        }
+        found
+    }
 }
 
 /// Where the values of one node go.
@@ -52,6 +62,8 @@ pub(super) enum NodeLayout {
     Unit,
     /// A number, a boolean, a character, a string or a byte string.
     Scalar(NodeKind),
+    /// A decimal, as a string in its one spelling.
+    Decimal,
     /// An enum without data, as the names of its variants.
     Variant(Id),
     /// The inner layout, with nulls.
@@ -118,6 +130,7 @@ impl NodeLayout {
             NodeKind::Enum if node.children.iter().all(|&child| kind(child) == NodeKind::Unit) => {
                 Self::Variant(id)
             }
+            NodeKind::String if node.is_decimal() => Self::Decimal,
             scalar if scalar_type(scalar).is_some() => Self::Scalar(scalar),
             _ => Self::Packed(id),
         }
@@ -127,10 +140,42 @@ impl NodeLayout {
         Field::new(name, self.data_type(), matches!(self, Self::Optional(_)))
     }
 
-    fn data_type(&self) -> DataType {
+    /// How many arrays it takes.
+    pub(super) fn width(&self) -> usize {
+        match self {
+            Self::Unit => 0,
+            Self::Flat(_, children) => children.iter().map(Self::width).sum(),
+            _ => 1,
+        }
+    }
+
+    /// Adds the packed nodes of a layout of one array, which is called `path`.
+    fn packed_nodes(&self, path: String, found: &mut Vec<(String, Id)>) {
+        match self {
+            Self::Packed(id) => found.push((path, *id)),
+            Self::Optional(inner) | Self::List(_, inner) => inner.packed_nodes(path, found),
+            Self::Nested(_, fields, children) => {
+                for (field, child) in fields.iter().zip(children) {
+                    child.packed_nodes(format!("{path}.{}", field.name()), found);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// Adds the layout of each column.
+    fn columns<'a>(&'a self, found: &mut Vec<&'a Self>) {
+        match self {
+            Self::Unit => {}
+            Self::Flat(_, children) => children.iter().for_each(|child| child.columns(found)),
+            column => found.push(column),
+        }
+    }
+
+    pub(super) fn data_type(&self) -> DataType {
         match self {
             Self::Scalar(kind) => scalar_type(*kind).unwrap_or(DataType::Binary),
-            Self::Variant(_) => DataType::Utf8,
+            Self::Decimal | Self::Variant(_) => DataType::Utf8,
             Self::Optional(inner) => inner.data_type(),
             Self::List(item, _) => DataType::List(Arc::clone(item)),
             Self::Nested(_, fields, _) => DataType::Struct(fields.clone()),

@@ -12,6 +12,7 @@
 //! | Choose the columns | `layout` |
 //! | Write and read columns | `encode` with `builder`, and `decode` |
 //! | Write and read values that have no Arrow type | `pack` and `unpack`, with `position` |
+//! | Read columns that another type or an ingest wrote | `projection`, with `defaults` and `known` |
 //!
 //! [`RowCodec`] ties these together, and [`Row`] tells users the rules.
 //!
@@ -20,13 +21,16 @@
 
 mod builder;
 mod decode;
+mod defaults;
 mod encode;
 mod error;
+mod known;
 mod layout;
 mod macros;
 mod pack;
 mod position;
 mod probe;
+mod projection;
 mod row;
 mod samples;
 mod search;
@@ -46,6 +50,7 @@ use arrow_schema::Field;
 
 pub(crate) use self::encode::ColumnEncoder;
 use self::layout::RowLayout;
+pub(crate) use self::projection::Projection;
 pub use self::row::Row;
 pub(crate) use self::shape::RowType;
 use self::trace::Tracer;

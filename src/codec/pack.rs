@@ -32,6 +32,7 @@ use serde::ser::{self, Serialize, Serializer};
 use smallvec::SmallVec;
 
 use super::error::{CodecError, Outcome, check_field, check_size};
+use super::known::trim_decimal;
 use super::macros::serialize_record;
 use super::position::ShapePosition;
 use super::shape::{Id, NodeKind, RowType, find_variant};
@@ -165,6 +166,7 @@ impl<'a> Serializer for Packer<'a> {
     }
 
     fn serialize_str(mut self, value: &str) -> Outcome {
+        let value = if self.place.node.is_decimal() { trim_decimal(value) } else { value };
         self.begin(NodeKind::String)?;
         put_bytes(self.out, value.as_bytes())
     }

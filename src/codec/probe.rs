@@ -3,7 +3,7 @@
 //! A type's `Deserialize` calls `deserialize_u32`, `deserialize_struct` and so on to say what it
 //! wants. A [`Probe`] records each such call in the [`Search`], and then gives the type a made-up
 //! value, so that it goes on to ask for the next. A type that calls `deserialize_any` does not say
-//! what it wants, and is refused.
+//! what it wants, and is refused. The exception is `rust_decimal`, which is known to write a string.
 
 use std::any::type_name;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -14,9 +14,10 @@ use serde::de::{
 };
 
 use super::error::CodecError;
+use super::known::Meaning;
 use super::samples::{BYTE_LENGTHS, NUMBERS, STRINGS};
 use super::search::{Search, Stop};
-use super::shape::{Id, MAX_TYPE_DEPTH, Name, NameList, Node, NodeKind};
+use super::shape::{DECIMAL, Id, MAX_TYPE_DEPTH, Name, NameList, Node, NodeKind};
 
 /// What a type made of its sample, or the end of the pass.
 type Probed<T> = Result<T, Stop>;
@@ -53,6 +54,7 @@ pub(super) struct Probe<'a> {
 
 impl<'a> Probe<'a> {
     fn record<'de, V: Visitor<'de>>(&mut self, node: Node, arity: usize) -> Probed<()> {
+        let node = Node { meaning: Meaning::of::<V::Value>(), ..node };
         self.search.record(self.id, node, arity, [type_name::<V>(), type_name::<V::Value>()])
     }
 
@@ -92,7 +94,7 @@ fn plain(kind: NodeKind) -> Node {
 
 fn named(kind: NodeKind, label: &'static str, names: NameList) -> Node {
     let names = names.iter().copied().map(Name::Borrowed).collect();
-    Node { kind, label: label.into(), names, children: Vec::new() }
+    Node { kind, label: label.into(), names, ..Node::default() }
 }
 
 macro_rules! scalars {
@@ -187,6 +189,9 @@ impl<'de> Deserializer<'de> for Probe<'_> {
         visitor: V,
     ) -> Probed<V::Value> {
         self.record::<V>(named(NodeKind::Struct, label, names), names.len())?;
+        if let Some((_, omitted)) = self.search.omitted.filter(|field| field.0 == self.id) {
+            return visitor.visit_map(AllBut { probe: self, names, omitted, next: 0 });
+        }
         match self.toward.filter(|_| self.search.by_name) {
             Some(index) => visitor.visit_map(Chosen { probe: self, index, name: names.get(index) }),
             None => self.fields(names.len(), visitor),
@@ -204,8 +209,12 @@ impl<'de> Deserializer<'de> for Probe<'_> {
         visitor.visit_enum(Chosen { probe: self, index, name: names.get(index) })
     }
 
-    fn deserialize_any<V: Visitor<'de>>(self, _: V) -> Probed<V::Value> {
-        Err(self.search.refuse(self.id, CodecError::untyped()))
+    fn deserialize_any<V: Visitor<'de>>(mut self, visitor: V) -> Probed<V::Value> {
+        if Meaning::of::<V::Value>() != Meaning::Decimal {
+            return Err(self.search.refuse(self.id, CodecError::untyped()));
+        }
+        self.record::<V>(named(NodeKind::String, DECIMAL, &[]), 0)?;
+        visitor.visit_borrowed_str(self.pick(STRINGS))
     }
 
     serde::forward_to_deserialize_any!(identifier ignored_any);
@@ -243,6 +252,29 @@ impl<'de> MapAccess<'de> for Children<'_> {
 
     fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Probed<S::Value> {
         self.next_element_seed(seed)?.ok_or(Stop)
+    }
+}
+
+/// The fields of a struct by name, without one of them.
+struct AllBut<'a> {
+    probe: Probe<'a>,
+    names: NameList,
+    omitted: usize,
+    next: usize,
+}
+
+impl<'de> MapAccess<'de> for AllBut<'_> {
+    type Error = Stop;
+
+    fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Probed<Option<S::Value>> {
+        self.next += usize::from(self.next == self.omitted);
+        let name = self.names.get(self.next);
+        name.map(|name| seed.deserialize(StrDeserializer::new(name))).transpose()
+    }
+
+    fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Probed<S::Value> {
+        self.next += 1;
+        self.probe.child(self.next - 1, |probe| seed.deserialize(probe))
     }
 }
 

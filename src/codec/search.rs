@@ -13,7 +13,7 @@ use std::collections::HashSet;
 
 use super::error::CodecError;
 use super::samples::SAMPLES;
-use super::shape::{Id, MAX_TYPE_DEPTH, Node, NodeKind, ROOT, RowType};
+use super::shape::{Edge, Id, MAX_TYPE_DEPTH, Node, NodeKind, ROOT, RowType};
 use crate::error::{Error, Result};
 
 /// The most fields, variants and elements in a type.
@@ -30,12 +30,10 @@ impl serde::de::Error for Stop {
     }
 }
 
-/// A node, and the position of one of its children.
-type Edge = (Id, usize);
 /// The names of a visitor and of its value, by which a type is recognised inside itself.
 pub(super) type Identity = [&'static str; 2];
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Slot {
     node: Node,
     parent: Option<Edge>,
@@ -58,7 +56,7 @@ enum Verdict {
 }
 
 /// What the passes have learnt, and the state of the current one.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Search {
     slots: Vec<Slot>,
     /// The way from the row to the slot that this pass is after.
@@ -66,6 +64,8 @@ pub(super) struct Search {
     /// Whether structs on the route are offered only the wanted field, by name. That gets past an
     /// earlier field that rejects every sample.
     pub(super) by_name: bool,
+    /// The field that is left out of its struct, to see whether that has a default.
+    pub(super) omitted: Option<Edge>,
     verdict: Option<Verdict>,
     /// Why the type cannot be stored, once that is known.
     refusal: Option<Error>,
@@ -210,6 +210,13 @@ impl Search {
         let mut nodes = Vec::new();
         self.export(ROOT, &mut vec![None; self.len()], &mut nodes);
         RowType::try_from(nodes).map_err(Error::internal)
+    }
+
+    /// The slot that is node `number` of the [`row_type`](Self::row_type).
+    pub(super) fn slot_of(&self, number: Id) -> Option<Id> {
+        let mut numbers = vec![None; self.len()];
+        self.export(ROOT, &mut numbers, &mut Vec::new());
+        numbers.iter().position(|own| *own == Some(number))
     }
 
     /// Appends the subtree at `id` in preorder, and returns its number there.

@@ -13,8 +13,12 @@ use std::fmt::{self, Display, Formatter};
 
 use serde::{Deserialize, Serialize};
 
+use super::known::Meaning;
+
 /// The position of a node in its [`RowType`].
 pub(super) type Id = usize;
+/// A node, and the position of one of its children.
+pub(super) type Edge = (Id, usize);
 pub(super) type Name = Cow<'static, str>;
 /// The names of a struct's fields or an enum's variants, as serde gives them to a deserializer.
 pub(super) type NameList = &'static [&'static str];
@@ -88,7 +92,7 @@ impl Display for NodeKind {
 pub(super) struct Node {
     #[serde(rename = "is")]
     pub(super) kind: NodeKind,
-    /// The Rust name of a struct or an enum, for messages only.
+    /// The Rust name of a struct or an enum, for messages only. On a string, [`DECIMAL`].
     #[serde(default, skip_serializing_if = "str::is_empty")]
     pub(super) label: Name,
     /// The names of a struct's fields, or of an enum's variants.
@@ -97,12 +101,24 @@ pub(super) struct Node {
     /// Fields, the contents of variants, an element, or a key and a value.
     #[serde(rename = "of", default, skip_serializing_if = "Vec::is_empty")]
     pub(super) children: Vec<Id>,
+    /// Known only in a shape that was traced, and not in one that was read from the log.
+    #[serde(skip)]
+    pub(super) meaning: Meaning,
 }
 
+/// The label of a string that is a decimal, and is stored in its one spelling.
+pub(super) const DECIMAL: &str = "Decimal";
+
 impl Node {
+    #[inline]
+    pub(super) fn is_decimal(&self) -> bool {
+        self.kind == NodeKind::String && self.label == DECIMAL
+    }
+
     /// Whether the two are the same, leaving aside what their children are.
     pub(super) fn is_like(&self, other: &Self) -> bool {
         self.kind == other.kind
+            && self.is_decimal() == other.is_decimal()
             && self.names == other.names
             && self.children.len() == other.children.len()
     }
@@ -175,11 +191,12 @@ impl RowType {
     }
 
     fn show(&self, id: Id, f: &mut Formatter<'_>) -> fmt::Result {
-        let Node { kind, label, names, children } = self.node(id);
+        let Node { kind, label, names, children, .. } = self.node(id);
         let space = if label.is_empty() { "" } else { " " };
         let close = match kind {
             NodeKind::Struct | NodeKind::Enum => write!(f, "{label}{space}{{ ").map(|()| " }"),
             NodeKind::Tuple => write!(f, "{label}(").map(|()| ")"),
+            NodeKind::String if !label.is_empty() => return f.write_str(label),
             _ if children.is_empty() => return kind.fmt(f),
             _ => write!(f, "{kind}<").map(|()| ">"),
         }?;

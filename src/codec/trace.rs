@@ -16,7 +16,7 @@ use serde::de::DeserializeOwned;
 
 use super::probe::visit;
 use super::search::Search;
-use super::shape::{Id, ROOT, RowType};
+use super::shape::{Edge, Id, ROOT, RowType};
 use crate::error::Result;
 
 /// Traces `D`, and makes sample values of it.
@@ -60,6 +60,16 @@ impl<D: DeserializeOwned> Tracer<D> {
             }
         }
         Ok(all_tried)
+    }
+
+    /// A value that was deserialized without this field of the [`row_type`](Self::row_type), if
+    /// `D` allows that.
+    pub(super) fn sample_without(&self, (record, index): Edge) -> Option<D> {
+        // A refusal uses up the struct's samples, so it must not stay in the search.
+        let mut tracer = Self { search: self.search.clone(), rows: PhantomData };
+        let slot = tracer.search.slot_of(record)?;
+        tracer.search.omitted = Some((slot, index));
+        tracer.sample(slot, 0, false).ok()?
     }
 
     /// A value that contains the slot `id`, if one can be made.

@@ -8,7 +8,7 @@
 use std::collections::HashSet;
 
 use super::layout::{has_columns, is_flattened};
-use super::shape::{Id, NodeKind, ROOT, RowType};
+use super::shape::{Id, Node, NodeKind, ROOT, RowType};
 
 /// How a wanted row type relates to the stored one, from best to worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -35,6 +35,18 @@ impl RowType {
         } else {
             TypeMatch::Different
         }
+    }
+}
+
+impl RowType {
+    /// Whether values that were packed as node `id` mean the same as `other`'s node `other_id`. Either
+    /// may have more variants at the end of an enum.
+    pub(super) fn packs_like(&self, id: Id, other: &RowType, other_id: Id) -> bool {
+        let agree = |old: &Node, new: &Node| {
+            let are_enums = old.kind == NodeKind::Enum && new.kind == NodeKind::Enum;
+            old.is_like(new) || (are_enums && old.names.iter().zip(&new.names).all(|(a, b)| a == b))
+        };
+        Types { stored: self, wanted: other }.all_pairs(id, other_id, agree)
     }
 }
 
@@ -97,11 +109,16 @@ impl Types<'_> {
 
     /// Whether no path down from the two nodes finds a difference.
     fn are_same(&self, stored: Id, wanted: Id) -> bool {
+        self.all_pairs(stored, wanted, Node::is_like)
+    }
+
+    /// Whether the two nodes `agree`, and so do all below them, paired by position.
+    fn all_pairs(&self, stored: Id, wanted: Id, agree: impl Fn(&Node, &Node) -> bool) -> bool {
         let mut seen = HashSet::new();
         let mut pending = vec![(stored, wanted)];
         while let Some(pair) = pending.pop() {
             let (old, new) = (self.stored.node(pair.0), self.wanted.node(pair.1));
-            if !old.is_like(new) {
+            if !agree(old, new) {
                 return false;
             }
             if seen.insert(pair) {

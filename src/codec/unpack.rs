@@ -224,8 +224,12 @@ impl<'de> Deserializer<'de> for Unpacker<'_, 'de> {
     }
 
     /// Refused even where the bytes could answer: an untagged enum may pick another variant.
-    fn deserialize_any<V: Visitor<'de>>(self, _: V) -> Outcome<V::Value> {
-        Err(CodecError::untyped())
+    /// Only a decimal is known to mean a string.
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Outcome<V::Value> {
+        match self.place.node.is_decimal() {
+            true => self.deserialize_str(visitor),
+            false => Err(CodecError::untyped()),
+        }
     }
 
     serde::forward_to_deserialize_any!(identifier ignored_any);

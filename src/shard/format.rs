@@ -9,7 +9,7 @@ use std::sync::Arc;
 use arrow_array::{ArrayRef, Int64Array};
 
 use crate::batch::{Layout, Page, UpdateBatch, page};
-use crate::codec::{ColumnEncoder, Row, RowCodec};
+use crate::codec::{ColumnEncoder, Projection, Row, RowCodec};
 use crate::error::{Result, err};
 use crate::time::ShardTime;
 
@@ -48,8 +48,9 @@ pub trait RowFormat: sealed::Sealed + 'static {
     /// What a listener yields: `(row, time, diff)`, or an [`UpdateBatch`].
     type Update<T: ShardTime>: 'static;
 
+    /// The decoder of pages of `layout`. With `by_name`, it narrows that to the columns it reads.
     #[doc(hidden)]
-    fn decoder<T: ShardTime>(layout: &Arc<Layout>) -> Result<Decoder<Self::Update<T>>>;
+    fn decoder<T: ShardTime>(layout: &mut Arc<Layout>, by_name: bool) -> Result<Decoder<Self::Update<T>>>;
 
     #[doc(hidden)]
     fn entry<T: ShardTime>(update: Self::Update<T>) -> Self::Entry<T>;
@@ -59,7 +60,7 @@ impl RowFormat for Arrow {
     type Entry<T: ShardTime> = UpdateBatch<T>;
     type Update<T: ShardTime> = UpdateBatch<T>;
 
-    fn decoder<T: ShardTime>(layout: &Arc<Layout>) -> Result<Decoder<UpdateBatch<T>>> {
+    fn decoder<T: ShardTime>(layout: &mut Arc<Layout>, _: bool) -> Result<Decoder<UpdateBatch<T>>> {
         let layout = Arc::clone(layout);
         Ok(Box::new(move |page| Ok(vec![UpdateBatch::from_page(&layout, page)?])))
     }
@@ -73,21 +74,32 @@ impl<D: Row> RowFormat for D {
     type Entry<T: ShardTime> = (D, i64);
     type Update<T: ShardTime> = (D, T, i64);
 
-    fn decoder<T: ShardTime>(layout: &Arc<Layout>) -> Result<Decoder<(D, T, i64)>> {
+    fn decoder<T: ShardTime>(layout: &mut Arc<Layout>, by_name: bool) -> Result<Decoder<(D, T, i64)>> {
+        if by_name {
+            let projection = Projection::<D>::of_columns(layout.rows_schema())?;
+            *layout = layout.project(projection.columns().iter().map(|&at| layout.columns[at]).collect());
+            let layout = Arc::clone(layout);
+            return Ok(Box::new(move |page| Ok(updates(projection.decode(&layout.rows(page)?)?, page))));
+        }
         let codec = RowCodec::<D>::new()?;
         let places = places(&codec, layout)?;
         Ok(Box::new(move |page| {
             let columns: Vec<ArrayRef> =
                 places.iter().map(|&place| Arc::clone(page.column(place))).collect();
-            let (rows, times) = (codec.decode(&columns)?, page::times(page));
-            let update = |(index, (row, diff)): (usize, (D, &i64))| (row, times.get(index), *diff);
-            Ok(rows.into_iter().zip(page::diffs(page)).enumerate().map(update).collect())
+            Ok(updates(codec.decode(&columns)?, page))
         }))
     }
 
     fn entry<T: ShardTime>((row, _, count): (D, T, i64)) -> (D, i64) {
         (row, count)
     }
+}
+
+/// The `rows` of a page, with its times and diffs.
+fn updates<D, T: ShardTime>(rows: Vec<D>, page: &Page) -> Vec<(D, T, i64)> {
+    let times = page::times(page);
+    let update = |(index, (row, diff)): (usize, (D, &i64))| (row, times.get(index), *diff);
+    rows.into_iter().zip(page::diffs(page)).enumerate().map(update).collect()
 }
 
 /// For each of a row type's fields, the layout's column of that name and type. All must be used.
@@ -104,7 +116,7 @@ fn places<D: Row>(codec: &RowCodec<D>, layout: &Layout) -> Result<Vec<usize>> {
             let (stored, wanted) = (&layout.schema, codec.row_type());
             err!(
                 TypeMismatch,
-                "it holds {stored}, not {wanted}: use a type with those fields, or read it as Arrow"
+                "it holds {stored}, not {wanted}: use a type with those fields, or open it with `read_shard` to read some of them"
             )
         }
         false => err!(

@@ -67,6 +67,8 @@ impl Drop for SettleOnDrop {
 pub struct Shard<D, T> {
     pub(crate) core: Arc<Core>,
     settle: Arc<SettleOnDrop>,
+    /// Whether `D` reads the columns that it names, and need not be the type of the whole row.
+    pub(super) reads_by_name: bool,
     types: PhantomData<fn() -> (D, T)>,
 }
 
@@ -81,7 +83,7 @@ impl<D, T: ShardTime> Shard<D, T> {
                 core.name
             ));
         }
-        Ok(Self { settle: Arc::new(SettleOnDrop(Arc::clone(&core))), core, types: PhantomData })
+        Ok(Self { settle: Arc::new(SettleOnDrop(Arc::clone(&core))), core, reads_by_name: false, types: PhantomData })
     }
 
     /// The shard's name.
@@ -165,13 +167,20 @@ impl<D, T: ShardTime> Shard<D, T> {
     ///
     /// [`Arrow`] has an example.
     pub fn arrow(&self) -> Shard<Arrow, T> {
-        Shard { core: Arc::clone(&self.core), settle: Arc::clone(&self.settle), types: PhantomData }
+        self.with_rows(false)
+    }
+
+    /// The same shard, with another type for its rows.
+    pub(super) fn with_rows<E>(&self, reads_by_name: bool) -> Shard<E, T> {
+        let (core, settle) = (Arc::clone(&self.core), Arc::clone(&self.settle));
+        Shard { core, settle, reads_by_name, types: PhantomData }
     }
 }
 
 impl<D, T> Clone for Shard<D, T> {
     fn clone(&self) -> Self {
-        Self { core: Arc::clone(&self.core), settle: Arc::clone(&self.settle), types: PhantomData }
+        let (core, settle) = (Arc::clone(&self.core), Arc::clone(&self.settle));
+        Self { core, settle, ..*self }
     }
 }
 

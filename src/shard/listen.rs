@@ -232,11 +232,12 @@ impl<D: RowFormat, T: ShardTime> Listener<D, T> {
                 self.limit.clear();
                 let core = Arc::clone(&follower.core);
                 let read = || {
-                    let mut scan = window.narrow(self.options.scan(&core, &window.pin.state)?);
+                    let (scan, decoder) = self.options.scan_as::<D>(&core, &window.pin.state)?;
+ let mut scan = window.narrow(scan);
                     scan.layout = scan.layout.by_time();
                     let share = Share::join(core.buffer_options(&self.options.buffer));
                     Ok((
-                        D::decoder::<T>(&scan.layout)?,
+                        decoder,
                         scan.counted(window.pin.state.runs.iter().map(|run| &**run), share)?,
                     ))
                 };
@@ -335,7 +336,8 @@ impl<D: RowFormat, T: ShardTime> Shard<D, T> {
 
     fn follow(&self, start: &Start, options: &ReadOptions<T>) -> Result<Listener<D, T>> {
         let state = self.core.state()?;
-        let check = options.scan(&self.core, &state).and_then(|scan| D::decoder::<T>(&scan.layout));
+        let options = options.through(self);
+ let check = options.scan_as::<D>(&self.core, &state);
         check.map(drop).map_err(|error| self.core.blame(error))?;
         let limit = match start {
             Start::AsOf(time) => state.time.after(time),
@@ -343,6 +345,6 @@ impl<D: RowFormat, T: ShardTime> Shard<D, T> {
         };
         let follower =
             Some(Follower::start(&self.core, start, state.time.erase_frontier(&options.until)?)?);
-        Ok(Listener { follower, options: options.clone(), limit, reading: None })
+        Ok(Listener { follower, options, limit, reading: None })
     }
 }

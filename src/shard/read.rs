@@ -44,12 +44,14 @@ pub struct ReadOptions<T> {
     range: (Bound<Key>, Bound<Key>),
     pub(crate) until: Antichain<T>,
     pub(crate) buffer: BufferOptions,
+    /// Whether a Rust type reads just the columns that it names. The shard's handle decides that.
+    by_name: bool,
 }
 
 impl<T> Default for ReadOptions<T> {
     fn default() -> Self {
         let range = (Bound::Unbounded, Bound::Unbounded);
-        Self { columns: None, range, until: Antichain::new(), buffer: BufferOptions::default() }
+        Self { columns: None, range, until: Antichain::new(), buffer: BufferOptions::default(), by_name: false }
     }
 }
 
@@ -74,6 +76,22 @@ impl<T: ShardTime> ReadOptions<T> {
     /// The memory budget in bytes. See [`BufferOptions::memory`].
     pub fn memory(self, bytes: usize) -> Self {
         Self { buffer: self.buffer.memory(bytes), ..self }
+    }
+
+    /// These options, for a read through `shard`.
+    pub(crate) fn through<D>(&self, shard: &Shard<D, T>) -> Self {
+        Self { by_name: shard.reads_by_name, ..self.clone() }
+    }
+
+    /// A [`scan`](Self::scan) of the columns that `D` reads, and the decoder of its pages.
+    pub(crate) fn scan_as<D: RowFormat>(
+        &self,
+        core: &Core,
+        state: &State,
+    ) -> Result<(Scan, Decoder<D::Update<T>>)> {
+        let mut scan = self.scan(core, state)?;
+        let decoder = D::decoder::<T>(&mut scan.layout, self.by_name)?;
+        Ok((scan, decoder))
     }
 
     /// A scan of all times, of the chosen columns and keys, under a state's schema.
@@ -217,8 +235,8 @@ impl<D: RowFormat, T: ShardTime> Shard<D, T> {
             core.pinned(|state| state.check_readable(&as_of).map(|()| Some(as_of.clone())))?;
         let read = || {
             let (to, advance) = (state.time.after(&as_of), Frontier::from_elem(as_of.clone()));
-            let scan = Scan { to, advance, ..options.scan(core, &state)? };
-            let decoder = D::decoder::<T>(&scan.layout)?;
+            let (scan, decoder) = options.through(self).scan_as::<D>(core, &state)?;
+            let scan = Scan { to, advance, ..scan };
             let share = Share::join(core.buffer_options(&options.buffer));
             Ok((
                 scan.counted(state.runs.iter().map(|run| &**run), share)?,

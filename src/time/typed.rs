@@ -38,11 +38,21 @@ use crate::error::{Result, err};
 /// A shard keeps the kind of time that it was created with. Opening it with another fails with
 /// [`TypeMismatch`](crate::ErrorKind::TypeMismatch). [`Time`] opens any shard, and `usize` and
 /// `isize` count as `u64` and `i64`.
+#[diagnostic::on_unimplemented(
+    message = "a shard cannot store times of type `{Self}`",
+    label = "unsupported time",
+    note = "use an integer, or a `Product` of integers"
+)]
 pub trait ShardTime: Timestamp + Lattice + Sync + Coordinates {}
 
 impl<T: Timestamp + Lattice + Sync + Coordinates> ShardTime for T {}
 
 /// The conversion behind [`ShardTime`]. It cannot be named outside the crate.
+#[diagnostic::on_unimplemented(
+    message = "a shard cannot store times of type `{Self}`",
+    label = "unsupported time",
+    note = "use an integer, or a `Product` of integers"
+)]
 pub trait Coordinates: Sized {
     /// The type that is stored, or `None` for a timestamp that adopts the shard's.
     #[doc(hidden)]
@@ -62,6 +72,11 @@ pub trait Coordinates: Sized {
 }
 
 /// Marks the timestamps with a fixed number of coordinates, which can stand in a `Product`.
+#[diagnostic::on_unimplemented(
+    message = "a shard cannot store times of type `{Self}`",
+    label = "unsupported time",
+    note = "use an integer, or a `Product` of integers"
+)]
 pub trait Fixed: Coordinates {}
 
 macro_rules! integer_times {

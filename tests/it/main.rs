@@ -70,4 +70,6 @@ mod stores;
 mod stream_changes;
 mod streams;
 mod support;
+#[cfg(feature = "cli")]
+mod typed_reading;
 mod widening;

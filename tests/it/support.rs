@@ -195,3 +195,14 @@ pub fn assert_error<R>(
         "`{error}` lacks one of {words:?}"
     );
 }
+
+/// Declares row types with the derives that a dataflow needs.
+#[allow(unused_macros)]
+macro_rules! rows {
+    ($($item:item)*) => {$(
+        #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
+        $item
+    )*};
+}
+#[allow(unused_imports)]
+pub(crate) use rows;

@@ -13,14 +13,14 @@ use std::collections::HashSet;
 use std::fmt;
 use std::sync::Arc;
 
-use arrow_array::{Array, ArrayRef, RecordBatch, new_null_array};
+use arrow_array::{Array, ArrayRef, RecordBatch, UInt32Array, new_null_array};
 use arrow_cast::{CastOptions, cast_with_options};
 use arrow_schema::{DataType, Field, SchemaRef};
 use column_type::{Column, ColumnType};
 pub(crate) use decimal::DecimalLimit;
 pub(crate) use json::{is_json, json_field};
 use serde::{Deserialize, Serialize};
-pub(super) use text::show;
+pub(crate) use text::{show, spell};
 
 use crate::error::{Result, err};
 
@@ -282,6 +282,11 @@ impl Schema {
 /// A cast that fails where the default one would give null.
 pub(crate) fn cast_exactly(array: &dyn Array, to: &DataType) -> Result<ArrayRef> {
     Ok(cast_with_options(array, to, &CastOptions { safe: false, ..CastOptions::default() })?)
+}
+
+/// The first value of `array`, `rows` times.
+pub(crate) fn repeat_value(array: &dyn Array, rows: usize) -> Result<ArrayRef> {
+    Ok(arrow_select::take::take(array, &UInt32Array::from_value(0, rows), None)?)
 }
 
 impl fmt::Display for Schema {

@@ -25,7 +25,7 @@ const CYCLE_SECONDS: i64 = 146_097 * DAY_SECONDS;
 const INVALID: &str = "<invalid>";
 
 /// Each value as text.
-pub(super) fn spell(array: &dyn Array) -> Result<ArrayRef> {
+pub(crate) fn spell(array: &dyn Array) -> Result<ArrayRef> {
     let data_type = array.data_type();
     if !data_type.is_temporal() {
         return cast_exactly(array, &DataType::Utf8);

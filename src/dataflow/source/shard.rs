@@ -127,7 +127,7 @@ pub fn persist_source<'scope, D: Row + Send, T: ShardTime>(
             .map_err(|_| err!(Overflow, "a diff of {diff} overflows isize"))?;
         Ok((row, time, diff))
     };
-    let (stream, source) = build::<D, T, _>(scope, &shard.core, as_of, options, narrow);
+    let (stream, source) = build::<D, T, _>(scope, &shard.core, as_of, options.through(shard), narrow);
     (stream.as_collection(), source)
 }
 
@@ -172,7 +172,7 @@ fn build<'scope, D: RowFormat, T: ShardTime, Out: Send + 'static>(
     // The lease is taken now, so that since cannot pass `as_of` once this call has returned.
     let follower = (scope.index() == leader).then(|| {
         let time = &core.layout().time;
-        D::decoder::<T>(&options.scan(core, &*core.state()?)?.layout).map(drop)?;
+        options.scan_as::<D>(core, &*core.state()?).map(drop)?;
         Follower::start(
             core,
             &Start::Eventually(time.erase(&as_of)?),
@@ -270,13 +270,13 @@ fn read<D: RowFormat, T: ShardTime>(
     if fetch.runs.iter().any(|(run, _)| run.schema > state.schema.version()) {
         state = core.state()?;
     }
+    let (scan, decoder) = options.scan_as::<D>(core, &state)?;
     let scan = crate::batch::Scan {
         from: fetch.from,
         to: fetch.to,
         advance: fetch.advance,
-        ..options.scan(core, &state)?
+        ..scan
     };
-    let decoder = D::decoder::<T>(&scan.layout)?;
     let pages = fetch
         .runs
         .into_iter()
