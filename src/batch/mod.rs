@@ -63,7 +63,9 @@ pub(crate) use run::{Contents, ContentsBuilder, Run};
 pub(crate) use run_reader::RunReader;
 pub(crate) use scan::Scan;
 pub use schema::Schema;
-pub(crate) use schema::{DecimalLimit, cast_exactly, is_json, json_field, repeat_value, show, spell};
+pub(crate) use schema::{
+    DecimalLimit, cast_exactly, is_json, json_field, repeat_value, show, spell,
+};
 pub(crate) use sort::Sorted;
 pub(crate) use sortable_page::SortablePage;
 pub(crate) use sorter::Sorter;

@@ -262,7 +262,10 @@ impl Builder {
     fn array(&mut self, nulls: Option<NullBuffer>) -> Result<ArrayRef> {
         Ok(match self {
             Self::Bool(bits) => Arc::new(BooleanArray::new(bits.finish(), nulls)),
-            Self::Char(strings) | Self::String(strings) | Self::Decimal(strings) | Self::Variant(strings, _) => {
+            Self::Char(strings)
+            | Self::String(strings)
+            | Self::Decimal(strings)
+            | Self::Variant(strings, _) => {
                 let data = take(&mut strings.data).into_inner();
                 Arc::new(StringArray::try_new(strings.offsets.finish(), data, nulls)?)
             }

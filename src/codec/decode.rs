@@ -43,7 +43,11 @@ pub(super) fn rows<D: Row>(layout: &RowLayout, columns: &[ArrayRef]) -> Result<V
 }
 
 /// [`rows`] for columns of `len` rows that may differ from the layout's in what can be null.
-pub(super) fn fitted_rows<D: Row>(layout: &RowLayout, columns: &[ArrayRef], len: usize) -> Result<Vec<D>> {
+pub(super) fn fitted_rows<D: Row>(
+    layout: &RowLayout,
+    columns: &[ArrayRef],
+    len: usize,
+) -> Result<Vec<D>> {
     let RowLayout { row_type, root, .. } = layout;
     let reader = Reader::flat(row_type, root, &mut columns.iter())
         .ok_or_else(|| err!(TypeMismatch, "the columns are not the arrays of {row_type}"))?;
@@ -184,7 +188,9 @@ impl<'de> Reader<'de> {
     #[inline]
     fn read<S: DeserializeSeed<'de>>(&self, row: usize, seed: S) -> Outcome<S::Value> {
         if self.stray_nulls.is_some_and(|nulls| nulls.is_null(row)) {
-            return Err(CodecError::data("a null is stored where the type has no Option: make it one"));
+            return Err(CodecError::data(
+                "a null is stored where the type has no Option: make it one",
+            ));
         }
         match &self.values {
             TypedArray::Packed(array, row_type, id) => {

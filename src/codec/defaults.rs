@@ -40,12 +40,16 @@ pub(super) fn default_of<D: Row>(
     let columns = match is_optional {
         true => layout.fields.iter().map(|column| new_null_array(column.data_type(), 1)).collect(),
         false => {
-            let (sample, mut encoder) = (tracer.sample_without(field)?, ColumnEncoder::new(layout, false));
-            catch_panic("a sample", || encoder.push(&sample).and_then(|()| encoder.finish())).ok()?
+            let (sample, mut encoder) =
+                (tracer.sample_without(field)?, ColumnEncoder::new(layout, false));
+            catch_panic("a sample", || encoder.push(&sample).and_then(|()| encoder.finish()))
+                .ok()?
         }
     };
-    let named = |(column, value): (&Field, _)| DefaultValue { path: vec![column.name().clone()], value };
-    let mut found = find(&layout.root, layout.fields.iter().zip(columns).map(named).collect(), field)?;
+    let named =
+        |(column, value): (&Field, _)| DefaultValue { path: vec![column.name().clone()], value };
+    let mut found =
+        find(&layout.root, layout.fields.iter().zip(columns).map(named).collect(), field)?;
     for default in &mut found {
         // Inside a list that is null, there is no row to take the null from.
         if is_optional {
@@ -56,7 +60,11 @@ pub(super) fn default_of<D: Row>(
 }
 
 /// The arrays of `field`, among the `arrays` of `layout`.
-fn find(layout: &NodeLayout, mut arrays: Vec<DefaultValue>, field: Edge) -> Option<Vec<DefaultValue>> {
+fn find(
+    layout: &NodeLayout,
+    mut arrays: Vec<DefaultValue>,
+    field: Edge,
+) -> Option<Vec<DefaultValue>> {
     let (id, children) = match layout {
         NodeLayout::Optional(inner) => return find(inner, arrays, field),
         NodeLayout::List(_, item) => {

@@ -71,6 +71,7 @@ pub(super) fn is_too_precise(text: &str) -> bool {
     }
     let text = trim_decimal(text.split(['e', 'E']).next().unwrap_or_default());
     let digits = text.chars().filter_map(|digit| digit.to_digit(10));
-    let whole = digits.fold(0_u128, |sum, digit| sum.saturating_mul(10).saturating_add(digit.into()));
+    let whole =
+        digits.fold(0_u128, |sum, digit| sum.saturating_mul(10).saturating_add(digit.into()));
     whole >> 96 != 0 || text.split_once('.').is_some_and(|(_, fraction)| fraction.len() > MAX_SCALE)
 }

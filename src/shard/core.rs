@@ -116,7 +116,7 @@ impl Core {
             true => Ok(()),
             false => Err(err!(
                 NotFound,
-                naming &self.name,
+                naming & self.name,
                 "shard `{}` was deleted: open it again to start anew",
                 self.name
             )),
@@ -146,7 +146,9 @@ impl Core {
     pub(crate) fn overtaken(&self, expected: &Frontier, actual: &Frontier) -> Error {
         let (name, expected) = (&self.name, show(expected));
         match actual.is_empty() {
-            true => err!(Sealed, naming name, "shard `{name}` is sealed, and takes no more updates"),
+            true => {
+                err!(Sealed, naming name, "shard `{name}` is sealed, and takes no more updates")
+            }
             false => err!(
                 Conflict,
                 naming name,

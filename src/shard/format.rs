@@ -50,7 +50,10 @@ pub trait RowFormat: sealed::Sealed + 'static {
 
     /// The decoder of pages of `layout`. With `by_name`, it narrows that to the columns it reads.
     #[doc(hidden)]
-    fn decoder<T: ShardTime>(layout: &mut Arc<Layout>, by_name: bool) -> Result<Decoder<Self::Update<T>>>;
+    fn decoder<T: ShardTime>(
+        layout: &mut Arc<Layout>,
+        by_name: bool,
+    ) -> Result<Decoder<Self::Update<T>>>;
 
     #[doc(hidden)]
     fn entry<T: ShardTime>(update: Self::Update<T>) -> Self::Entry<T>;
@@ -74,12 +77,18 @@ impl<D: Row> RowFormat for D {
     type Entry<T: ShardTime> = (D, i64);
     type Update<T: ShardTime> = (D, T, i64);
 
-    fn decoder<T: ShardTime>(layout: &mut Arc<Layout>, by_name: bool) -> Result<Decoder<(D, T, i64)>> {
+    fn decoder<T: ShardTime>(
+        layout: &mut Arc<Layout>,
+        by_name: bool,
+    ) -> Result<Decoder<(D, T, i64)>> {
         if by_name {
             let projection = Projection::<D>::of_columns(layout.rows_schema())?;
-            *layout = layout.project(projection.columns().iter().map(|&at| layout.columns[at]).collect());
+            *layout =
+                layout.project(projection.columns().iter().map(|&at| layout.columns[at]).collect());
             let layout = Arc::clone(layout);
-            return Ok(Box::new(move |page| Ok(updates(projection.decode(&layout.rows(page)?)?, page))));
+            return Ok(Box::new(move |page| {
+                Ok(updates(projection.decode(&layout.rows(page)?)?, page))
+            }));
         }
         let codec = RowCodec::<D>::new()?;
         let places = places(&codec, layout)?;

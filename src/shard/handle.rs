@@ -78,12 +78,17 @@ impl<D, T: ShardTime> Shard<D, T> {
         if let Some(wanted) = T::time_type().filter(|wanted| *wanted != stored) {
             return Err(err!(
                 TypeMismatch,
-                naming &core.name,
+                naming & core.name,
                 "shard `{}` has times of {stored}, not {wanted}",
                 core.name
             ));
         }
-        Ok(Self { settle: Arc::new(SettleOnDrop(Arc::clone(&core))), core, reads_by_name: false, types: PhantomData })
+        Ok(Self {
+            settle: Arc::new(SettleOnDrop(Arc::clone(&core))),
+            core,
+            reads_by_name: false,
+            types: PhantomData,
+        })
     }
 
     /// The shard's name.

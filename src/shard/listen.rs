@@ -233,7 +233,7 @@ impl<D: RowFormat, T: ShardTime> Listener<D, T> {
                 let core = Arc::clone(&follower.core);
                 let read = || {
                     let (scan, decoder) = self.options.scan_as::<D>(&core, &window.pin.state)?;
- let mut scan = window.narrow(scan);
+                    let mut scan = window.narrow(scan);
                     scan.layout = scan.layout.by_time();
                     let share = Share::join(core.buffer_options(&self.options.buffer));
                     Ok((
@@ -337,7 +337,7 @@ impl<D: RowFormat, T: ShardTime> Shard<D, T> {
     fn follow(&self, start: &Start, options: &ReadOptions<T>) -> Result<Listener<D, T>> {
         let state = self.core.state()?;
         let options = options.through(self);
- let check = options.scan_as::<D>(&self.core, &state);
+        let check = options.scan_as::<D>(&self.core, &state);
         check.map(drop).map_err(|error| self.core.blame(error))?;
         let limit = match start {
             Start::AsOf(time) => state.time.after(time),

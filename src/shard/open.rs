@@ -209,7 +209,9 @@ impl Store {
                 let shown =
                     names.iter().take(20).map(String::as_str).collect::<Vec<_>>().join(", ");
                 let others = if names.is_empty() { "none".to_owned() } else { shown };
-                Err(err!(NotFound, naming name, "there is no shard `{name}`; the store has {others}"))
+                Err(
+                    err!(NotFound, naming name, "there is no shard `{name}`; the store has {others}"),
+                )
             }
         }
     }
@@ -335,7 +337,9 @@ impl Store {
             let seqno = match self.find(name)? {
                 Found::Live(core) => break core,
                 _ if attempts.next().is_none() => {
-                    return Err(err!(Conflict, naming name, "shard `{name}` was deleted as it was created"));
+                    return Err(
+                        err!(Conflict, naming name, "shard `{name}` was deleted as it was created"),
+                    );
                 }
                 // The old shard's parts go first: once the log is the new one's, nothing leads to them.
                 Found::Deleted(log) => {

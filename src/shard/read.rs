@@ -51,7 +51,13 @@ pub struct ReadOptions<T> {
 impl<T> Default for ReadOptions<T> {
     fn default() -> Self {
         let range = (Bound::Unbounded, Bound::Unbounded);
-        Self { columns: None, range, until: Antichain::new(), buffer: BufferOptions::default(), by_name: false }
+        Self {
+            columns: None,
+            range,
+            until: Antichain::new(),
+            buffer: BufferOptions::default(),
+            by_name: false,
+        }
     }
 }
 

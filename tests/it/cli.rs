@@ -139,14 +139,14 @@ fn a_closed_pipe_ends_a_command_quietly() {
 #[test]
 fn inspect_speaks_of_types_and_sources_as_the_manual_does() {
     let sandbox = Sandbox::new();
-    sandbox.write("a.csv", "名前,\"a,b\",at\nx,1.50,2024-05-01\n");
+    sandbox.write("a.csv", "名前,\"a,b\",at,price\nx,1.50,2024-05-01,2.5\n");
     sandbox.out("ingest data s a.csv --key '\"a,b\",名前' --mode upsert --cursor at");
     let shown = sandbox.out("inspect data s");
     for line in [
         "Source  1 file, upserted by at\n",
         "State   1 row read of /",
         "\n名前    text ",
-        "\na,b     decimal(",
+        "\nprice   decimal(",
         "\nat      date\n",
     ] {
         assert!(shown.contains(line), "{shown}");

@@ -154,7 +154,7 @@ fn text_outside_the_encoding_is_a_bad_value(server: &Postgres, loader: LoaderKin
     let encodings = [
         ("win1252", vec![0, 1]),
         ("latin1", vec![0, 3]),
-        ("euc_jis_2004", vec![0, 1, 2, 3, 4]),
+        ("euc_jis_2004", vec![0, 1, 2, 4]),
         ("sql_ascii", vec![0, 1, 2, 3, 4, 5, 6]),
     ];
     for (encoding, held) in encodings {

@@ -222,3 +222,29 @@ fn a_failure_that_nobody_has_heard_of_fails_the_next_dataflow() {
         assert_eq!(output.upper().unwrap(), at(1));
     });
 }
+
+#[test]
+fn a_worker_that_panics_without_handles_does_not_abort_the_process() {
+    /// Behaves as timely's channel to a process that has died.
+    struct Poisoned(Arc<AtomicU64>);
+    impl Drop for Poisoned {
+        fn drop(&mut self) {
+            self.0.fetch_add(1, SeqCst);
+            assert!(std::thread::panicking(), "poisoned");
+        }
+    }
+    let shard = Store::in_memory().unwrap().shard::<u64, u64>("s").unwrap();
+    let drops = Arc::new(AtomicU64::new(0));
+    let counted = Arc::clone(&drops);
+    let outcomes = try_workers(1, move |worker| {
+        let channel = Poisoned(Arc::clone(&counted));
+        drop(worker.dataflow(|scope| {
+            let (rows, source) = persist_source(scope, &shard, 0, ReadOptions::default());
+            rows.inspect(move |_| _ = &channel);
+            source
+        }));
+        panic!("lost another process");
+    });
+    assert!(outcomes[0].is_err());
+    assert_eq!(drops.load(SeqCst), 1);
+}

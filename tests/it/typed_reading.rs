@@ -8,12 +8,13 @@ use ordered_float::OrderedFloat;
 use rust_decimal::Decimal;
 use timely_persist::ErrorKind::{BadData, NotFound, TypeMismatch};
 use timely_persist::arrow_array::{
-    ArrayRef, BinaryArray, Decimal128Array, Int64Array, ListArray, RecordBatch, StringArray, StructArray,
-    Time64MicrosecondArray,
+    ArrayRef, BinaryArray, Decimal128Array, Int64Array, ListArray, RecordBatch, StringArray,
+    StructArray, Time64MicrosecondArray,
 };
 use timely_persist::arrow_schema::Field;
 use timely_persist::{
-    Appended, Description, Event, Persist, ReadOptions, Result, Row, Schema, Store, UpdateBatch, persist_source,
+    Appended, Description, Event, Persist, ReadOptions, Result, Row, Schema, Store, UpdateBatch,
+    persist_source,
 };
 use uuid::Uuid;
 
@@ -32,10 +33,14 @@ fn add(store: &Store, columns: &[(&str, ArrayRef)]) {
     let schema = Schema::new(rows.schema().fields().iter().cloned()).unwrap();
     let shard = store.arrow_shard::<u64>("s", &schema).unwrap();
     let time = shard.upper().unwrap()[0];
-    let mut builder = shard.batch_with(Description::between(time, time + 1), &never_inline()).unwrap();
+    let mut builder =
+        shard.batch_with(Description::between(time, time + 1), &never_inline()).unwrap();
     builder.add_batch(&UpdateBatch::new(rows, time)).unwrap();
     let batch = builder.finish().unwrap();
-    assert_eq!(shard.compare_and_append(&[&batch], batch.description()).unwrap(), Appended::Committed);
+    assert_eq!(
+        shard.compare_and_append(&[&batch], batch.description()).unwrap(),
+        Appended::Committed
+    );
 }
 
 fn store_of(columns: &[(&str, ArrayRef)]) -> Store {
@@ -89,7 +94,9 @@ fn an_ingested_file_reads_as_the_usual_types() {
     }
     let sandbox = Sandbox::new();
     let header = "id,other,price,weight,day,at,seen,sent,token,status";
-    let row = format!("7,x,12.50,1.5e-3,2024-02-29,10:30:00,2024-03-01 08:00:00.25,2024-03-01T08:00:00+01:00,{ID},paid");
+    let row = format!(
+        "7,x,12.50,1.5e-3,2024-02-29,10:30:00,2024-03-01 08:00:00.25,2024-03-01T08:00:00+01:00,{ID},paid"
+    );
     sandbox.write("a.csv", format!("{header}\n{row}\n"));
     sandbox.out("ingest data s a.csv");
     let store = Store::open(sandbox.path("data")).unwrap();
@@ -126,7 +133,10 @@ fn values_fit_exactly_or_are_named() {
     assert_eq!(values::<Option<u16>>(ints(&[None, Some(3)])).unwrap(), [None, Some(3)]);
     assert_eq!(values::<u64>(decimal(u64::MAX.into(), 0)).unwrap(), [u64::MAX]);
     assert_eq!(values::<Decimal>(ints(&[Some(5)])).unwrap(), [5.into()]);
-    assert_eq!(values::<Decimal>(decimal(15 * 10_i128.pow(34), 35)).unwrap(), [Decimal::new(15, 1)]);
+    assert_eq!(
+        values::<Decimal>(decimal(15 * 10_i128.pow(34), 35)).unwrap(),
+        [Decimal::new(15, 1)]
+    );
     assert_eq!(values::<String>(decimal(-150, 2)).unwrap(), ["-1.50"]);
     let id: Uuid = parse(ID);
     assert_eq!(values::<Uuid>(Arc::new(BinaryArray::from_vec(vec![id.as_bytes()]))).unwrap(), [id]);
@@ -142,7 +152,11 @@ fn values_fit_exactly_or_are_named() {
     // `rust_decimal` alone would round these.
     assert_error(values::<Decimal>(decimal(1, 30)), BadData, &["Decimal"]);
     assert_error(values::<Decimal>(decimal(10_i128.pow(32) + 1, 10)), BadData, &["Decimal"]);
-    assert_error(values::<Decimal>(texts(&["0.000000000000000000000000000001"])), BadData, &["Decimal"]);
+    assert_error(
+        values::<Decimal>(texts(&["0.000000000000000000000000000001"])),
+        BadData,
+        &["Decimal"],
+    );
 
     assert_error(values::<i64>(decimal(150, 2)), TypeMismatch, &["rust_decimal"]);
     assert_error(values::<i64>(texts(&["1"])), TypeMismatch, &["String"]);
@@ -189,9 +203,11 @@ fn structs_and_lists_are_read_by_name_too() {
         struct Required { part: Part }
     }
     let columns = vec![texts(&[ID, "hidden"]), texts(&["x", "y"]), ints(&[Some(1), Some(-1)])];
-    let field = |(name, array): (&str, &ArrayRef)| Field::new(name, array.data_type().clone(), false);
+    let field =
+        |(name, array): (&str, &ArrayRef)| Field::new(name, array.data_type().clone(), false);
     let fields = ["id", "other", "n"].into_iter().zip(&columns).map(field).collect();
-    let part: ArrayRef = Arc::new(StructArray::new(fields, columns, Some(vec![true, false].into())));
+    let part: ArrayRef =
+        Arc::new(StructArray::new(fields, columns, Some(vec![true, false].into())));
     let item = Arc::new(Field::new("item", part.data_type().clone(), true));
     let offsets = arrow_buffer::OffsetBuffer::from_lengths([2, 0]);
     let parts: ArrayRef = Arc::new(ListArray::new(item, offsets, Arc::clone(&part), None));
@@ -209,14 +225,19 @@ fn structs_and_lists_are_read_by_name_too() {
 fn every_reader_follows_a_shard_that_widens() {
     rows! { struct Amount { amount: Decimal } }
     let amount = |text| Amount { amount: parse(text) };
-    let store = store_of(&[("id", ints(&[Some(1), Some(2)])), ("amount", ints(&[Some(5), Some(5)]))]);
+    let store =
+        store_of(&[("id", ints(&[Some(1), Some(2)])), ("amount", ints(&[Some(5), Some(5)]))]);
     let shard = store.read_shard::<Amount, u64>("s").unwrap();
     let mut listener = shard.listen(&0).unwrap();
     add(&store, &[("amount", decimal(125, 2)), ("new", texts(&["x"]))]);
     assert_eq!(listener.next().unwrap().unwrap(), Event::Updates(vec![(amount("1.25"), 1, 1)]));
     let expected = [(amount("1.25"), 1), (amount("5"), 2)];
     assert_eq!(contents(&shard, 1), expected);
-    assert_error(shard.append(Description::between(2, 3), [(amount("1"), 2, 1)]), TypeMismatch, &[]);
+    assert_error(
+        shard.append(Description::between(2, 3), [(amount("1"), 2, 1)]),
+        TypeMismatch,
+        &[],
+    );
 
     let copy = store.shard::<Amount, u64>("copy").unwrap();
     let output = copy.clone();
@@ -237,7 +258,9 @@ fn equal_decimals_cancel_whatever_their_scale() {
     let row = |text| -> Priced { (parse(text), [(0, parse(text))].into()) };
     let shard = Store::in_memory().unwrap().shard::<Priced, u64>("s").unwrap();
     let updates = [("1.50", 1), ("1.5", -1), ("0.00", 1), ("-0", -1), ("100", 1), ("100.0", 1)];
-    shard.append(Description::between(0, 1), updates.map(|(text, diff)| (row(text), 0, diff))).unwrap();
+    shard
+        .append(Description::between(0, 1), updates.map(|(text, diff)| (row(text), 0, diff)))
+        .unwrap();
     assert_eq!(contents(&shard, 0), [(row("100"), 2)]);
 }
 
@@ -255,7 +278,9 @@ fn opening_to_read_creates_and_changes_nothing() {
     assert!(store.shard_names().unwrap().is_empty());
 
     let shard = store.shard::<Old, u64>("s").unwrap();
-    shard.append(Description::between(0, 1), [(Old { id: 1, shape: Shape::Dot(2) }, 0, 1)]).unwrap();
+    shard
+        .append(Description::between(0, 1), [(Old { id: 1, shape: Shape::Dot(2) }, 0, 1)])
+        .unwrap();
     let before = shard.schema().unwrap();
     assert_eq!(read::<New>(&store).unwrap(), [New { id: 1, note: None, shape: Shape::Dot(2) }]);
     assert_error(read::<Misread>(&store), TypeMismatch, &["`shape`"]);

@@ -62,7 +62,8 @@ impl<'a> Fitter<'a> {
             }
             (_, Some((position, array))) => {
                 let array = array.and_then(|array| self.array(layout, id, &array));
-                self.fitted.push(array.map_err(|why| why.context(format_args!("column `{first}`")))?);
+                self.fitted
+                    .push(array.map_err(|why| why.context(format_args!("column `{first}`")))?);
                 self.used.push(position);
             }
         }
@@ -101,7 +102,9 @@ impl<'a> Fitter<'a> {
 
     /// Converts one array to the layout of node `id`.
     fn array(&mut self, layout: &NodeLayout, id: Id, array: &ArrayRef) -> Result<ArrayRef> {
-        if layout.data_type() == *array.data_type() && !scalar::needs_check(&self.layout.row_type, id) {
+        if layout.data_type() == *array.data_type()
+            && !scalar::needs_check(&self.layout.row_type, id)
+        {
             return Ok(Arc::clone(array));
         }
         match (layout, array.as_list_opt::<i32>(), array.as_struct_opt()) {

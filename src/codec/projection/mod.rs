@@ -80,7 +80,8 @@ impl<D: Row> Projection<D> {
         let (written, read) = (RowLayout::new(stored.clone())?, &self.plan.layout);
         let packed: HashMap<_, _> = written.packed_nodes().into_iter().collect();
         for (path, wanted) in read.packed_nodes() {
-            if packed.get(&path).is_some_and(|&own| !stored.packs_like(own, &read.row_type, wanted)) {
+            if packed.get(&path).is_some_and(|&own| !stored.packs_like(own, &read.row_type, wanted))
+            {
                 let why = err!(TypeMismatch, "it holds {stored}, whose `{path}` has another type");
                 return Err(Self::refusal(why));
             }

@@ -35,7 +35,8 @@ pub(super) fn convert(node: &Node, layout: &NodeLayout, array: &ArrayRef) -> Res
     match (node.meaning, from) {
         (Meaning::Decimal, _) if *to == D::Utf8 && (from.is_numeric() || from == to) => {
             let texts = spell(array)?;
-            let rounded = texts.as_string::<i32>().iter().position(|text| text.is_some_and(is_too_precise));
+            let rounded =
+                texts.as_string::<i32>().iter().position(|text| text.is_some_and(is_too_precise));
             rounded.map_or(Ok(texts), |row| Err(unfit(row)))
         }
         _ if from == to => Ok(Arc::clone(array)),
@@ -50,7 +51,9 @@ pub(super) fn convert(node: &Node, layout: &NodeLayout, array: &ArrayRef) -> Res
         (Meaning::LocalTimestamp, D::Date32) => {
             spell(&cast(array, &D::Timestamp(TimeUnit::Second, None), unfit)?)
         }
-        (Meaning::Plain, _) if node.kind == NodeKind::String && (from.is_temporal() || from.is_decimal()) => {
+        (Meaning::Plain, _)
+            if node.kind == NodeKind::String && (from.is_temporal() || from.is_decimal()) =>
+        {
             spell(array)
         }
         _ if is_whole && to.is_integer() => cast(array, to, unfit),
@@ -63,8 +66,14 @@ pub(super) fn convert(node: &Node, layout: &NodeLayout, array: &ArrayRef) -> Res
             binary(spell(array)?.as_string::<i32>().iter(), parse, unfit)
         }
         _ if from.is_decimal() && to.is_floating() => nearest_floats(array, to),
-        _ if (from.is_integer() || *from == D::Float32) && to.is_floating() => cast(array, to, unfit),
-        _ => Err(err!(TypeMismatch, "it is {from}, which {wanted} cannot hold: use {}", suited(from))),
+        _ if (from.is_integer() || *from == D::Float32) && to.is_floating() => {
+            cast(array, to, unfit)
+        }
+        _ => Err(err!(
+            TypeMismatch,
+            "it is {from}, which {wanted} cannot hold: use {}",
+            suited(from)
+        )),
     }
 }
 
@@ -99,7 +108,9 @@ fn binary<'a>(
     parse: impl Fn(&str) -> Option<[u8; 16]>,
     unfit: impl Fn(usize) -> Error,
 ) -> Result<ArrayRef> {
-    let parse = |(row, text): (_, Option<_>)| text.map(|text| parse(text).ok_or_else(|| unfit(row))).transpose();
+    let parse = |(row, text): (_, Option<_>)| {
+        text.map(|text| parse(text).ok_or_else(|| unfit(row))).transpose()
+    };
     Ok(Arc::new(texts.enumerate().map(parse).collect::<Result<BinaryArray>>()?))
 }
 
@@ -112,7 +123,8 @@ fn nearest_floats(array: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
         && decimals.values().iter().all(|value| value.unsigned_abs() < 1 << f64::MANTISSA_DIGITS)
     {
         let unit = 10_i128.pow(decimals.scale().unsigned_abs().into()) as f64;
-        let floats: Float64Array = decimals.unary::<_, Float64Type>(|value| value as i64 as f64 / unit);
+        let floats: Float64Array =
+            decimals.unary::<_, Float64Type>(|value| value as i64 as f64 / unit);
         return Ok(Arc::new(floats));
     }
     cast_exactly(&spell(array)?, to)

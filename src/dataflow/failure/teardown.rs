@@ -6,6 +6,7 @@
 //! without events does the work.
 
 use std::cell::RefCell;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
 
 use timely::container::CapacityContainerBuilder;
@@ -18,9 +19,21 @@ const HOOK: &str = "timely-persist/teardown";
 
 type NoEvents = CapacityContainerBuilder<Vec<(std::time::Duration, ())>>;
 
+/// The dataflows that are still running and have no handles.
+struct Unowned(RefCell<Vec<(Worker, Rc<FailureState>)>>);
+
 thread_local! {
-    /// The dataflows that are still running and have no handles.
-    static UNOWNED: RefCell<Vec<(Worker, Rc<FailureState>)>> = const { RefCell::new(Vec::new()) };
+    static UNOWNED: Unowned = const { Unowned(RefCell::new(Vec::new())) };
+}
+
+/// A worker that has panicked, as on losing another process, is dropped only here, as its thread ends.
+/// Timely panics once more when it drops a channel to that process, which would abort this one.
+impl Drop for Unowned {
+    fn drop(&mut self) {
+        for entry in self.0.take() {
+            let _ = catch_unwind(AssertUnwindSafe(|| drop(entry)));
+        }
+    }
 }
 
 /// Has [`sweep`] run after each of the worker's steps, unless it does already.
@@ -36,7 +49,7 @@ pub(super) fn prepare(worker: &Worker, state: &FailureState) {
 /// Drops the dataflow after the first step at which it has failed.
 pub(super) fn drop_on_failure(worker: &Worker, state: &Rc<FailureState>) {
     if worker.timer().is_some() {
-        UNOWNED.with_borrow_mut(|unowned| unowned.push((worker.clone(), Rc::clone(state))));
+        UNOWNED.with(|unowned| unowned.0.borrow_mut().push((worker.clone(), Rc::clone(state))));
     } else if state.check().is_err() {
         // A worker that was made without a timer has no loggers.
         worker.clone().drop_dataflow(state.dataflow);
@@ -49,8 +62,8 @@ fn sweep(id: &WorkerId) {
         state.worker.ptr_eq(id) && (state.is_over() || state.check().is_err())
     };
     // A logger is flushed when it is dropped too, which may be as this very list is.
-    let take = |unowned: &RefCell<Vec<_>>| {
-        unowned.try_borrow_mut().map(|mut all| all.extract_if(.., is_decided).collect())
+    let take = |unowned: &Unowned| {
+        unowned.0.try_borrow_mut().map(|mut all| all.extract_if(.., is_decided).collect())
     };
     let decided: Vec<_> = UNOWNED.try_with(take).ok().and_then(Result::ok).unwrap_or_default();
     for (mut worker, state) in decided.into_iter().filter(|(_, state)| !state.is_over()) {

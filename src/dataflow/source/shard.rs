@@ -127,7 +127,8 @@ pub fn persist_source<'scope, D: Row + Send, T: ShardTime>(
             .map_err(|_| err!(Overflow, "a diff of {diff} overflows isize"))?;
         Ok((row, time, diff))
     };
-    let (stream, source) = build::<D, T, _>(scope, &shard.core, as_of, options.through(shard), narrow);
+    let (stream, source) =
+        build::<D, T, _>(scope, &shard.core, as_of, options.through(shard), narrow);
     (stream.as_collection(), source)
 }
 
@@ -271,12 +272,8 @@ fn read<D: RowFormat, T: ShardTime>(
         state = core.state()?;
     }
     let (scan, decoder) = options.scan_as::<D>(core, &state)?;
-    let scan = crate::batch::Scan {
-        from: fetch.from,
-        to: fetch.to,
-        advance: fetch.advance,
-        ..scan
-    };
+    let scan =
+        crate::batch::Scan { from: fetch.from, to: fetch.to, advance: fetch.advance, ..scan };
     let pages = fetch
         .runs
         .into_iter()

@@ -12,7 +12,6 @@ use std::sync::Arc;
 use arrow_array::RecordBatch;
 use parking_lot::Mutex;
 
-use super::setup::RunSetup;
 use crate::batch::{Layout, Page, Schema, page};
 use crate::codec::Row;
 use crate::error::{Error, Result};
@@ -68,13 +67,14 @@ pub(super) struct Collector<'a, D: RowFormat, State> {
 
 impl<'a, D: RowFormat, State> Collector<'a, D, State> {
     pub fn new(
-        setup: &RunSetup,
+        layout: &Arc<Layout>,
+        mode: IngestMode,
         state: State,
         outlet: &'a mut dyn PageOutlet<State>,
     ) -> Mutex<Self> {
         Mutex::new(Self {
-            layout: Arc::clone(&setup.layout),
-            may_retract: setup.mode != IngestMode::Upsert,
+            layout: Arc::clone(layout),
+            may_retract: mode != IngestMode::Upsert,
             outlet,
             typed: LazyEncoder::new(),
             state,

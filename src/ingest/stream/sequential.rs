@@ -92,7 +92,7 @@ impl<S: IncrementalStream> SequentialRead<S> {
             position,
             ended: &ended,
         };
-        let collector = Collector::new(&setup, stream.state(), &mut outlet);
+        let collector = Collector::new(&setup.layout, setup.mode, stream.state(), &mut outlet);
         let (reading, read) = crossbeam_channel::bounded::<()>(0);
         let outcome = std::thread::scope(|scope| {
             // A failed checkpoint fails the next push, so the timer has nothing to report.

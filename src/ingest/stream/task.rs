@@ -133,7 +133,8 @@ pub(super) fn run<S: IncrementalStream>(
             // Nothing is emitted before the slice is whole, so that a retry starts clean.
             let spool = loop {
                 let mut spool = Spool::new(&Share::sixteenths(setup.options.buffer.clone(), 1));
-                let collector = Collector::new(setup, stream.state(), &mut spool);
+                let collector =
+                    Collector::new(&setup.layout, setup.mode, stream.state(), &mut spool);
                 let outcome = read_slice(stream, &slice, &collector);
                 let Collector { state, changed, widen, .. } = collector.into_inner();
                 match (widen, outcome.map_err(|error| backoff.after(error))) {

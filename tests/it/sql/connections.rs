@@ -111,8 +111,9 @@ fn time_limits_of_the_role_end_no_read_or_load() {
         "CREATE FUNCTION stall() RETURNS event_trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(0.6); END';
          CREATE EVENT TRIGGER slow ON ddl_command_end WHEN TAG IN ('CREATE TABLE') EXECUTE FUNCTION stall()",
     );
-    sandbox.out(&format!("load data who --to {url} --table copy"));
-    assert_eq!(server.sql("SELECT limits FROM copy"), "0000");
+    server.sql("DROP VIEW who");
+    sandbox.out(&format!("load data who --to {url}"));
+    assert_eq!(server.sql("SELECT limits FROM who"), "0000");
 }
 
 #[test]

@@ -224,7 +224,7 @@ fn refilled_table_is_never_seen_empty() {
         (
             "t",
             "tester",
-            "DROP VIEW v; DROP MATERIALIZED VIEW m; ALTER TABLE t ALTER id TYPE bigint USING 6"
+            "DROP VIEW v, hidden; DROP MATERIALIZED VIEW m; ALTER TABLE t ALTER id TYPE bigint USING 6"
                 .into(),
             "6",
         ),

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio_postgres::error::SqlState;
 use tokio_postgres::types::Type;
 
-use super::encode::{Unstorable, Tuples, sql_type};
+use super::encode::{Tuples, Unstorable, sql_type};
 use super::session::{BRIEF, Session, Sessions};
 use crate::error::Result;
 use crate::load::Step;

@@ -10,7 +10,7 @@
 
 use tokio_postgres::error::SqlState;
 
-use super::encode::{Encoded, Unstorable, Tuples, sql_type};
+use super::encode::{Encoded, Tuples, Unstorable, sql_type};
 use super::session::{BRIEF, LONG, Session, Sessions};
 use crate::error::Result;
 use crate::load::Step;
