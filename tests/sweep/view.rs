@@ -25,7 +25,8 @@ impl Seen {
             match value {
                 Value::Array(items) => items.iter_mut().for_each(strip),
                 Value::Object(members) => {
-                    members.retain(|name, _| !["store_id", "shard_id", "stamp"].contains(&&**name));
+                    let varying = ["store_id", "shard_id", "stamp", "identity"];
+                    members.retain(|name, _| !varying.contains(&&**name));
                     members.values_mut().for_each(strip);
                 }
                 _ => {}
