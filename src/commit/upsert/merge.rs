@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
 use arrow_array::{Array, ArrayRef, Float64Array, Int64Array, StringArray, UInt64Array};
+use arrow_cast::display::array_value_to_string;
 use arrow_schema::DataType;
 use arrow_select::interleave::interleave;
 use serde_json::Value;
@@ -204,6 +205,38 @@ impl Difference {
 const ROWS: usize = 0;
 const TOMBSTONES: usize = 1;
 
+/// The keys that still have a row, though a delete came after it: that had a lower cursor, or none.
+#[derive(Default)]
+pub struct LostDeletes {
+    keys: u64,
+    first_key: String,
+}
+
+impl LostDeletes {
+    fn add(&mut self, row: &RowRef, key: &[usize]) {
+        if self.keys == 0 {
+            let page = &row.0.sortable.page;
+            let value = |column: &usize| array_value_to_string(page.column(*column), row.1).ok();
+            self.first_key = Vec::from_iter(key.iter().filter_map(value)).join(", ");
+        }
+        self.keys += 1;
+    }
+
+    /// Tells the user of them, if there are any.
+    pub fn warn(&self) {
+        let others = match self.keys {
+            0 => return,
+            1 => String::new(),
+            keys => format!(" and {} more", keys - 1),
+        };
+        tracing::warn!(
+            "the delete of key ({}){others} was not applied, since its cursor is null or lower than \
+             the row's; to apply it, send it again with a cursor at least as high",
+            self.first_key
+        );
+    }
+}
+
 /// One upsert: its three sorted inputs, and the two differences that it writes.
 pub struct KeyMerge {
     pub key: Vec<usize>,
@@ -218,8 +251,9 @@ pub struct KeyMerge {
 }
 
 impl KeyMerge {
-    pub fn run(&mut self) -> Result<()> {
-        let cursor = self.cursor;
+    pub fn run(&mut self) -> Result<LostDeletes> {
+        let (cursor, deleted, mut lost) = (self.cursor, self.deleted, LostDeletes::default());
+        let is_delete = |row: &RowRef| deleted.map_or(Ok(false), |column| row.is_marked(column));
         let beats = |new: &RowRef, old: &RowRef| {
             Ok::<_, crate::Error>(new.cursor(cursor)? >= old.cursor(cursor)?)
         };
@@ -230,11 +264,12 @@ impl KeyMerge {
             let is_null = |column: &usize| first.0.sortable.page.column(*column).is_null(first.1);
             let whole_row = self.whole_row.as_ref().filter(|_| self.key.iter().all(is_null));
             let key = whole_row.unwrap_or(&self.key);
+            let mut has_lost_delete = false;
             self.incoming.take(&first, key, |row| {
                 let time = row.time();
                 match winners.binary_search_by_key(&time, |(time, _)| *time) {
                     Ok(index) if beats(&row, &winners[index].1)? => winners[index].1 = row,
-                    Ok(_) => {}
+                    Ok(_) => has_lost_delete |= is_delete(&row)?,
                     Err(index) => winners.insert(index, (time, row)),
                 }
                 Ok(())
@@ -254,6 +289,7 @@ impl KeyMerge {
                 if !present.iter().try_fold(true, |wins, (_, old, _)| {
                     beats(&winner, old).map(|own| wins && own)
                 })? {
+                    has_lost_delete |= is_delete(&winner)?;
                     continue;
                 }
                 for (collection, old, count) in present.drain(..) {
@@ -261,11 +297,7 @@ impl KeyMerge {
                         self.differences[collection].push(&old, time, diff);
                     }
                 }
-                let deleted = self
-                    .deleted
-                    .map(|column| winner.is_marked(column))
-                    .transpose()?
-                    .unwrap_or(false);
+                let deleted = is_delete(&winner)?;
                 // Without a cursor the next row wins whatever came before, so no tombstone is needed.
                 if !deleted || cursor.is_some() {
                     let collection = if deleted { TOMBSTONES } else { ROWS };
@@ -273,8 +305,12 @@ impl KeyMerge {
                     present.push((collection, winner, 1));
                 }
             }
+            if has_lost_delete && present.iter().any(|(collection, ..)| *collection == ROWS) {
+                lost.add(&first, &self.key);
+            }
             self.differences.iter_mut().try_for_each(|difference| difference.flush(false))?;
         }
-        self.differences.iter_mut().try_for_each(|difference| difference.flush(true))
+        self.differences.iter_mut().try_for_each(|difference| difference.flush(true))?;
+        Ok(lost)
     }
 }

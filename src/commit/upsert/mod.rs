@@ -153,7 +153,7 @@ pub(super) fn resolve(
             stored: [side(&state.runs)?, side(&state.tombstones)?],
             differences: [difference(), difference()],
         };
-        merge.run()?;
+        merge.run()?.warn();
         let read = merge.stored.iter().map(|side| side.read).sum();
         let [runs, tombstones] =
             merge.differences.map(|difference| difference.builder.finish_run());
