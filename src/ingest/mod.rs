@@ -12,6 +12,9 @@
 //! The first two are built on the last two, and use nothing that a source of your own could not.
 
 mod connectors;
+#[cfg(any(test, fuzzing))]
+#[cfg(all(feature = "airbyte", feature = "files"))]
+pub mod fuzz;
 mod mode;
 mod multi;
 mod stream;

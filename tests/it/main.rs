@@ -29,9 +29,13 @@ mod durability;
 #[cfg(feature = "cli")]
 mod examples;
 #[cfg(feature = "cli")]
+mod file_guesses;
+#[cfg(feature = "cli")]
 mod files;
 #[cfg(feature = "cli")]
 mod folder_log;
+#[cfg(feature = "cli")]
+mod folders;
 #[cfg(feature = "cli")]
 mod load_command;
 mod load_conformance;

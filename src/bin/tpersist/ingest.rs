@@ -14,7 +14,7 @@ use crate::output::report_ingest;
 
 /// Read files into a shard, exactly once
 ///
-/// CSV, TSV, JSON Lines and Parquet, plain or with gzip or zstd. The place in each file commits with
+/// CSV, TSV, JSON and Parquet, plain or with gzip or zstd. The place in each file commits with
 /// its rows: a run that was stopped resumes, and a file that has grown continues.
 #[derive(Args)]
 #[command(

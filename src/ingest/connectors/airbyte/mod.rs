@@ -13,6 +13,8 @@ mod catalog;
 mod config;
 mod connection;
 mod counts;
+#[cfg(any(test, fuzzing))]
+pub(in crate::ingest) mod fuzz;
 mod handle;
 mod message;
 mod outcome;

@@ -37,10 +37,12 @@ impl ShardColumns {
         }
     }
 
-    /// The schema that holds the shard's rows and those of `wanted`, or else `refusal`.
+    /// The schema that holds the shard's rows and those of `wanted`, or else `refusal`. The types that
+    /// are wanted are `guessed` if they come from cells of text, and not from numbers.
     pub fn widened(
         &self,
         wanted: &[Field],
+        guessed: bool,
         refusal: impl FnOnce(&Field) -> Error,
     ) -> Result<Option<Schema>> {
         let mut changes = Vec::new();
@@ -58,7 +60,10 @@ impl ShardColumns {
             let (field, was) = match known.map(|at| self.fields[at].data_type()) {
                 // As numbers, the keys 1.1 and 1.10 would be one.
                 Some(was)
-                    if was.is_integer() && self.is_key(new) && has_fraction(field.data_type()) =>
+                    if guessed
+                        && was.is_integer()
+                        && self.is_key(new)
+                        && has_fraction(field.data_type()) =>
                 {
                     (field.with_data_type(DataType::Utf8), Some(was))
                 }

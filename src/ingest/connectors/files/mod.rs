@@ -18,4 +18,6 @@ mod state;
 mod stream;
 
 pub use builder::Files;
+#[cfg(any(test, fuzzing))]
+pub(in crate::ingest) use formats::fuzz;
 pub use formats::{Escapes, FileFormat, FileOptions, parse_type};

@@ -15,7 +15,7 @@ use super::inputs::{FOLLOW_POLL, FileSet, FileVersion, InputFile, Standing};
 use super::moves::find_moves;
 use super::repair::Repair;
 use super::state::FileState;
-use crate::error::{Error, ErrorKind, Result, err};
+use crate::error::{Error, ErrorKind, Hint, Result, err};
 use crate::ingest::{CheckpointAfter, IngestMode, IngestOptions, NextSlice};
 
 const CHECKPOINT_ROWS: u64 = 1_000_000;
@@ -60,7 +60,7 @@ pub(super) struct FileSlices {
     rows: u64,
     checkpoint: u64,
     bytes_before: u64,
-    /// Whether any file had so much as a header.
+    /// Whether any file had so much as a header, or an empty array.
     has_columns: bool,
 }
 
@@ -183,14 +183,26 @@ impl FileSlices {
                 opened => opened?,
             };
         let partitions = match (position.filter(|position| position.rows() > 0), file.path()) {
-            (Some(position), _) => position.partitions.clone(),
+            (Some(position), path) => {
+                if path.is_some_and(|path| !position.partitions.agree_with(path)) {
+                    let guess = err!(
+                        BadData,
+                        [overwrite = Hint::Overwrite],
+                        "{} has moved to another partition, and its rows keep the values of the \
+                         old one; {overwrite} reads all files anew",
+                        file.name
+                    );
+                    options.notices.say("partition", &file.name, guess);
+                }
+                position.partitions.clone()
+            }
             (None, Some(path)) if !fields.is_empty() => Partitions::of(path, &fields),
             (None, _) => Partitions::default(),
         };
         fields.extend(
             partitions.fields(known, options, true).map_err(|error| error.context(&file.name))?,
         );
-        self.has_columns |= !fields.is_empty();
+        self.has_columns |= !fields.is_empty() || splitter.is_array();
         self.columns.check_cursor(&fields, &splitter).map_err(|error| error.context(&file.name))?;
         let refusal = |field: &Field| {
             let (name, column, data_type) = (&file.name, field.name(), field.data_type());
@@ -199,7 +211,7 @@ impl FileSlices {
                 "{name}: column `{column}` cannot become {data_type} in this shard: use another shard"
             )
         };
-        let widened = self.columns.widened(&fields, refusal)?;
+        let widened = self.columns.widened(&fields, false, refusal)?;
         self.current = Some(OpenFile { file, splitter, partitions });
         Ok(widened.map(NextSlice::Widen))
     }

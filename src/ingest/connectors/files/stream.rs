@@ -14,7 +14,7 @@ use super::slices::{FileSlice, FileSlices};
 use super::state::FileState;
 use crate::batch::{Schema, instant};
 use crate::error::{ErrorKind, Hint, Result, err};
-use crate::ingest::values::cells::{is_value, quoted};
+use crate::ingest::values::cells::quoted;
 use crate::ingest::{Checkpoints, IncrementalStream, IngestMode, IngestOptions, Records};
 use crate::shard::{Arrow, Shard};
 
@@ -67,7 +67,7 @@ impl FileStream {
             Parsed::Rows(rows) => return Ok(rows),
             Parsed::Misfit { fields, error } => (fields, error),
         };
-        let Some(schema) = self.columns.widened(&fields, |_| error.clone())? else {
+        let Some(schema) = self.columns.widened(&fields, chunk.is_csv(), |_| error.clone())? else {
             return Err(error);
         };
         let becomes_text = |(old, new): &(&Field, Field)| {
@@ -82,7 +82,7 @@ impl FileStream {
     }
 
     /// Tells of what was made of some rows that the user may not expect.
-    fn tell_oddities(&self, rows: &RecordBatch, notes: &Spelling) {
+    fn tell_oddities(&self, rows: &RecordBatch, is_csv: bool, notes: &Spelling) {
         let notices = &self.files.options.notices;
         if let Some((file, line)) = &notes.short_row {
             let guess = err!(
@@ -91,23 +91,31 @@ impl FileStream {
             );
             notices.say("short rows", file, guess);
         }
-        let Some(name) = self.columns.cursor.as_ref().filter(|name| !self.is_given(name)) else {
-            return;
+        let guessed = |name: &String| {
+            let is_chosen = self.is_given(name) || self.state.fixed.contains(name);
+            rows.column_by_name(name).filter(|_| !is_chosen)
         };
-        let Some(cursors) = rows.column_by_name(name).and_then(|own| own.as_string_opt::<i32>())
-        else {
-            return;
-        };
-        if let Some(value) = cursors
-            .iter()
-            .take(100)
-            .flatten()
-            .find(|text| is_value(text) && instant(text).is_none())
+        for name in self.columns.key.iter().filter(|name| is_csv && notes.is_respelled(name)) {
+            if guessed(name).is_some_and(|keys| keys.data_type().is_numeric()) {
+                let guess = err!(
+                    BadData,
+                    [text = Hint::TextColumn(name.clone())],
+                    "the key `{name}` is read as numbers, so 1.1 and 1.10 are one key, as are NA and \
+                     an empty cell; to compare keys as they are written, start a new shard with {text}"
+                );
+                notices.say("respelled key", "", guess);
+            }
+        }
+        if let Some(name) = &self.columns.cursor
+            && let Some(cursors) = guessed(name).and_then(|own| own.as_string_opt::<i32>())
+            && let Some(value) =
+                cursors.iter().take(100).flatten().find(|text| instant(text).is_none())
         {
             let guess = err!(
                 BadData,
                 [column_type = Hint::ColumnType(Some(name.clone()))],
-                "the cursor `{name}` is text, so {} is compared letter by letter, and 9 beats 10; to compare values, start a new shard with {column_type}",
+                "the cursor `{name}` is text, so {} is compared letter by letter, and 9 beats 10; \
+                 confirm that, or give a new shard another type, with {column_type}",
                 quoted(value)
             );
             notices.say("text cursor", "", guess);
@@ -218,7 +226,7 @@ impl IncrementalStream for FileStream {
             }
         }
         let rows = partitions.fill(self.parse(chunk, &mut notes, records)?, options, &mut notes)?;
-        self.tell_oddities(&rows, &notes);
+        self.tell_oddities(&rows, chunk.is_csv(), &notes);
         records.push_batch(&rows, |state| state.spelling = notes)
     }
 }

@@ -20,6 +20,7 @@ pub use self::evidence::{Evidence, is_value};
 pub use self::outcome::Refusal;
 pub use self::shape::Shape;
 pub use self::table::{
-    Cell, CellKind, CellTable, Cells, MAX_COLUMNS, MAX_DEPTH, RecordFault, means_null, quoted,
+    Cell, CellKind, CellTable, Cells, MAX_COLUMNS, MAX_DEPTH, ROW_NAME, RecordFault, means_null,
+    quoted,
 };
 pub use super::moment::has_short_year;

@@ -9,6 +9,8 @@ use crate::error::Error;
 pub const MAX_COLUMNS: usize = 16_384;
 /// The deepest nesting of a value.
 pub const MAX_DEPTH: usize = 128;
+/// The column for the names of rows, which R and pandas write without a name of its own.
+pub const ROW_NAME: &str = "row_name";
 
 /// Whole records, split into cells.
 pub trait CellTable {

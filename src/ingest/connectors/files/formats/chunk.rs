@@ -78,6 +78,11 @@ impl Chunk {
     pub(crate) fn rows(&self) -> usize {
         self.rows
     }
+
+    /// Whether it has separated values, which do not say what is a number.
+    pub(crate) fn is_csv(&self) -> bool {
+        self.layout.as_ref().is_some_and(|layout| layout.dialect.is_some())
+    }
 }
 
 /// The columns of a chunk in any format, by their index in the file.

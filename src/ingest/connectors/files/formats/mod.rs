@@ -8,6 +8,8 @@
 
 mod chunk;
 mod csv;
+#[cfg(any(test, fuzzing))]
+pub(in crate::ingest) mod fuzz;
 mod json;
 mod layout;
 mod notices;

@@ -1,6 +1,7 @@
 //! Hive partitions: folders such as `region=north`, which stand for a column of the files below them.
 //!
-//! Their values are read like cells of text, so `year=2024` is a number and `month=01` stays text.
+//! Their values are read like cells of text, so `year=2024` is a number and `month=01` stays text. So does
+//! `version=1.10`, which as a number would be the same as `version=1.1`.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -11,15 +12,15 @@ use arrow_array::{ArrayRef, RecordBatch, UInt32Array};
 use arrow_schema::Field;
 use serde::{Deserialize, Serialize};
 
-use super::chunk::{Spelling, settled_field};
+use super::chunk::{Spelling, has_fraction, settled_field};
 use super::layout::{match_names, same_name};
 use super::options::{FileOptions, given_type};
-use crate::error::{Hint, Result, err};
+use crate::error::{Error, Hint, Result, err};
 use crate::ingest::values::cells::{Cell, CellKind, Cells, Reading, Shape, convert, quoted};
 use crate::ingest::values::style::Style;
 
 /// What Hive, Spark and DuckDB write for null.
-const NULLS: [&str; 3] = ["__HIVE_DEFAULT_PARTITION__", "NULL", ""];
+const NULL: &str = "__HIVE_DEFAULT_PARTITION__";
 
 /// The name and value of each column that a file gets from its path.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -37,10 +38,18 @@ impl Partitions {
             let name = unescape(name);
             columns.retain(|(known, _)| *known != name);
             if !own.iter().any(|field| same_name(field.name(), &name)) {
-                columns.push((name, (!NULLS.contains(&value)).then(|| unescape(value))));
+                columns.push((name, (value != NULL).then(|| unescape(value))));
             }
         }
         Self(columns)
+    }
+
+    /// Whether `path` gives none of these columns another value.
+    pub fn agree_with(&self, path: &Path) -> bool {
+        let agrees = |(name, value): &(String, _)| {
+            self.0.iter().all(|(own, stored)| own != name || stored == value)
+        };
+        Self::of(path, &[]).0.iter().all(agrees)
     }
 
     fn slots(&self, fields: &[Field]) -> Vec<Option<usize>> {
@@ -60,7 +69,7 @@ impl Partitions {
             let (cell, given) =
                 (OneCell(value.as_deref()), given_type(options.column_types(), name));
             let settled = settled_field(name, slot.map(|slot| &known[slot]), given);
-            if value.is_none() && settled.is_none() && may_wait {
+            if cell.may_be_null() && settled.is_none() && may_wait {
                 continue;
             }
             let shape =
@@ -68,8 +77,8 @@ impl Partitions {
             let name = settled.as_ref().map_or(name, Field::name).clone();
             let wider =
                 [shape.with(&cell, Style::default()), Shape::Text].map(|shape| shape.field(&name));
-            let mut choices =
-                settled.into_iter().chain(wider.into_iter().filter(|_| given.is_none()));
+            let is_allowed = |field: &Field| given.is_none() && !has_fraction(field.data_type());
+            let mut choices = settled.into_iter().chain(wider.into_iter().filter(is_allowed));
             let holds = |field: &Field| cell.read(field, given.is_some(), &mut true).is_some();
             fields.push(choices.find(holds).ok_or_else(|| unfit(&name, value))?);
         }
@@ -105,7 +114,7 @@ impl Partitions {
     }
 }
 
-fn unfit(name: &str, value: &Option<String>) -> crate::Error {
+fn unfit(name: &str, value: &Option<String>) -> Error {
     let (value, column_type) =
         (quoted(value.as_deref().unwrap_or_default()), Hint::ColumnType(Some(name.to_owned())));
     err!(
@@ -126,11 +135,16 @@ fn unescape(text: &str) -> String {
 struct OneCell<'a>(Option<&'a str>);
 
 impl OneCell<'_> {
+    /// Whether it is null in a column that is not text. Some writers spell null in these ways.
+    fn may_be_null(&self) -> bool {
+        matches!(self.0, None | Some("" | "NULL"))
+    }
+
     /// The value as `field`, unless that would change it. `NA` is a country here, and not a null.
     fn read(&self, field: &Field, given: bool, respelled: &mut bool) -> Option<ArrayRef> {
         let array =
             convert(self, field, Reading { style: Style::default(), given }, respelled).ok()?;
-        (array.is_valid(0) || self.0.is_none() || given).then_some(array)
+        (array.is_valid(0) || self.may_be_null() || given).then_some(array)
     }
 }
 

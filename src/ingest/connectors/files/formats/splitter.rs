@@ -4,6 +4,7 @@ use arrow_schema::Field;
 use encoding_rs::Encoding;
 
 use super::chunk::{Chunk, Parsed, Spelling};
+use super::json::JsonShape;
 use super::layout::same_name;
 use super::notices::Notices;
 use super::options::{FileFormat, FileOptions};
@@ -101,6 +102,12 @@ impl Splitter {
             .layout
             .as_ref()
             .is_some_and(|layout| layout.names.iter().any(|own| same_name(own, name)))
+    }
+
+    /// Whether the file is an array of JSON, or its like. That says that it has no rows without naming columns.
+    pub(crate) fn is_array(&self) -> bool {
+        let FormatSplitter::Text(text) = &self.0 else { return false };
+        text.position.layout.as_ref().is_some_and(|layout| layout.json == JsonShape::Documents)
     }
 
     /// The next whole records: about 1 MiB, and at most `max_rows`. `None` at the present end. A

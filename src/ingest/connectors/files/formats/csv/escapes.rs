@@ -95,24 +95,29 @@ pub(super) enum Backslashes {
 }
 
 pub(super) fn study(text: &[u8], delimiter: u8) -> Backslashes {
-    let (mut found, mut from) = (Backslashes::Literal, 0);
+    let (mut has_null, mut has_doubled, mut has_quote, mut from) = (false, false, false, 0);
     let is_edge =
         |at: usize| text.get(at).is_none_or(|byte| [delimiter, b'\n', b'\r'].contains(byte));
     while let Some(at) =
         text.get(from..).and_then(|rest| memchr::memchr(b'\\', rest)).map(|at| from + at)
     {
         let starts_cell = is_edge(at.wrapping_sub(1));
-        found = match text.get(at + 1) {
-            Some(b'N') if starts_cell && is_edge(at + 2) => Backslashes::Escapes,
+        match text.get(at + 1) {
+            Some(b'N') if starts_cell && is_edge(at + 2) => has_null = true,
             // At the start of a cell it may be a path on a network.
-            Some(b'\\') if !starts_cell && delimiter == b'\t' => Backslashes::Escapes,
+            Some(b'\\') if !starts_cell && delimiter == b'\t' => has_doubled = true,
+            // Databases leave quotes alone between tabs, so this may be JSON with its own escapes.
+            Some(b'"') => has_quote = true,
             Some(next) if Escapes::All.meaning(*next, delimiter).is_none() => {
                 return Backslashes::Literal;
             }
-            _ if found == Backslashes::Literal => Backslashes::Doubtful,
-            _ => found,
-        };
+            _ => {}
+        }
         from = at + 2;
     }
-    found
+    match from {
+        0 => Backslashes::Literal,
+        _ if has_null || (has_doubled && !has_quote) => Backslashes::Escapes,
+        _ => Backslashes::Doubtful,
+    }
 }

@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use crate::ingest::values::cells::is_value;
+use crate::ingest::values::cells::{is_value, means_null};
 
 /// The most rows that a title may have.
 const TITLE_ROWS: usize = 30;
@@ -63,13 +63,21 @@ fn is_prose_above_names(
     };
     let fills_table =
         body.iter().all(|row| trimmed_len(row) <= names.len()) && filled(names) == names.len();
-    let names_values = valued_columns(body)
-        .into_iter()
-        .any(|column| names.get(column).is_some_and(|name| is_word(name)));
     let is_unlike = (is_spaced(record) && !is_spaced(names))
         || trimmed_len(record) != names.len()
         || is_set_apart();
-    fills_table && names_values && !has_value(names) && is_unlike && !is_blank(&record[0])
+    fills_table
+        && names_values(names, body)
+        && !has_value(names)
+        && is_unlike
+        && !is_blank(&record[0])
+}
+
+/// Whether `names` has a word above a column of numbers or dates.
+pub(super) fn names_values(names: &[String], body: &[Vec<String>]) -> bool {
+    valued_columns(body)
+        .into_iter()
+        .any(|column| names.get(column).is_some_and(|name| is_word(name)))
 }
 
 /// Whether each row starts with a name of its own for which the header has no cell, as R writes tables.
@@ -87,10 +95,25 @@ pub(super) fn has_row_names(records: &[Vec<String>]) -> bool {
         && body.iter().any(|row| !is_blank(&row[names.len()]))
 }
 
+/// Whether rows with a cell too many may have a comma that was not quoted, as in `Smith, John`, `1,50`
+/// or `1,500`.
+pub(super) fn may_be_split(body: &[Vec<String>]) -> bool {
+    let is_rest = |column: usize, row: &[String]| {
+        let Some([before, cell]) = row.get(column - 1..=column) else { return false };
+        let is_digits = (2..=3).contains(&cell.len()) && is_code(cell);
+        cell.starts_with(' ') || (is_digits && before.ends_with(|own: char| own.is_ascii_digit()))
+    };
+    let [first, _, ..] = body else { return true };
+    (2..first.len()).any(|column| body.iter().all(|row| is_rest(column, row)))
+        || body.iter().all(|row| row.get(1).is_some_and(|cell| cell.starts_with(' ')))
+}
+
 /// What the first record of a table is, where that is not plainly a header.
 pub(super) enum FirstRecord<'a> {
     Header,
-    /// It has this number or date above a column of the same.
+    /// A header, if this one year above other numbers is a name.
+    Year(&'a str),
+    /// It has this value above a column of the same.
     Data(&'a str),
     /// The same, but it could be a name too.
     Either(&'a str),
@@ -106,14 +129,22 @@ pub(super) fn classify<'a>(first: &'a [String], body: &[Vec<String>]) -> FirstRe
     // Years are common as names, above anything but years.
     let is_data = |(column, cell): &(usize, &String)| match is_year(cell) {
         true => below(*column).next().is_some() && below(*column).all(|other| is_year(other)),
-        false => form(cell) != CellForm::Word && is_like_below(*column, cell),
+        false => form(cell) != CellForm::Word && (body.is_empty() || is_like_below(*column, cell)),
     };
     let data: Vec<_> =
         first.iter().enumerate().filter(is_data).map(|(_, cell)| cell.trim()).collect();
-    let Some(value) = data.first() else { return FirstRecord::Header };
     let has_name = first.iter().enumerate().any(|(column, cell)| {
         !is_absent(cell) && below(column).next().is_some() && !is_like_below(column, cell)
     });
+    let Some(value) = data.first() else {
+        let mut years = first.iter().enumerate().filter(|(_, cell)| is_year(cell));
+        return match (years.next(), years.next()) {
+            (Some((column, year)), None) if !has_name && is_like_below(column, year) => {
+                FirstRecord::Year(year)
+            }
+            _ => FirstRecord::Header,
+        };
+    };
     // Columns that are numbered, as pandas does it, are as likely as such a row.
     let numbers: Option<Vec<i64>> = data.iter().map(|cell| cell.parse().ok()).collect();
     let counts = numbers.is_some_and(|all| {
@@ -129,19 +160,36 @@ enum CellForm {
     /// A number, or a code of digits such as `00501`.
     Digits,
     Date,
+    /// `true` or `false`.
+    Flag,
+    /// An e-mail address, a URL or a UUID.
+    Address,
     Word,
 }
 
 fn form(cell: &str) -> CellForm {
     let cell = cell.trim();
-    let is_code = !cell.is_empty() && cell.bytes().all(|byte| byte.is_ascii_digit());
+    let is_mail = cell.split_once('@').is_some_and(|(name, host)| {
+        !name.is_empty() && host.contains('.') && !host.ends_with(|own: char| own.is_ascii_digit())
+    });
+    let is_address = is_mail
+        || ["http://", "https://"].iter().any(|scheme| cell.starts_with(scheme))
+        || uuid::Uuid::try_parse(cell).is_ok();
     let marks = cell.matches(['-', '/', ':']).count()
         + usize::from(cell.contains(char::is_alphabetic) && cell.contains(' '));
-    match is_code || is_value(cell) {
+    match is_code(cell) || is_value(cell) {
         true if marks > 1 || (marks == 1 && cell.contains(' ')) => CellForm::Date,
         true => CellForm::Digits,
+        false if ["true", "false"].iter().any(|flag| cell.eq_ignore_ascii_case(flag)) => {
+            CellForm::Flag
+        }
+        false if is_address && !cell.contains(' ') => CellForm::Address,
         false => CellForm::Word,
     }
+}
+
+fn is_code(cell: &str) -> bool {
+    !cell.is_empty() && cell.bytes().all(|byte| byte.is_ascii_digit())
 }
 
 /// The columns in which all cells that say anything are numbers or dates, and some do.
@@ -166,7 +214,7 @@ fn filled(record: &[String]) -> usize {
 }
 
 fn is_absent(cell: &str) -> bool {
-    crate::ingest::values::cells::means_null(cell.trim())
+    means_null(cell.trim())
 }
 
 fn is_word(cell: &str) -> bool {

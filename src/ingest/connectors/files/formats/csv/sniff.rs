@@ -8,13 +8,13 @@ use std::cmp::Reverse;
 
 use super::escapes::{Backslashes, study};
 use super::heading::{
-    FirstRecord, Heading, classify, find_header, has_row_names, most_common, trimmed_len,
-    valued_columns,
+    FirstRecord, Heading, classify, find_header, has_row_names, may_be_split, most_common,
+    names_values, trimmed_len, valued_columns,
 };
 use super::scan::{RecordCut, Syntax, count_lines, cut, index};
 use super::{CsvTable, Dialect, Escapes};
 use crate::error::{Error, Hint, Result, err};
-use crate::ingest::values::cells::{CellTable, MAX_COLUMNS, is_value, quoted};
+use crate::ingest::values::cells::{CellTable, MAX_COLUMNS, ROW_NAME, is_value, quoted};
 
 const DELIMITERS: [u8; 4] = *b",\t;|";
 /// How many records are compared.
@@ -131,8 +131,9 @@ pub fn sniff(text: &str, complete: bool, mut hints: GivenDialect) -> Result<Opti
         header.guesses.push(("title", guess));
     }
     let first = match hints.header_line {
-        None => classify(names, best.body()),
-        Some(_) => FirstRecord::Header,
+        None if best.quotes_only_names() => FirstRecord::Header,
+        None if complete || header.has_rows => classify(names, best.body()),
+        _ => FirstRecord::Header,
     };
     let (none, this) = (Hint::HeaderLine(Some(0)), Hint::HeaderLine(Some(line)));
     let is_unnamed = |count| count == names.len() && names[0].trim() != "column_1";
@@ -140,7 +141,17 @@ pub fn sniff(text: &str, complete: bool, mut hints: GivenDialect) -> Result<Opti
         _ if hints.header_line == Some(0) => {}
         _ if hints.header_line.is_none()
             && best.header == 0
-            && hints.unnamed_columns.is_some_and(is_unnamed) => {}
+            && hints.unnamed_columns.is_some_and(is_unnamed) =>
+        {
+            if names_values(names, best.body()) {
+                return Err(err!(
+                    BadData,
+                    [none = none, this = this],
+                    "line {line} looks like a header, but the shard's earlier files had none. Use \
+                     {none} if it is a row, or {this} to add its names as new columns"
+                ));
+            }
+        }
         FirstRecord::Data(value) if best.header == 0 && !hints.has_named_columns => {
             let guess = err!(
                 BadData,
@@ -161,14 +172,28 @@ pub fn sniff(text: &str, complete: bool, mut hints: GivenDialect) -> Result<Opti
             ));
         }
         FirstRecord::Header if best.has_row_names() => {
-            header.names.insert(0, "row_name".to_owned());
+            header.names.insert(0, ROW_NAME.to_owned());
             (header.dialect.min_cells, header.dialect.max_cells) =
                 (names.len() + 1, names.len() + 1);
-            let guess = "each row has one more cell than the header, so the first is taken for its name, `row_name`";
-            header.guesses.push(("row names", err!(BadData, "{guess}")));
+            let guess = err!(
+                BadData,
+                "each row has one more cell than the header, so the first is taken for its name, \
+                 `{ROW_NAME}`"
+            );
+            header.guesses.push(("row names", guess));
             return Ok(Some(header));
         }
         FirstRecord::Header => return Ok(Some(header)),
+        FirstRecord::Year(year) => {
+            let guess = err!(
+                BadData,
+                [none = none],
+                "{} on line {line} is taken for a column's name; if the file has no header, use {none}",
+                quoted(year)
+            );
+            header.guesses.extend((!hints.has_named_columns).then_some(("year", guess)));
+            return Ok(Some(header));
+        }
     }
     let width = most_common(best.records.iter().map(Vec::len)).unwrap_or(0).max(names.len());
     header.names = (1..=width).map(|column| format!("column_{column}")).collect();
@@ -180,6 +205,7 @@ pub fn sniff(text: &str, complete: bool, mut hints: GivenDialect) -> Result<Opti
 
 /// The first records, as one syntax reads them.
 struct Trial<'a> {
+    text: &'a str,
     syntax: Syntax,
     table: CsvTable<'a>,
     records: Vec<Vec<String>>,
@@ -237,7 +263,8 @@ impl<'a> Trial<'a> {
         let is_set_apart = |row: usize| table.extent(row - 1).end < table.extent(row).start;
         let Heading { row: header, is_doubtful: doubtful } =
             if seek_header { find_header(&records, is_set_apart) } else { Heading::default() };
-        let trial = Self { syntax, table, records, scanned, header, doubtful, escape_guess: None };
+        let trial =
+            Self { text, syntax, table, records, scanned, header, doubtful, escape_guess: None };
         (!trial.records.is_empty()).then_some(trial)
     }
 
@@ -245,8 +272,27 @@ impl<'a> Trial<'a> {
         &self.records[self.header + 1..]
     }
 
+    fn is_quoted(&self, row: usize, column: usize) -> bool {
+        self.text.as_bytes().get(self.table.offset(row, column)) == Some(&b'"')
+    }
+
+    /// Whether the header has a number in quotes above one without, which makes the first a name.
+    fn quotes_only_names(&self) -> bool {
+        let Some(below) = self.body().first() else { return false };
+        let is_name = |(column, (name, cell)): (usize, (&String, &String))| {
+            let numbers = [name, cell].map(|text| text.parse::<f64>().is_ok() && is_value(text));
+            numbers == [true; 2]
+                && self.is_quoted(self.header, column)
+                && !self.is_quoted(self.header + 1, column)
+        };
+        self.records[self.header].iter().zip(below).enumerate().any(is_name)
+    }
+
     fn has_row_names(&self) -> bool {
+        // R quotes its names by default, and would then quote a cell with a comma too.
+        let is_quoted = self.is_quoted(self.header, 0);
         has_row_names(&self.records[self.header..])
+            && (is_quoted || self.syntax.delimiter != b',' || !may_be_split(self.body()))
     }
 
     fn is_clean_table(&self) -> bool {
@@ -301,13 +347,20 @@ fn guess_escapes(text: &str, plain: Syntax, complete: bool) -> (Escapes, Option<
         let cells = index(text, Syntax { escapes, ..plain }, MAX_COLUMNS);
         cells.malformed.is_some() || (complete && cells.unclosed.is_some())
     };
+    let has_long_row = |escapes| {
+        let records = index(text, Syntax { escapes, ..plain }, MAX_COLUMNS).records;
+        let mut widths = records.windows(2).map(|pair| pair[1] - pair[0]);
+        widths.next().is_some_and(|first| widths.any(|width| width > first))
+    };
+    let mends = |escapes| {
+        !is_broken(escapes)
+            && (is_broken(Escapes::None) || (has_long_row(Escapes::None) && !has_long_row(escapes)))
+    };
+    let all = (Escapes::All, r"reading backslashes as escapes, and \N as null");
     let (escapes, what) = match study(text, plain.delimiter) {
-        Backslashes::Escapes if !is_broken(Escapes::All) || is_broken(Escapes::None) => {
-            (Escapes::All, r"reading backslashes as escapes, and \N as null")
-        }
-        _ if is_broken(Escapes::None) && !is_broken(Escapes::Quotes) => {
-            (Escapes::Quotes, r#"reading \" and \\ as escapes"#)
-        }
+        Backslashes::Escapes if !is_broken(Escapes::All) || is_broken(Escapes::None) => all,
+        _ if mends(Escapes::Quotes) => (Escapes::Quotes, r#"reading \" and \\ as escapes"#),
+        Backslashes::Doubtful if mends(Escapes::All) => all,
         Backslashes::Doubtful if plain.delimiter == b'\t' => {
             (Escapes::None, "keeping its backslashes as they are, though all could be escapes")
         }

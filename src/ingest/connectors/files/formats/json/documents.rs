@@ -73,10 +73,11 @@ pub fn cut_documents(data: &[u8], max_records: usize, enough: usize, complete: b
 /// Whether a file that starts with `data` is something else than one object on each line. `None` if it
 /// is too short to tell.
 pub fn spans_lines(data: &[u8], complete: bool) -> Option<bool> {
-    let (first, arrays) = next_document(data, 0, complete);
-    let Some(first) = first.filter(|_| arrays == 0) else {
-        return (arrays != 0).then_some(true).or(complete.then_some(false));
-    };
+    if data.strip_prefix("\u{feff}".as_bytes()).unwrap_or(data).trim_ascii_start().starts_with(b"[")
+    {
+        return Some(true);
+    }
+    let Some(first) = next_document(data, 0, complete).0 else { return complete.then_some(false) };
     let after = data[first.end..].iter().find(|byte| !b" \t".contains(byte));
     // A first line that is cut short also seems to go on, but then with another object.
     let mut lines = data[first].split(|byte| *byte == b'\n').map(<[u8]>::trim_ascii_end);
@@ -87,13 +88,21 @@ pub fn spans_lines(data: &[u8], complete: bool) -> Option<bool> {
 
 /// The shape of a file that is one object, if that holds a table by row numbers.
 pub fn shape_of_one(object: Json<'_>) -> Option<JsonShape> {
-    let members = object.members();
-    let is_numbered = |members: &[(std::borrow::Cow<'_, str>, Json<'_>)]| {
-        !members.is_empty() && members.iter().all(|(name, _)| name.parse::<u64>().is_ok())
-    };
-    members.iter().all(|(_, value)| value.text.starts_with('{')).then_some(())?;
-    if !members.is_empty() && members.iter().all(|(_, column)| is_numbered(&column.members())) {
-        return Some(JsonShape::Columns);
+    /// The first row number, if all members are named by one.
+    fn numbered_from(object: Json<'_>) -> Option<u64> {
+        let number = |name: &str| name.parse().ok().filter(|own: &u64| own.to_string() == name);
+        let numbers: Option<Vec<_>> =
+            object.members().iter().map(|(name, _)| number(name)).collect();
+        numbers?.first().copied()
     }
-    (is_numbered(&members) && members[0].0 == "0").then_some(JsonShape::NumberedRows)
+    let members = object.members();
+    members.iter().all(|(_, value)| value.text.starts_with('{')).then_some(())?;
+    let starts: Option<Vec<_>> = members.iter().map(|(_, column)| numbered_from(*column)).collect();
+    match starts.as_deref() {
+        Some([0]) => Some(JsonShape::Columns),
+        Some([first, rest @ ..]) if !rest.is_empty() && rest.iter().all(|own| own == first) => {
+            Some(JsonShape::Columns)
+        }
+        _ => (numbered_from(object) == Some(0)).then_some(JsonShape::NumberedRows),
+    }
 }

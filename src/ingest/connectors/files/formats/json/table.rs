@@ -14,7 +14,7 @@ use super::JsonShape;
 use super::documents::{next_document, shape_of_one};
 use crate::error::{Error, ErrorKind};
 use crate::ingest::values::cells::{
-    Cell, CellKind, CellTable, Cells, MAX_COLUMNS, MAX_DEPTH, RecordFault, quoted,
+    Cell, CellKind, CellTable, Cells, MAX_COLUMNS, MAX_DEPTH, ROW_NAME, RecordFault, quoted,
 };
 use crate::ingest::values::json::Json;
 
@@ -84,7 +84,8 @@ impl<'a> JsonTable<'a> {
             let problem = message.rsplit_once(" at line ").map_or(&*message, |(start, _)| start);
             // Python writes `NaN` and `Infinity`, which only the lenient scanner takes.
             let Some(lenient) = Json::parse(object).filter(|_| !cause.is_data()) else {
-                let place = format!(" at byte {} of the line. {ADVICE}", cause.column());
+                let within = if cause.line() == 1 { "object" } else { "line" };
+                let place = format!(" at byte {} of the {within}. {ADVICE}", cause.column());
                 return Err((
                     cause.line(),
                     format!("{problem}{}", if cause.is_data() { "" } else { &place }),
@@ -105,16 +106,27 @@ impl<'a> JsonTable<'a> {
         let whole = whole.ok_or_else(|| {
             (1, "this object holds no rows by number, as the first did".to_owned())
         })?;
-        let mut rows = HashMap::new();
+        let (mut rows, mut numbers, before) = (HashMap::new(), Vec::new(), self.rows.len());
         for (outer, values) in whole.members() {
             for (inner, value) in values.members() {
                 let (key, number) =
                     if shape == JsonShape::Columns { (&outer, &inner) } else { (&inner, &outer) };
                 let row = *rows.entry(number.clone()).or_insert_with(|| {
                     self.rows.push(self.offset_of(value.text));
+                    numbers.push(number.clone());
                     self.rows.len() as u32 - 1
                 });
                 self.add_lenient(key, row, value).map_err(|problem| (1, problem))?;
+            }
+        }
+        // Numbers that only count the rows say nothing. Others, such as years, are kept.
+        if numbers.iter().enumerate().any(|(row, number)| *number != row.to_string()) {
+            let column = self.column_of(ROW_NAME, 0).map_err(|problem| (1, problem))?;
+            for (row, number) in (before as u32..).zip(numbers) {
+                let Cow::Borrowed(number) = number else {
+                    return Err((1, format!("the row number {number} is written with escapes")));
+                };
+                self.add(column, row, number).map_err(|problem| (1, problem))?;
             }
         }
         Ok(())

@@ -52,7 +52,7 @@ fn an_ambiguous_file_names_the_option_that_settles_it() {
     let options = FileOptions::new;
     for (bytes, option, options, row) in [
         (
-            &b"a,b\n1,Zo\xeb\n"[..],
+            &b"a,b\n1,Zo\xeb\n2,\xc3\xa9\n"[..],
             "encoding(\"windows-1252\")",
             options().encoding("latin-1"),
             "1|Zoë",
@@ -64,7 +64,7 @@ fn an_ambiguous_file_names_the_option_that_settles_it() {
             "1|2024-02-01",
         ),
         (
-            b"a,b\n1,1/25/24\n",
+            b"a,b\n1,01-25-24\n",
             "DateOrder::DayFirst",
             options().date_order(DateOrder::MonthFirst),
             "1|2024-01-25",
@@ -89,7 +89,7 @@ fn an_ambiguous_file_names_the_option_that_settles_it() {
         ),
         (b"a,b;c\nx,y;z\n", "delimiter", options().delimiter(';'), "x,y|z"),
         (b"Staff\na,b\nx,y\n", "header_line", options().header_line(2), "x|y"),
-        (b"1,x\n2,y\n", "header_line(0)", options().header_line(0), "1|x"),
+        (b"0,1\n2,3\n", "header_line(0)", options().header_line(0), "0|1"),
         (b"a,b\n1,\"x\" y\n", "quoting(false)", options().quoting(false), "1|\"x\" y"),
     ] {
         assert_refused(bytes, &["in, line ", option]);
@@ -100,10 +100,10 @@ fn an_ambiguous_file_names_the_option_that_settles_it() {
 #[test]
 fn a_bad_row_names_its_line_and_column() {
     let start = "a,b,c\r\n1,\"x\r\ny\",z\r\n\r\n";
-    assert_refused(format!("{start}1,x\n"), &["in, line 5, column \"c\"", "2 cells"]);
+    assert_refused(format!("{start}1,x"), &["in, line 5, column \"c\"", "2 cells"]);
     assert_refused(format!("{start}1,x,y,\n1,x,y\n1,x,y\n"), &["in, line 5, column 4", "4 cells"]);
     assert_refused(format!("{start}1,\"x,y\n2,x,y\n"), &["line 5, column \"b\"", "never closed"]);
-    assert_refused([start.as_bytes(), b"1,x,\xff\n"].concat(), &["line 5, column \"c\"", "UTF-8"]);
+    assert_refused([start.as_bytes(), b"1,x,\x81\n"].concat(), &["line 5, column \"c\"", "UTF-8"]);
     assert_refused([utf16(start), vec![0, 0xd8], utf16(",x,y")].concat(), &["line 5", "UTF-16LE"]);
 }
 

@@ -1,6 +1,7 @@
 //! Whole files, through the splitter and the parser.
 
 mod dialects;
+mod guesses;
 mod json;
 mod parquet;
 mod resume;

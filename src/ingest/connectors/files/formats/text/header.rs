@@ -56,7 +56,7 @@ impl TextSplitter {
         }
     }
 
-    fn has_extension(&self, wanted: &[&str]) -> bool {
+    pub(super) fn has_extension(&self, wanted: &[&str]) -> bool {
         let name = self.source.name.to_ascii_lowercase();
         let extension = name.rsplit('.').find(|part| !["gz", "zst", "zstd"].contains(part));
         name.contains('.') && extension.is_some_and(|extension| wanted.contains(&extension))

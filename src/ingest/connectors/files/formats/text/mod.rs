@@ -23,6 +23,7 @@ use super::position::{FilePosition, VERSION, rewritten};
 use super::source::FileBytes;
 use super::{CHUNK_BYTES, CHUNK_CELLS, MAX_ROW_BYTES};
 use crate::error::{Error, Hint, Result, err};
+use crate::ingest::values::cells::quoted;
 
 /// A line of JSON may bring any number of new columns, so its chunks are also bounded in rows.
 const JSON_CHUNK_ROWS: usize = 8192;
@@ -133,14 +134,14 @@ impl TextSplitter {
             if layout.dialect.is_some() { max_rows } else { max_rows.min(JSON_CHUNK_ROWS) };
         let RecordCut { bytes, records, lines, arrays } =
             self.gather(&layout, max_rows, CHUNK_BYTES)?;
-        if records == 0 && self.is_complete() && self.position.open_arrays + arrays != 0 {
-            let name = &self.source.name;
-            return Err(err!(
-                BadData,
-                "{name} ends before its array does: it is truncated, so fetch it again"
-            ));
-        } else if records == 0 {
-            return Ok(None);
+        if records == 0 {
+            let problem = match self.position.open_arrays + arrays {
+                1.. => "ends before its array does: it is truncated, so fetch it again",
+                ..0 => "has a `]` too many: remove it",
+                0 => return Ok(None),
+            };
+            let error = err!(BadData, "{} {problem}", self.source.name);
+            return if self.is_complete() { Err(error) } else { Ok(None) };
         }
         self.settle_encoding(bytes)?;
         self.position.open_arrays += arrays;
@@ -210,7 +211,14 @@ impl TextSplitter {
             if guessed != UTF_8 {
                 let (name, encoding) =
                     (guessed.name(), Hint::Encoding(guessed.name().to_lowercase()));
-                self.say(name, err!(BadData, [encoding = encoding], "it is not UTF-8, and is read as {name}; name its encoding as in {encoding} to be sure"));
+                let word = quoted(&code_page::first_word(&self.pending, guessed));
+                let guess = err!(
+                    BadData,
+                    [encoding = encoding],
+                    "it is not UTF-8, and is read as {name}, which gives {word}; name its encoding \
+                     as in {encoding} to be sure"
+                );
+                self.say(name, guess);
             }
         }
         Ok(())

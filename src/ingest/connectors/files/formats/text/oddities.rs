@@ -3,6 +3,7 @@
 use arrow_schema::{DataType, Field};
 
 use super::super::CHUNK_BYTES;
+use super::super::chunk::has_fraction;
 use super::super::csv::{CsvTable, count_lines};
 use super::super::json::{JsonShape, shape_of_one};
 use super::super::layout::{FileLayout, same_name};
@@ -18,17 +19,8 @@ const STRAY_CELLS: usize = 3;
 const VALUE_CELLS: usize = 5;
 
 /// How a row of totals begins, in some languages.
-const TOTALS: [&str; 9] = [
-    "total",
-    "totals",
-    "grand total",
-    "sum",
-    "summe",
-    "gesamt",
-    "totale",
-    "totaal",
-    "total général",
-];
+const TOTALS: [&str; 8] =
+    ["total", "totals", "grand total", "sum", "summe", "gesamt", "totale", "totaal"];
 
 /// Some rows of a file.
 pub(super) struct Sample<'a, T> {
@@ -56,7 +48,13 @@ impl TextSplitter {
         Ok(line + count_lines(&text.as_bytes()[..within]))
     }
 
-    /// Tells of years of two digits, and of new columns that a few cells keep from being numbers or dates.
+    fn is_guessed_cursor(&self, name: &str) -> bool {
+        self.options.cursor.as_ref().is_some_and(|cursor| same_name(cursor, name))
+            && given_type(&self.origin.types, name).is_none()
+    }
+
+    /// Tells of years of two digits, of a cursor of versions, and of new columns that a few cells keep from
+    /// being numbers or dates.
     pub(super) fn tell_oddities(
         &self,
         samples: &[Sample<'_, impl CellTable>],
@@ -87,7 +85,24 @@ impl TextSplitter {
                     {
                         let (value, text) =
                             (quoted(&cells.cell(row).text), Hint::TextColumn(name.clone()));
-                        self.say("years", err!(BadData, [text = text], "years of two digits, as in {value}, are read as 1969 to 2068; {text} keeps them as they are"));
+                        let guess = err!(
+                            BadData,
+                            [text = text],
+                            "dates such as {value} are taken to end with a year from 1969 to 2068; \
+                             {text} keeps them as they are"
+                        );
+                        self.say("years", guess);
+                    }
+                }
+                Some(own) if has_fraction(own) && self.is_guessed_cursor(name) => {
+                    if let Some(version) = version_among(&cells) {
+                        let (version, name) = (quoted(&version), quoted(name));
+                        let guess = err!(
+                            BadData,
+                            "the cursor {name} has {version}, and is compared as a number, so 1.9 \
+                             beats 1.10; if it holds versions, use another cursor"
+                        );
+                        self.say("versions", guess);
                     }
                 }
                 _ => {}
@@ -98,12 +113,19 @@ impl TextSplitter {
             let value = quoted(&samples[sample].table.column(column).cell(row).text);
             let names: Vec<_> =
                 strays.iter().take(10).map(|(_, column)| quoted(&layout.names[*column])).collect();
-            let guess = err!(
-                BadData,
-                "a few cells, such as {value} on line {line}, make text of the numbers or dates in {}; \
-                 if that line is a total, a footnote or units, remove it",
+            let is_first = (sample, row) == (0, 0) && layout.dialect.is_some();
+            let found = format!(
+                "a few cells, such as {value} on line {line}, make text of the numbers or dates in {}",
                 names.join(", ")
             );
+            let guess = match is_first {
+                true => err!(
+                    BadData,
+                    [this = Hint::HeaderLine(Some(line))],
+                    "{found}; if that line is the header, use {this}, and if it has units, remove it"
+                ),
+                false => err!(BadData, "{found}; if that line is a total or a footnote, remove it"),
+            };
             self.say("odd row", guess);
         }
         Ok(())
@@ -118,12 +140,19 @@ impl TextSplitter {
         let Some(row @ 2..) = last.table.rows().checked_sub(1) else { return Ok(()) };
         let is_total = |row: usize| {
             let record = last.table.record(row);
-            let first = record.iter().map(|cell| cell.trim()).find(|cell| !cell.is_empty());
-            first.is_some_and(|first| {
-                TOTALS.contains(&first.trim_end_matches(':').to_lowercase().as_str())
-            })
+            let label = record.iter().map(|cell| cell.trim()).find(|cell| !cell.is_empty());
+            let label = label.unwrap_or_default().to_lowercase();
+            let mut rests = TOTALS.iter().filter_map(|word| label.strip_prefix(word));
+            rests.any(|rest| !rest.starts_with(char::is_alphanumeric))
         };
-        if is_total(row) && !is_total(row - 1) {
+        let is_unlabelled = |row| last.table.column(0).cell(row).text.is_empty();
+        let is_sum = || {
+            (1..last.table.record(row).len())
+                .any(|column| ends_with_sum(&last.table.column(column)))
+        };
+        if (is_total(row) && !is_total(row - 1))
+            || (is_unlabelled(row) && !is_unlabelled(row - 1) && is_sum())
+        {
             let line = self.line_of(last, row, head)?;
             self.say(
                 "odd row",
@@ -144,18 +173,24 @@ impl TextSplitter {
             .members()
             .into_iter()
             .find(|(_, value)| value.items().get(1).is_some_and(|item| item.text.starts_with('{')));
+        let members = object.members();
+        let is_nested = |value: Json<'_>| value.text.starts_with(['[', '{']);
         let guess = match (shape, list) {
             (Some(_), _) => err!(
                 BadData,
                 [format = Hint::FileFormat],
-                "its one object is read as a table with numbered rows, and the numbers are left out; {format} makes it one row"
+                "its one object is read as a table with numbered rows; {format} makes it one row"
             ),
             (None, Some((name, _))) => err!(
                 BadData,
                 "it is one object, and so one row; for a row for each item of {0}, pipe it through `jq '.[{0}]'`",
                 quoted(&name)
             ),
-            (None, None) => return None,
+            _ if members.len() > 1 && members.iter().all(|(_, value)| is_nested(*value)) => err!(
+                BadData,
+                "it is one object, and so one row; if it holds columns or rows, write it as an array of objects"
+            ),
+            _ => return None,
         };
         self.say("one object", guess);
         shape
@@ -177,5 +212,23 @@ fn first_stray(samples: &[Sample<'_, impl CellTable>], column: usize) -> Option<
             }
         }
     }
-    strays.first().copied().filter(|_| values >= VALUE_CELLS * strays.len())
+    // A word right below the header is suspect even in a short file.
+    let enough = if strays == [(0, 0)] { 2 } else { VALUE_CELLS * strays.len() };
+    strays.first().copied().filter(|_| values >= enough)
+}
+
+/// Whether the last cell is the sum of the numbers above it, of which there are several.
+fn ends_with_sum(cells: &impl Cells) -> bool {
+    let number = |row| cells.cell(row).value()?.parse::<f64>().ok();
+    let Some(total) = number(cells.len() - 1) else { return false };
+    let terms: Vec<_> = (0..cells.len() - 1).filter_map(number).filter(|own| *own != 0.0).collect();
+    terms.len() > 1 && (terms.iter().sum::<f64>() - total).abs() <= 1e-9 * total.abs()
+}
+
+/// A cell such as `1.10` among shorter ones such as `1.9`. No program writes numbers like that.
+fn version_among(cells: &impl Cells) -> Option<String> {
+    let texts = || (0..cells.len()).map(|row| cells.cell(row).text);
+    let decimals = |text: &str| Some(text.trim().split_once('.')?.1.len());
+    let fewest = texts().filter_map(|text| decimals(&text)).min();
+    texts().find(|text| text.ends_with('0') && decimals(text) > fewest).map(String::from)
 }

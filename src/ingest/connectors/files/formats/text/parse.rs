@@ -98,8 +98,12 @@ fn encoding_error(chunk: &Chunk, layout: &FileLayout) -> Error {
     place.fault(&RecordFault { offset, column, problem: not_text(&chunk.origin) }, &layout.names)
 }
 
-pub(super) fn has_values(cells: &impl Cells) -> bool {
-    (0..cells.len()).any(|row| !cells.cell(row).text.trim().is_empty())
+/// Whether a column that waits for a value has one. `NA` is one only where it cannot be a cursor's null.
+pub(super) fn has_values(name: &str, cells: &impl Cells) -> bool {
+    let is_nameless = name.starts_with("column_");
+    (0..cells.len())
+        .map(|row| cells.cell(row))
+        .any(|cell| cell.value().is_some() || (is_nameless && !cell.text.trim().is_empty()))
 }
 
 /// Where some records are in their file.
@@ -230,7 +234,7 @@ impl<T: CellTable> ChunkColumns for TextColumns<'_, T> {
         let first = (0..cells.len()).find(|row| cells.cell(*row).kind != CellKind::Absent);
         // A column of nulls can wait for a value that shows its type.
         let Some(row) = first else { return Ok(None) };
-        if self.layout.unnamed.contains(&column) && !has_values(&cells) {
+        if self.layout.unnamed.contains(&column) && !has_values(name, &cells) {
             return Ok(None);
         }
         let field = match given {

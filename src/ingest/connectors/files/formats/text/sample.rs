@@ -7,7 +7,7 @@ use std::sync::Arc;
 use arrow_schema::{DataType, Field};
 
 use super::super::CHUNK_BYTES;
-use super::super::chunk::settled_field;
+use super::super::chunk::{has_fraction, settled_field};
 use super::super::csv::{CsvTable, Syntax, cut};
 use super::super::json::{JsonShape, JsonTable};
 use super::super::layout::{FileLayout, match_names, same_name};
@@ -63,6 +63,8 @@ impl TextSplitter {
                 && found.records == 1
                 && self.position.rows == 0
                 && self.options.format.is_none()
+                && !self.has_extension(&["jsonl", "ndjson"])
+                && !head.trim_start_matches('\u{feff}').trim_start().starts_with('[')
             {
                 layout.json = self.shape_of_whole(&head).unwrap_or(layout.json);
             }
@@ -129,7 +131,7 @@ fn guess(
     let mut fields = Vec::new();
     for (column, (name, settled)) in layout.names.iter().zip(settled).enumerate() {
         let style = layout.style_of(column);
-        let is_empty = || !tables.iter().any(|table| has_values(&table.column(column)));
+        let is_empty = || !tables.iter().any(|table| has_values(name, &table.column(column)));
         let field = match settled {
             Some(field) => field,
             None if layout.unnamed.contains(&column) && is_empty() => continue,
@@ -139,8 +141,9 @@ fn guess(
                 };
                 let mut field = tables.iter().fold(Shape::Empty, widen).field(name);
                 // As numbers, the keys 1.1 and 1.10 would be one.
-                if options.key.iter().any(|key| same_name(key, name))
-                    && super::super::chunk::has_fraction(field.data_type())
+                if layout.dialect.is_some()
+                    && options.key.iter().any(|key| same_name(key, name))
+                    && has_fraction(field.data_type())
                 {
                     field = Shape::Text.field(name);
                 }

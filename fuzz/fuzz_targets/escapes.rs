@@ -1,0 +1,4 @@
+//! Backslash escapes.
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| timely_persist::ingest::fuzz::escapes(input));
