@@ -6,6 +6,8 @@
 //! | To | Start at |
 //! |---|---|
 //! | Make a collection durable | [`Persist`], and its handle, [`Sink`] |
+//! | Make a whole dataflow durable, with its joins and reductions | [`job`] |
+//! | Commit several shards as one | [`Group`], [`GroupSink`] |
 //! | Wire the operators yourself | [`mint_batch_descriptions`], [`write_batches`], [`append_batches`] |
 //! | Read a shard into a dataflow | [`persist_source`] |
 //! | Read or write without a dataflow | [`Shard::snapshot`], [`Shard::listen`], [`Shard::batch`] |
@@ -21,6 +23,7 @@ mod commit;
 mod dataflow;
 mod error;
 pub mod ingest;
+pub mod job;
 pub mod load;
 mod shard;
 pub mod storage;
@@ -33,13 +36,13 @@ pub use commit::SinkStats;
 #[cfg(feature = "abomonation")]
 pub use dataflow::{FixedRow, exchange_fixed};
 pub use dataflow::{
-    HollowBatch, Persist, PersistOptions, Sink, SinkInput, Source, append_batches,
+    GroupSink, HollowBatch, Persist, PersistOptions, Sink, SinkInput, Source, append_batches,
     mint_batch_descriptions, persist_source, persist_source_batches, split_frontier, write_batches,
 };
 pub use error::{Error, ErrorKind, Hint, Result};
 pub use shard::{
-    Appended, Arrow, Batch, BatchBuilder, Collected, ColumnInfo, Event, Listener, PartInfo,
-    ReadOptions, RowFormat, Shard, ShardInfo, Snapshot, Store, StoreBuilder, Verified,
+    Appended, Arrow, Batch, BatchBuilder, Collected, ColumnInfo, Event, Group, GroupInfo, Listener,
+    PartInfo, ReadOptions, RowFormat, Shard, ShardInfo, Snapshot, Store, StoreBuilder, Verified,
 };
 pub use time::{Description, ShardTime, Time};
 pub use {arrow_array, arrow_schema, differential_dataflow, timely};

@@ -12,6 +12,7 @@ use syn::{Item, UseTree};
 /// A folder may use those of the lines below its own.
 const LAYERS: &[&[&str]] = &[
     &["ingest", "load"],
+    &["job"],
     &["dataflow"],
     &["commit"],
     &["shard"],

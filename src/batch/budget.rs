@@ -153,6 +153,10 @@ impl BufferOptions {
         Self { spill_folder: Some(folder.into()), ..self }
     }
 
+    pub(crate) fn budget_bytes(&self) -> usize {
+        self.memory.unwrap_or(256 * MIB)
+    }
+
     /// The size up to which a batch travels and commits as rows.
     pub(crate) fn inline_limit(&self) -> usize {
         self.inline.unwrap_or(128 * KIB)
@@ -179,7 +183,7 @@ impl Budget {
     /// The process's budget of the size that `options` name.
     pub fn shared(options: &BufferOptions) -> Arc<Self> {
         static BUDGETS: Mutex<Vec<Weak<Budget>>> = Mutex::new(Vec::new());
-        let bytes = options.memory.unwrap_or(256 * MIB);
+        let bytes = options.budget_bytes();
         let mut budgets = BUDGETS.lock();
         budgets.retain(|budget| budget.strong_count() > 0);
         let known = budgets.iter().filter_map(Weak::upgrade).find(|budget| budget.bytes == bytes);

@@ -89,6 +89,16 @@ impl<A: Into<Key>, B: Into<Key>, C: Into<Key>> From<(A, B, C)> for Key {
     }
 }
 
+/// How many of `len` sorted things are below some bound, by binary search.
+pub(crate) fn count_below(len: usize, is_below: impl Fn(usize) -> bool) -> usize {
+    let (mut low, mut high) = (0, len);
+    while low < high {
+        let middle = low.midpoint(high);
+        if is_below(middle) { low = middle + 1 } else { high = middle }
+    }
+    low
+}
+
 /// One end of a range, in the types of a shard's columns.
 struct End {
     values: Vec<SortColumn>,
@@ -109,6 +119,8 @@ pub(crate) struct KeyRange {
     /// can hold none of them are skipped. The other rows of those that are read are not filtered
     /// out.
     probes: Option<(SortColumn, usize)>,
+    /// Whether they are, after all.
+    only_probes: bool,
 }
 
 impl KeyRange {
@@ -138,7 +150,7 @@ impl KeyRange {
             ends.push(End { values, inclusive: matches!(bound, Bound::Included(_)), outside });
         }
         columns.truncate(ends.iter().map(|end| end.values.len()).max().unwrap_or(0));
-        Ok(Self { ends, columns, leading_type, probes: None })
+        Ok(Self { ends, columns, leading_type, probes: None, only_probes: false })
     }
 
     /// A range that reads only the parts and pages that may hold one of `values` in their first
@@ -147,7 +159,13 @@ impl KeyRange {
     pub fn around(values: &ArrayRef) -> Result<Self> {
         let probes = Some((SortColumn::new(values)?, values.len()));
         let leading_type = values.data_type().clone();
-        Ok(Self { ends: Vec::new(), columns: Vec::new(), leading_type, probes })
+        Ok(Self { ends: Vec::new(), columns: Vec::new(), leading_type, probes, only_probes: false })
+    }
+
+    /// Like [`around`](Self::around), but it keeps only the rows whose first column is one of `values`, or
+    /// null. The runs must be in the order of their present schema.
+    pub fn among(values: &ArrayRef) -> Result<Self> {
+        Ok(Self { only_probes: true, ..Self::around(values)? })
     }
 
     /// Whether any probe is neither `below` nor `above` some bounds. Without probes, everything is
@@ -158,12 +176,8 @@ impl KeyRange {
         above: impl Fn(&SortColumn, usize) -> bool,
     ) -> bool {
         let Some((probes, len)) = &self.probes else { return true };
-        let (mut low, mut high) = (0, *len);
-        while low < high {
-            let middle = low.midpoint(high);
-            if below(probes, middle) { low = middle + 1 } else { high = middle }
-        }
-        low < *len && !above(probes, low)
+        let first = count_below(*len, |at| below(probes, at));
+        first < *len && !above(probes, first)
     }
 
     /// For each end whose first value is not null: that value, and the side that the end shuts out.
@@ -210,6 +224,17 @@ impl KeyRange {
 
     /// The updates of a page that are in the range. The layout has all of [`Self::columns`].
     pub fn filter(&self, page: &Page, layout: &Layout) -> Result<Page> {
+        if let Some((probes, len)) = self.probes.as_ref().filter(|_| self.only_probes) {
+            let (column, mut next) = (SortColumn::new(page.column(layout.order[0]))?, None);
+            // The page and the probes are both sorted, so one search and one walk find all matches.
+            let is_probed = |row: usize| {
+                let order = |at: usize| probes.compare(at, &column, row);
+                let at = next.get_or_insert_with(|| count_below(*len, |at| order(at).is_lt()));
+                *at = (*at..*len).find(|at| order(*at).is_ge()).unwrap_or(*len);
+                !column.is_valid(row) || (*at < *len && order(*at).is_eq())
+            };
+            return page::filter(page, (0..page.num_rows()).map(is_probed).collect());
+        }
         if self.ends.is_empty() {
             return Ok(page.clone());
         }

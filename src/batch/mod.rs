@@ -19,7 +19,7 @@
 //! | How rows are compared and sorted | `sort_column`, `sortable_page`, `sort`, `merge` |
 //! | How memory stays bounded | `budget`, `buffer`, `spill`, `sorter` |
 //! | How runs are written | `writer`, `run`, `part` |
-//! | How runs are read | `scan`, `key_range` |
+//! | How runs are read | `scan`, `key_range`, `shared_read` |
 //!
 //! Nothing here touches the log. A part that this folder writes counts only once `shard` has
 //! committed a record that names it, so a failure here loses work but never committed updates.
@@ -40,6 +40,7 @@ mod run;
 mod run_reader;
 mod scan;
 mod schema;
+mod shared_read;
 mod sort;
 mod sort_column;
 mod sortable_page;
@@ -55,7 +56,7 @@ pub(crate) use buffer::Chunks;
 pub(crate) use cursor::{Cursor, Cursors};
 pub(crate) use instant::instant;
 pub use key_range::Key;
-pub(crate) use key_range::KeyRange;
+pub(crate) use key_range::{KeyRange, count_below};
 pub(crate) use layout::Layout;
 pub(crate) use page::{Page, Pages};
 pub(crate) use part::{Part, PartStore};
@@ -66,6 +67,7 @@ pub use schema::Schema;
 pub(crate) use schema::{
     DecimalLimit, cast_exactly, is_json, json_field, repeat_value, show, spell,
 };
+pub(crate) use shared_read::SentRun;
 pub(crate) use sort::Sorted;
 pub(crate) use sortable_page::SortablePage;
 pub(crate) use sorter::Sorter;

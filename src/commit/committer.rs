@@ -42,9 +42,6 @@ pub(crate) struct Commit {
     pub newest: Option<Time>,
     /// The source's state, and the time of the last updates that it covers.
     pub checkpoint: Option<(Time, Arc<str>)>,
-    /// Whether the checkpoint only tags the updates with their round. An upsert that changes no row
-    /// then commits nothing, though the checkpoint is new.
-    pub describes_updates: bool,
 }
 
 /// Commits to one shard, one commit after the other. After an error it must not be used again.
@@ -62,6 +59,13 @@ impl Committer {
         Self { target, mode, correction: None, reread: 0 }
     }
 
+    /// Goes on in another mode. What a correction still owes is dropped, so it must owe nothing.
+    pub fn set_mode(&mut self, mode: Mode) {
+        if std::mem::replace(&mut self.mode, mode) != self.mode {
+            self.correction = None;
+        }
+    }
+
     /// How many shares of the memory budget the next commit will take for its merges.
     pub fn shares_needed(&self) -> usize {
         match self.mode {
@@ -75,7 +79,7 @@ impl Committer {
     /// Returns once the commit is durable. A self-correcting writer whose input is still behind the
     /// shard's upper keeps the updates for a later commit.
     pub fn commit(&mut self, commit: Commit) -> Result<()> {
-        let Commit { rows, upper, closed, newest, checkpoint: timed, describes_updates } = commit;
+        let Commit { rows, upper, closed, newest, checkpoint: timed } = commit;
         let target = &mut self.target;
         target.stats.spills += rows.spills;
         let end = target.end(&upper, closed, newest.as_ref());
@@ -96,7 +100,7 @@ impl Committer {
                 self.reread += read;
                 let is_idle = difference.runs.is_empty()
                     && difference.tombstones.is_empty()
-                    && (describes_updates || !target.changes(&checkpoint));
+                    && !target.changes(&checkpoint);
                 let upper = if is_idle { idle_end } else { end };
                 target.append_alone(Append { upper, checkpoint, ..difference })
             }

@@ -22,15 +22,15 @@ use crate::error::{Result, err};
 use crate::shard::{Append, Arrow, Shard, State, checkpoint_text};
 use crate::time::Frontier;
 
-/// Names the last round of its group that a member has committed.
+/// Says that a [shared state](super::shared_state) covers a member, if that names the same round for it.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct RoundTag {
-    /// The name of the group's shard, which is never used twice.
+    /// The name of the state's shard, which is never used twice.
     pub shard: String,
     pub round: Uuid,
-    /// The member's round before it.
+    /// Only format 1 has these two: the member's round before this one, and the lower and upper of this
+    /// one's rows, if they were appended.
     pub before: Option<Uuid>,
-    /// The lower and upper of the round's rows, if they were appended.
     pub appended: Option<(u64, u64)>,
 }
 
@@ -67,6 +67,11 @@ impl MemberCheckpoint {
         })
     }
 
+    /// Whether the two stand for other positions of the source.
+    pub fn differs(&self, other: &Self) -> bool {
+        self.state != other.state || self.group != other.group
+    }
+
     pub fn into_label(self) -> Value {
         self.label.into_iter().next().map_or(Value::Null, |(_, label)| label)
     }
@@ -92,14 +97,8 @@ impl Member {
     }
 
     /// Commits `rows`, whose times are before `upper`, with `saved` as the checkpoint. Nothing is
-    /// written if that would change nothing. See [`Commit::describes_updates`] for the last argument.
-    pub fn commit(
-        &mut self,
-        rows: PendingRows,
-        upper: u64,
-        saved: MemberCheckpoint,
-        describes_updates: bool,
-    ) -> Result<()> {
+    /// written if that would change nothing.
+    pub fn commit(&mut self, rows: PendingRows, upper: u64, saved: MemberCheckpoint) -> Result<()> {
         let (lower, text) = (self.target().next_time()?, checkpoint_text(&saved)?);
         if self.appends() && rows.is_empty() && !self.target().changes(&Some(Arc::clone(&text))) {
             return Ok(());
@@ -111,7 +110,6 @@ impl Member {
             closed: true,
             newest: Some(newest.into()),
             checkpoint: Some((newest.into(), text)),
-            describes_updates,
         })?;
         if self.target().next_time()? > lower {
             self.saved = saved;

@@ -17,8 +17,10 @@
 //! the source's checkpoint in the same record. That is what makes a commit exactly once. It either
 //! moves the upper from exactly there, with all of its rows and its checkpoint, or changes nothing.
 //!
-//! A source that feeds several shards commits them in [`round`]s. Each shard is a [`member`], and a
-//! state that covers all of them belongs to their [`group`].
+//! The shards of a [`group`] go through a committer each, and then share one append.
+//!
+//! A source that feeds several shards commits them in [`round`]s. Each shard is a [`member`]. They are a
+//! group if they have a [`shared_state`].
 
 mod committer;
 mod correction;
@@ -26,10 +28,12 @@ mod group;
 mod member;
 mod pending;
 mod round;
+mod shared_state;
 mod target;
 pub(crate) mod upsert;
 
 pub(crate) use committer::{Commit, Committer, Mode};
+pub(crate) use group::GroupCommitter;
 pub(crate) use member::{Member, MemberCheckpoint};
 pub(crate) use pending::PendingRows;
 pub use round::{Committed, RouteState};

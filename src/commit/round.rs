@@ -1,22 +1,17 @@
 //! Commits the checkpoints of a source that feeds several shards.
 //!
 //! A [`Round`] has all checkpoints that came since the last one. Its members commit side by side,
-//! each with its own state in its own record. A state that covers all of them commits last, in their
-//! [`Group`].
+//! each with its own state in its own record. With a [`SharedState`] they commit as one instead.
 
-use uuid::Uuid;
-
-use super::group::{Group, release_hold};
+use super::group::WRITERS;
 use super::member::Member;
 use super::pending::PendingRows;
+use super::shared_state::{SharedState, release_hold};
 use super::target::SinkStats;
 use crate::batch::BufferOptions;
 use crate::error::Result;
 use crate::shard::Store;
 use crate::threads::in_parallel;
-
-/// How many shards are written at once. Each takes a row group of memory for every column.
-const WRITERS: usize = 4;
 
 /// What a round does to a saved state: `None` leaves it, and `Some(None)` resets it.
 pub(crate) type StateChange = Option<Option<String>>;
@@ -72,7 +67,7 @@ pub(crate) struct RoundCommitter {
     source: String,
     options: BufferOptions,
     pub members: Vec<Member>,
-    group: Option<Group>,
+    group: Option<SharedState>,
 }
 
 impl RoundCommitter {
@@ -83,7 +78,8 @@ impl RoundCommitter {
         mut members: Vec<Member>,
         options: &BufferOptions,
     ) -> Result<Self> {
-        let group = Group::resume(store, source, &mut members, options)?;
+        let mut group = SharedState::resume(store, source, &mut members, options)?;
+        group.iter_mut().try_for_each(|group| group.gather(&mut members))?;
         let (store, source, options) = (store.clone(), source.to_owned(), options.clone());
         Ok(Self { store, source, options, members, group })
     }
@@ -91,7 +87,9 @@ impl RoundCommitter {
     /// Returns once the round is durable, and says how many stored rows its upserts had to read.
     pub fn commit(&mut self, Round { commits, shared }: Round) -> Result<u64> {
         if shared.is_some() && self.group.is_none() {
-            self.group = Some(Group::create(&self.store, &self.source, &self.options)?);
+            let mut group = SharedState::create(&self.store, &self.source, &self.options)?;
+            group.gather(&mut self.members)?;
+            self.group = Some(group);
         }
         if commits.iter().flatten().any(|commit| commit.state.is_some()) {
             // A newer version of the source has moved on to a state for each stream.
@@ -99,29 +97,39 @@ impl RoundCommitter {
         }
         // Rows after the last state come with none, and count with the group's like any others.
         let shared = shared.or_else(|| Some(self.group.as_ref()?.state.clone()));
-        let (group, round) = (self.group.as_ref(), Uuid::new_v4());
+        let before: Vec<_> = self.members.iter().map(|member| member.saved.clone()).collect();
+        let committed = self.commit_members(commits).and_then(|reread| {
+            let group = self.group.as_mut().zip(shared);
+            group.map_or(Ok(()), |(group, state)| group.commit(&mut self.members, state))?;
+            Ok(reread)
+        });
+        if committed.is_err() && self.group.is_some() {
+            // What was only deferred is not durable.
+            let covered = self.members.iter_mut().zip(before).filter(|(own, _)| own.incremental);
+            covered.for_each(|(member, saved)| member.saved = saved);
+        }
+        committed
+    }
+
+    /// Commits each member's part of a round, or defers it if the shared state covers the member.
+    fn commit_members(&mut self, commits: Vec<Option<MemberCommit>>) -> Result<u64> {
+        let group = self.group.as_ref();
         let jobs = self.members.iter_mut().zip(commits).filter_map(|(member, commit)| {
             let joins = member.incremental && group.is_some_and(|group| !group.has(member));
             Some((member, commit.or_else(|| joins.then(MemberCommit::default))?))
         });
         let reread = in_parallel(jobs.collect(), WRITERS, |(member, commit)| {
             let MemberCommit { rows, upper, state } = commit;
-            let committed = match group.filter(|_| member.incremental) {
-                Some(group) => group.commit_member(member, round, rows, upper),
-                None => {
-                    let mut saved = member.saved.clone();
-                    if state.is_some() || !member.incremental {
-                        (saved.state, saved.group) = (state.flatten(), None);
-                    }
-                    member.commit(rows, upper, saved, false)
-                }
-            };
+            let group = group.filter(|_| member.incremental);
+            let mut saved = group.map_or_else(|| member.saved.clone(), |own| own.covering(member));
+            if state.is_some() || !member.incremental {
+                (saved.state, saved.group) = (state.flatten(), None);
+            }
+            member.committer.target.defers = group.is_some();
+            let committed = member.commit(rows, upper, saved);
             committed.map_err(|error| member.shard.core.blame(error))?;
             Ok(std::mem::take(&mut member.committer.reread))
         })?;
-        if let Some((group, state)) = self.group.as_mut().zip(shared) {
-            group.decide(&self.members, state)?;
-        }
         Ok(reread.iter().sum())
     }
 

@@ -8,6 +8,7 @@ use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use uuid::Uuid;
 
 use crate::batch::{BufferOptions, Layout, PartStore, Run};
 use crate::error::Result;
@@ -91,7 +92,12 @@ pub(crate) struct Target {
     /// How many of the newest times stay readable, if not all.
     pub retain: Option<u64>,
     pub on_checkpoint: Option<CheckpointHook>,
+    /// The writer's claim to be the only one, if it has made one.
+    pub claim: Option<Uuid>,
     pub stats: SinkStats,
+    /// Whether appends only go to `deferred`, for a group to commit them with those of its other members.
+    pub(super) defers: bool,
+    pub(super) deferred: Option<Append>,
 }
 
 impl Target {
@@ -106,7 +112,10 @@ impl Target {
             seal: false,
             retain: None,
             on_checkpoint: None,
+            claim: None,
             stats: SinkStats::default(),
+            defers: false,
+            deferred: None,
         }
     }
 
@@ -127,13 +136,46 @@ impl Target {
     }
 
     /// Commits at the upper as last seen. Says whether that was still the upper, and updates it.
-    pub fn append(&mut self, mut append: Append) -> Result<bool> {
-        append.since =
-            self.retain.and_then(|window| self.layout.time.window_before(&append.upper, window));
-        if let Some(actual) = self.core.append(&self.upper, &append, &self.options)? {
+    pub fn append(&mut self, append: Append) -> Result<bool> {
+        if self.defers {
+            self.upper.clone_from(&append.upper);
+            self.deferred = Some(append);
+            return Ok(true);
+        }
+        self.append_with(append, &mut [])
+    }
+
+    /// [`append`](Self::append) to a group, with what its `members` have deferred.
+    pub(super) fn append_with(
+        &mut self,
+        mut append: Append,
+        members: &mut [&mut Self],
+    ) -> Result<bool> {
+        (append.since, append.claim) = (self.since_for(&append.upper), self.claim);
+        for member in members.iter_mut() {
+            let (upper, since) = (append.upper.clone(), member.since_for(&append.upper));
+            let own = Append { upper, since, ..member.deferred.take().unwrap_or_default() };
+            append.members.push((member.core.id, own));
+        }
+        let cores: Vec<_> = members.iter().map(|member| Arc::clone(&member.core)).collect();
+        if let Some(actual) = self.core.append(&self.upper, &append, &cores, &self.options)? {
             self.upper = actual;
             return Ok(false);
         }
+        members.iter_mut().zip(&append.members).for_each(|(member, (_, own))| member.note(own));
+        self.note(&append);
+        if let Some((hook, checkpoint)) = self.on_checkpoint.as_ref().zip(append.checkpoint) {
+            (hook.0.0)(&checkpoint)?;
+        }
+        Ok(true)
+    }
+
+    fn since_for(&self, upper: &Frontier) -> Option<Time> {
+        self.retain.and_then(|window| self.layout.time.window_before(upper, window))
+    }
+
+    /// Counts an append that has been committed.
+    fn note(&mut self, append: &Append) {
         for run in &append.runs {
             self.stats.updates += run.updates;
             self.stats.retractions += run.retractions;
@@ -141,11 +183,7 @@ impl Target {
             self.stats.parts += run.parts.len() as u64;
         }
         self.stats.commits += 1;
-        self.upper = append.upper;
-        if let Some((hook, checkpoint)) = self.on_checkpoint.as_ref().zip(append.checkpoint) {
-            (hook.0.0)(&checkpoint)?;
-        }
-        Ok(true)
+        self.upper.clone_from(&append.upper);
     }
 
     /// Whether a checkpoint differs from the one that the shard has.

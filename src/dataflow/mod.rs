@@ -20,8 +20,8 @@ pub(crate) mod source;
 #[cfg(feature = "abomonation")]
 pub use fixed_rows::{FixedRow, exchange_fixed};
 pub use sink::{
-    HollowBatch, Persist, PersistOptions, Sink, SinkInput, append_batches, mint_batch_descriptions,
-    split_frontier, write_batches,
+    GroupSink, HollowBatch, Persist, PersistOptions, Sink, SinkInput, append_batches,
+    mint_batch_descriptions, split_frontier, write_batches,
 };
 pub use source::{Source, persist_source, persist_source_batches};
 

@@ -140,9 +140,14 @@ impl Error {
 
     /// The same error, with a shard's name in front, unless it [names](Self::naming_shard) that shard.
     pub(crate) fn in_shard(self, name: &str) -> Self {
+        self.in_named("shard", name)
+    }
+
+    /// [`in_shard`](Self::in_shard) for any `kind` of thing with a log: a shard, a group or a job.
+    pub(crate) fn in_named(self, kind: impl Display, name: &str) -> Self {
         match self.details.shards.iter().any(|named| named == name) {
             true => self,
-            false => self.context(format_args!("shard `{name}`")).naming_shard(name),
+            false => self.context(format_args!("{kind} `{name}`")).naming_shard(name),
         }
     }
 

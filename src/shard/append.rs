@@ -19,6 +19,7 @@ use timely::progress::Antichain;
 use super::Shard;
 use super::core::Core;
 use super::log::Attempt;
+use super::logs::LogKind;
 use super::repeat::{AppendTimes, Fingerprint, UpdatesHash};
 use super::state::{Append, Change, State};
 use crate::batch::{BufferOptions, PartStore, Run, Scan, Share};
@@ -136,15 +137,16 @@ impl<T: fmt::Debug> fmt::Debug for Batch<T> {
 }
 
 impl Core {
-    /// Commits `append` if the upper is `lower`, and otherwise gives the upper. `options` are those
-    /// of any compaction that this sets off.
+    /// Commits `append` if the upper is `lower`, and otherwise gives the upper. `members` are the shards
+    /// of `append.members`, in their order. `options` are those of any compaction that this sets off.
     pub(crate) fn append(
         self: &Arc<Self>,
         lower: &Frontier,
         append: &Append,
+        members: &[Arc<Core>],
         options: &BufferOptions,
     ) -> Result<Option<Frontier>> {
-        let mismatch = self.attempt_append(&mut Attempt::new(), lower, append, options)?;
+        let mismatch = self.attempt_append(&mut Attempt::new(), lower, append, members, options)?;
         Ok(mismatch.map(|state| state.upper.clone()))
     }
 
@@ -154,37 +156,49 @@ impl Core {
         attempt: &mut Attempt,
         lower: &Frontier,
         append: &Append,
+        members: &[Arc<Core>],
         options: &BufferOptions,
     ) -> Result<Option<Arc<State>>> {
         let _span = tracing::debug_span!("compare_and_append", shard = self.name, ?lower, upper = ?append.upper).entered();
-        if lower.len() == 1 && append.runs.iter().any(|run| !run.span.all_beyond(lower)) {
-            return Err(self.blame(Error::internal("an append has updates at complete times")));
-        }
+        let of_members = members.iter().zip(append.members.iter().map(|(_, own)| own));
+        let all: Vec<_> = std::iter::once((self, append)).chain(of_members).collect();
         let started = std::time::Instant::now();
-        self.relieve(options)?;
+        for (core, own) in &all {
+            if lower.len() == 1 && own.runs.iter().any(|run| !run.span.all_beyond(lower)) {
+                return Err(core.blame(Error::internal("an append has updates at complete times")));
+            }
+            core.relieve(options)?;
+        }
         // The runs are read once for each schema. A read in every round could lose every race.
-        let mut fitted_schema = None;
+        let mut fitted_schemas = vec![None; all.len()];
         let (state, committed) = self.attempt(attempt, |state| {
+            self.check_claim(state, append.claim)?;
             if state.upper != *lower {
                 return Ok(None);
             }
-            state.check_staged(append.runs.iter().chain(&append.tombstones))?;
-            if fitted_schema != Some(state.schema.version()) {
-                self.check_fit(state, append.runs.iter().chain(&append.tombstones))?;
-                fitted_schema = Some(state.schema.version());
+            for ((core, own), fitted) in all.iter().zip(&mut fitted_schemas) {
+                let state = if core.id == self.id { state } else { self.member_in(state, core)? };
+                let runs = || own.runs.iter().chain(&own.tombstones);
+                state.check_staged(runs())?;
+                if *fitted != Some(state.schema.version()) {
+                    core.check_fit(state, runs())?;
+                    *fitted = Some(state.schema.version());
+                }
             }
             Ok(Some(Change::Append(append.clone())))
         })?;
-        let shard = [("shard", self.name.clone())];
-        if !committed {
-            metrics::counter!("timely_persist_mismatches_total", &shard).increment(1);
-        } else {
+        for (core, own) in all {
+            let shard = [("shard", core.name.clone())];
+            if !committed {
+                metrics::counter!("timely_persist_mismatches_total", &shard).increment(1);
+                continue;
+            }
             metrics::counter!("timely_persist_commits_total", &shard).increment(1);
             metrics::counter!("timely_persist_updates_total", &shard)
-                .increment(append.runs.iter().map(|run| run.updates).sum());
+                .increment(own.runs.iter().map(|run| run.updates).sum());
             metrics::histogram!("timely_persist_commit_seconds", &shard).record(started.elapsed());
-            metrics::gauge!("timely_persist_runs", &shard).set(state.runs.len() as f64);
-            self.maintain(options);
+            metrics::gauge!("timely_persist_runs", &shard).set(core.last_seen().runs.len() as f64);
+            core.maintain(options);
         }
         Ok((!committed).then_some(state))
     }
@@ -207,7 +221,7 @@ impl<D, T: ShardTime> Shard<D, T> {
     /// # Errors
     ///
     /// - [`InvalidInput`](crate::ErrorKind::InvalidInput): the upper would not move, or a batch is outside
-    ///   of `description`, is given twice, or is another shard's.
+    ///   of `description`, is given twice, or is another shard's. Or the shard is in a [`Group`](crate::Group).
     /// - [`LeaseLost`](crate::ErrorKind::LeaseLost): the process was silent for so long that a batch's parts
     ///   may have been cleaned up. Write the batch again.
     /// - [`BadData`](crate::ErrorKind::BadData): a column has been widened since a batch was written, to a
@@ -239,20 +253,29 @@ impl<D, T: ShardTime> Shard<D, T> {
             )));
         }
         let mut append = Append { upper, ..Append::default() };
-        let mut fingerprint = Fingerprint::default();
+        let (mut fingerprint, mut members) = (Fingerprint::default(), Vec::new());
         for (index, batch) in batches.iter().enumerate() {
             let (first, last) = self.erase(&batch.description)?;
             let wrong = match () {
-                () if batch.core.id != self.core.id => "was written for another shard",
+                () if batch.core.id != self.core.id && self.core.kind == LogKind::Shard => {
+                    "was written for another shard"
+                }
                 () if batches[..index].iter().any(|earlier| std::ptr::eq(*earlier, *batch)) => {
                     "is given twice"
                 }
                 () if !reaches(&first, &lower) => "starts before the append: trim it first",
                 () if !reaches(&append.upper, &last) => "ends after the append",
                 () => {
-                    append.runs.extend(batch.runs.iter().cloned().map(Arc::new));
+                    let runs = batch.runs.iter().cloned().map(Arc::new).collect();
+                    if batch.core.id == self.core.id {
+                        append.runs.extend::<Vec<_>>(runs);
+                    } else {
+                        let own = Append { upper: append.upper.clone(), runs, ..Append::default() };
+                        append.members.push((batch.core.id, own));
+                        members.push(Arc::clone(&batch.core));
+                    }
                     append.checkpoint = batch.checkpoint.clone().or(append.checkpoint);
-                    fingerprint.updates.add(batch.hash.0);
+                    fingerprint.updates.add(batch.hash.0.in_shard(batch.core.id));
                     fingerprint.schemas.insert(batch.hash.1);
                     continue;
                 }
@@ -270,7 +293,7 @@ impl<D, T: ShardTime> Shard<D, T> {
         fingerprint.checkpoint = append.checkpoint.clone();
 
         let (times, mut attempt) = (self.append_times(description)?, Attempt::new());
-        match self.core.attempt_append(&mut attempt, &lower, &append, &options) {
+        match self.core.attempt_append(&mut attempt, &lower, &append, &members, &options) {
             Ok(None) => {
                 times.forget();
                 Ok(Appended::Committed)

@@ -10,7 +10,9 @@ use parking_lot::Mutex;
 use uuid::Uuid;
 
 use super::context::StoreContext;
-use super::log::{Attempt, Log};
+use super::home::ShardLog;
+use super::log::Attempt;
+use super::logs::LogKind;
 use super::schedule::Scheduler;
 use super::state::{Change, State, parts_folder};
 use crate::batch::{BufferOptions, Layout};
@@ -19,29 +21,41 @@ use crate::storage::Storage;
 use crate::time::Frontier;
 use crate::time::frontier::show;
 
-/// An open shard. See the [module](self).
+/// An open shard, or a group: that is a shard without rows, whose state has those of its members. See the [module](self).
 pub(crate) struct Core {
     pub name: String,
+    pub kind: LogKind,
     /// Tells this shard from earlier and later ones of its name.
     pub id: Uuid,
     pub(super) context: Arc<StoreContext>,
-    pub(super) log: Arc<Log>,
+    pub(super) log: Arc<ShardLog>,
     pub(super) scheduler: Scheduler,
     /// The layout that was last asked for, kept so that it is not built for each call.
     layout: Mutex<Arc<Layout>>,
 }
 
 impl Core {
-    pub(super) fn new(context: &Arc<StoreContext>, name: &str, log: Log) -> Arc<Self> {
-        let state = log.cached();
+    pub(super) fn new(
+        context: &Arc<StoreContext>,
+        kind: LogKind,
+        name: &str,
+        state: &State,
+        log: ShardLog,
+    ) -> Arc<Self> {
         Arc::new(Self {
             name: name.to_owned(),
+            kind,
             id: state.id,
             context: Arc::clone(context),
             log: Arc::new(log),
             scheduler: Scheduler::default(),
             layout: Mutex::new(Layout::new(Arc::clone(&state.schema), state.time.clone())),
         })
+    }
+
+    /// How messages name it.
+    pub fn title(&self) -> String {
+        self.kind.title(&self.name)
     }
 
     pub fn store_id(&self) -> Uuid {
@@ -54,7 +68,7 @@ impl Core {
 
     /// Waits a while for a record after the newest that this process has seen.
     pub fn wait(&self, timeout: std::time::Duration) {
-        self.log.wait(self.last_seen().seqno, timeout);
+        self.log.wait(self.last_seen().revision(), timeout);
     }
 
     /// Puts the shard's name in front of an error. A part that is missing and that the shard does not
@@ -74,15 +88,11 @@ impl Core {
                 Err(unreachable) => unreachable,
             };
         }
-        blame(&self.name, error)
+        error.in_named(self.kind, &self.name)
     }
 
-    /// The caller's options, with the store's defaults for what they leave open.
     pub fn buffer_options(&self, options: &BufferOptions) -> BufferOptions {
-        let mut options = options.clone();
-        options.memory = options.memory.or(self.context.memory);
-        options.spill_folder = options.spill_folder.or_else(|| self.context.folder.clone());
-        options
+        self.context.buffer_options(options)
     }
 
     /// The layout of runs under a state's schema.
@@ -114,12 +124,9 @@ impl Core {
     pub(super) fn check_alive(&self, state: &State) -> Result<()> {
         match state.id == self.id && !state.deleted {
             true => Ok(()),
-            false => Err(err!(
-                NotFound,
-                naming & self.name,
-                "shard `{}` was deleted: open it again to start anew",
-                self.name
-            )),
+            false => {
+                Err(err!(NotFound, naming &self.name, "{} was deleted: open it again to start anew", self.title()))
+            }
         }
     }
 
@@ -144,15 +151,13 @@ impl Core {
 
     /// The error for a writer that expected to be the only one.
     pub(crate) fn overtaken(&self, expected: &Frontier, actual: &Frontier) -> Error {
-        let (name, expected) = (&self.name, show(expected));
+        let (name, expected) = (self.title(), show(expected));
         match actual.is_empty() {
-            true => {
-                err!(Sealed, naming name, "shard `{name}` is sealed, and takes no more updates")
-            }
+            true => err!(Sealed, naming &self.name, "{name} is sealed, and takes no more updates"),
             false => err!(
                 Conflict,
-                naming name,
-                "shard `{name}` is at {}, not at {expected}: another writer has used it; stop that one, and start again",
+naming &self.name,
+                "{name} is at {}, not at {expected}: another writer has used it; stop that one, and start again",
                 show(actual)
             ),
         }

@@ -83,7 +83,7 @@ fn orphans<'a>(listed: &'a [String], state: &State) -> Vec<&'a String> {
 
 impl Core {
     /// Ends the leases of dead readers, and of writers that have also been silent for `grace`.
-    pub(super) fn expire_leases(&self, grace: Duration) -> Result<u64> {
+    pub(crate) fn expire_leases(&self, grace: Duration) -> Result<u64> {
         // Our own leases are renewed on a fresh state, and are alive whatever the clock says.
         self.state()?;
         let ours = self.context.renewer.renew(|shard| shard == self.id);

@@ -73,15 +73,10 @@ pub struct Shard<D, T> {
 }
 
 impl<D, T: ShardTime> Shard<D, T> {
-    pub(super) fn new(core: Arc<Core>) -> Result<Self> {
+    pub(crate) fn new(core: Arc<Core>) -> Result<Self> {
         let stored = core.layout().time.clone();
         if let Some(wanted) = T::time_type().filter(|wanted| *wanted != stored) {
-            return Err(err!(
-                TypeMismatch,
-                naming & core.name,
-                "shard `{}` has times of {stored}, not {wanted}",
-                core.name
-            ));
+            return Err(err!(TypeMismatch, naming &core.name, "{} has times of {stored}, not {wanted}", core.title()));
         }
         Ok(Self {
             settle: Arc::new(SettleOnDrop(Arc::clone(&core))),
@@ -142,8 +137,8 @@ impl<D, T: ShardTime> Shard<D, T> {
         let checkpoint =
             state.checkpoint.as_deref().map(serde_json::from_str).transpose().map_err(|cause| {
                 err!(TypeMismatch, naming self.name(), from cause,
-                    "shard `{}` has the checkpoint of another kind of source: {cause}",
-                    self.name()
+                    "{} has the checkpoint of another kind of source: {cause}",
+                    self.core.title()
                 )
             })?;
         Ok((checkpoint, frontier::typed(&state.upper)))

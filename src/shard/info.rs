@@ -58,6 +58,10 @@ pub struct ShardInfo {
     pub holds: BTreeMap<String, Time>,
     /// The readers and writers that have a lease.
     pub leases: usize,
+    /// What the shard commits together with, if anything: `group/NAME`, `job/NAME`, or `shard/NAME` for the
+    /// shard that keeps a source's shared state.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub group: Option<String>,
     /// The source's state, as it was committed.
     pub checkpoint: Option<Box<RawValue>>,
 }
@@ -127,6 +131,7 @@ impl<D, T: ShardTime> Shard<D, T> {
                 .collect(),
             holds: state.holds.clone(),
             leases: state.leases.len(),
+            group: state.group.as_ref().map(|ticket| ticket.log.clone()),
             checkpoint: checkpoint.transpose().map_err(Error::internal)?,
         })
     }

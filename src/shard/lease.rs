@@ -55,7 +55,7 @@ impl Lease {
         let duration = context.lease.as_millis().try_into().unwrap_or(u64::MAX);
         let state = core.change(|state| {
             let (renewed, writes) = (core.storage().now(), role == LeaseRole::Writer);
-            let pin = (!writes).then_some(state.seqno);
+            let pin = (!writes).then_some(state.revision());
             Ok(Some(Change::Lease {
                 id,
                 claim: LeaseTerms { renewed, duration, owner, writes, pin, hold: hold(state)? },
@@ -74,7 +74,7 @@ impl Lease {
         // Under the lock, so that a renewal either sees this pin or started from an older state.
         let mut needs = self.held.needs.lock();
         let state = self.core.log.cached();
-        needs.pins.push(state.seqno);
+        needs.pins.push(state.revision());
         drop(needs);
         let pin = Pin { lease: Arc::clone(self), state };
         if pin.state.leases.contains_key(&self.held.id) { Ok(pin) } else { Err(self.lost()) }
@@ -130,7 +130,7 @@ pub(crate) struct Pin {
 impl Drop for Pin {
     fn drop(&mut self) {
         let pins = &mut self.lease.held.needs.lock().pins;
-        if let Some(index) = pins.iter().position(|seqno| *seqno == self.state.seqno) {
+        if let Some(index) = pins.iter().position(|seqno| *seqno == self.state.revision()) {
             pins.swap_remove(index);
         }
     }

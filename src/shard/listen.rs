@@ -133,12 +133,13 @@ impl Follower {
                 let from = std::mem::replace(&mut self.from, next);
                 return Ok(Some(Window { pin, from, to, advance: self.advance.clone() }));
             }
-            let (seqno, left) = (pin.state.seqno, timeout.saturating_sub(started.elapsed()));
+            let (revision, left) =
+                (pin.state.revision(), timeout.saturating_sub(started.elapsed()));
             if left.is_zero() || self.is_done() {
                 return Ok(None);
             }
             drop(pin);
-            self.core.log.wait(seqno, left);
+            self.core.log.wait(revision, left);
         }
     }
 

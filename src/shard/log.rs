@@ -103,6 +103,11 @@ impl Confirmed {
     pub fn state(&self) -> &State {
         &self.0
     }
+
+    /// What this proves of a group's member.
+    pub fn of_member(&self, id: uuid::Uuid) -> Option<Self> {
+        self.0.member(id).cloned().map(Self)
+    }
 }
 
 /// The error for a commit in doubt, given what keeps its writer from finding out.
@@ -110,7 +115,7 @@ pub(super) fn unknown(obstacle: Error) -> Error {
     obstacle.with_kind(ErrorKind::Indeterminate).context("a commit may or may not have landed")
 }
 
-fn went_back(seqno: u64) -> Error {
+pub(super) fn went_back(seqno: u64) -> Error {
     err!(
         Corrupt,
         "the log has gone back in time, to before record {seqno}: it was restored or rolled back \
@@ -121,7 +126,7 @@ fn went_back(seqno: u64) -> Error {
 /// One process's view of a shard's log, and its way to add to it. See the [module](self).
 pub(super) struct Log {
     pub storage: Arc<Storage>,
-    name: String,
+    pub name: String,
     head: Mutex<LogHead>,
     /// Keeps this process's writers from racing each other.
     turn: Mutex<()>,
@@ -144,7 +149,7 @@ impl Log {
     pub fn create(storage: &Storage, name: &str, state: State) -> Result<()> {
         let seqno = state.seqno;
         let bytes = LogRecord { base: seqno, token: 0, body: Body::Snapshot(Box::new(state)) }
-            .encode(name, seqno)?;
+            .encode(name, seqno, false)?;
         storage.compare_and_set(name, seqno, &bytes, &mut false).map(drop)
     }
 
@@ -262,7 +267,8 @@ impl Log {
             true => (seqno, Body::Snapshot(Box::new(state.clone()))),
             false => (head.base, Body::Change(change)),
         };
-        let bytes = LogRecord { base, token: attempt.token, body }.encode(&self.name, seqno)?;
+        let record = LogRecord { base, token: attempt.token, body };
+        let bytes = record.encode(&self.name, seqno, state.involves_groups())?;
 
         let mut doubt = false;
         let answer = self.storage.compare_and_set(&self.name, seqno, &bytes, &mut doubt);
@@ -293,14 +299,20 @@ impl Log {
         }
         self.first_undone()?.map_or(Ok(()), |seqno| Err(went_back(seqno)))?;
         let decide = |state: &State| Ok(has_work(state).then_some(Change::NOTHING));
-        let (state, won) = self.commit(&mut Attempt::new(), decide).map_err(|error| {
-            // Whether the record landed is of no interest to anyone.
-            match error.kind() {
-                ErrorKind::Indeterminate => error.with_kind(ErrorKind::Io),
-                _ => error,
-            }
-        })?;
+        let (state, won) = self.commit_step(decide)?;
         Ok(won.then_some(Confirmed(state)))
+    }
+
+    /// [`commit`](Self::commit) for a step of which nobody needs to know whether it landed, since it can
+    /// be made again. So it fails with `Io` where that would be in doubt.
+    pub fn commit_step(
+        &self,
+        decide: impl FnMut(&State) -> Result<Option<Change>>,
+    ) -> Result<(Arc<State>, bool)> {
+        self.commit(&mut Attempt::new(), decide).map_err(|error| match error.kind() {
+            ErrorKind::Indeterminate => error.with_kind(ErrorKind::Io),
+            _ => error,
+        })
     }
 
     /// The first record that this process has applied and that the log no longer has, if there is one.
@@ -319,7 +331,9 @@ impl Log {
     pub fn truncate(&self) -> Result<()> {
         let base = self.head.lock().base;
         let first = self.storage.scan(&self.name, 0, 1)?.pop();
-        if first.is_some_and(|(first, _)| first < base) && self.confirm(|_| true)?.is_some() {
+        // The log of a shard that is in a group takes no record until the shard returns.
+        let is_open = |state: &State| state.group.is_none();
+        if first.is_some_and(|(first, _)| first < base) && self.confirm(is_open)?.is_some() {
             self.storage.retry("truncate", || self.storage.consensus.truncate(&self.name, base))?;
         }
         Ok(())

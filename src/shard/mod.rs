@@ -9,6 +9,7 @@
 //! |---|---|
 //! | The state, and how a change becomes durable | [`state`], [`log`], [`record`] |
 //! | What users hold, and what is behind it | [`store`], [`open`], [`handle`], [`core`](self::core) |
+//! | Shards that commit as one | [`group`], [`home`], [`logs`] |
 //! | Writing | [`builder`], [`append`], [`repeat`], [`evolve`] |
 //! | Reading | [`read`], [`listen`], [`format`](mod@format) |
 //! | What keeps parts and times for those who use them | [`lease`], [`renewal`], [`retention`] |
@@ -22,12 +23,15 @@ mod core;
 mod evolve;
 mod format;
 mod gc;
+mod group;
 mod handle;
+mod home;
 mod identity;
 mod info;
 mod lease;
 mod listen;
 mod log;
+mod logs;
 mod maintenance;
 mod open;
 mod policy;
@@ -48,11 +52,13 @@ pub use builder::BatchBuilder;
 pub use format::{Arrow, RowFormat};
 pub(crate) use format::{LazyEncoder, RowEncoder};
 pub use gc::Collected;
+pub use group::{Group, GroupInfo};
 pub use handle::Shard;
 pub use info::{ColumnInfo, PartInfo, ShardInfo};
 pub(crate) use lease::{Lease, Pin, stage_parts};
 pub use listen::{Event, Listener};
 pub(crate) use listen::{Follower, Start, Window};
+pub(crate) use logs::LogKind;
 pub use read::{ReadOptions, Snapshot};
 pub(crate) use state::{Append, State};
 pub use store::{Store, StoreBuilder};

@@ -12,7 +12,9 @@ use uuid::Uuid;
 
 use super::core::Core;
 use super::gc::{Collected, delete_shard_parts};
+use super::home::ShardLog;
 use super::log::Log;
+use super::logs::LogKind;
 use super::state::{Change, State};
 use super::{Arrow, RowFormat, Shard, Store};
 use crate::batch::Schema;
@@ -20,23 +22,13 @@ use crate::codec::{Projection, Row, RowCodec, RowType};
 use crate::error::{Result, err};
 use crate::time::{ShardTime, TimeType};
 
-const LOG_PREFIX: &str = "shard/";
-const MAX_NAME_BYTES: usize = 1024;
-
 /// How often creating a shard may lose its record to the clean-up of a deleted one of that name.
 const CREATE_ATTEMPTS: usize = 8;
-
-fn log_name(name: &str) -> Result<String> {
-    if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains('\0') {
-        return Err(err!(Usage, "a shard's name has 1 to {MAX_NAME_BYTES} bytes, and no NUL"));
-    }
-    Ok(format!("{LOG_PREFIX}{name}"))
-}
 
 /// What a store has under a name.
 enum Found {
     Live(Arc<Core>),
-    Deleted(Log),
+    Deleted(Arc<Log>),
     Nothing,
 }
 
@@ -50,11 +42,31 @@ impl Core {
         checked.map_err(|error| self.blame(error))
     }
 
+    /// Deletes the shard and its parts. A group's members leave first, and stay as they are.
+    pub(crate) fn delete(&self) -> Result<()> {
+        self.scheduler.settle();
+        self.expire_leases(Duration::ZERO)?;
+        self.release_members(|_| true)?;
+        self.change(|state| match (state.holds.keys().next(), state.leases.len()) {
+            (Some(hold), _) => Err(err!(Conflict, "it has the hold `{hold}`: release that first")),
+            _ if !state.members.is_empty() => {
+                Err(err!(Conflict, "a shard has just joined it: stop its writer first"))
+            }
+            (_, 0) => Ok(Some(Change::Delete)),
+            (_, leases) => {
+                Err(err!(Conflict, "it has {leases} live readers or writers: stop them first"))
+            }
+        })?;
+        delete_shard_parts(self.storage(), &self.log.own, self.id)?;
+        self.log.truncate()
+    }
+
     /// Deletes the shard if nothing was ever committed to it, and nobody holds or reads it.
     pub(crate) fn delete_if_unused(&self) -> Result<()> {
         self.scheduler.settle();
         self.change(|state| {
             let unused = state.upper == state.time.start()
+                && state.members.is_empty()
                 && state.holds.is_empty()
                 && state.leases.is_empty();
             Ok(unused.then_some(Change::Delete))
@@ -120,7 +132,7 @@ impl Store {
         let schema =
             Schema::new(codec.fields()).and_then(|schema| schema.with_key(key)).map_err(blame)?;
         let wanted = codec.row_type();
-        let shard = self.create::<D, T>(name, &schema, Some(wanted))?;
+        let shard = self.create::<D, T>(LogKind::Shard, name, &schema, Some(wanted))?;
         shard.core.evolve_row_type(&schema, wanted)?;
         match D::decoder::<T>(&mut shard.core.layout(), false) {
             Ok(_) => Ok(shard),
@@ -181,7 +193,7 @@ impl Store {
         name: &str,
         schema: &Schema,
     ) -> Result<Shard<Arrow, T>> {
-        let shard = self.create(name, schema, None)?;
+        let shard = self.create(LogKind::Shard, name, schema, None)?;
         shard.evolve(schema)?;
         Ok(shard)
     }
@@ -202,18 +214,7 @@ impl Store {
     /// # Ok::<(), timely_persist::Error>(())
     /// ```
     pub fn open_shard<T: ShardTime>(&self, name: &str) -> Result<Shard<Arrow, T>> {
-        match self.find(name)? {
-            Found::Live(core) => Shard::new(core),
-            _ => {
-                let names = self.shard_names()?;
-                let shown =
-                    names.iter().take(20).map(String::as_str).collect::<Vec<_>>().join(", ");
-                let others = if names.is_empty() { "none".to_owned() } else { shown };
-                Err(
-                    err!(NotFound, naming name, "there is no shard `{name}`; the store has {others}"),
-                )
-            }
-        }
+        Shard::new(self.open_core(LogKind::Shard, name)?)
     }
 
     /// Like [`open_shard`](Self::open_shard), but gives `None` if there is no such shard.
@@ -224,20 +225,17 @@ impl Store {
     /// # Ok::<(), timely_persist::Error>(())
     /// ```
     pub fn find_shard<T: ShardTime>(&self, name: &str) -> Result<Option<Shard<Arrow, T>>> {
-        let Found::Live(core) = self.find(name)? else { return Ok(None) };
-        Shard::new(core).map(Some)
+        self.find_core(LogKind::Shard, name)?.map(Shard::new).transpose()
     }
 
     /// The names of the shards, sorted. A shard whose log is damaged is among them.
     ///
     /// It fails with [`Io`](crate::ErrorKind::Io) if the logs cannot be listed. [`Store`] has an example.
     pub fn shard_names(&self) -> Result<Vec<String>> {
-        let mut names = self.log_names()?;
-        names.retain(|name| matches!(self.find(name), Ok(Found::Live(_)) | Err(_)));
-        Ok(names)
+        self.names(LogKind::Shard)
     }
 
-    /// Deletes a shard and its parts. Its name can then be used for a new one.
+    /// Deletes a shard and its parts. Its name can then be used for a new one. A member leaves its group.
     ///
     /// It fails with [`Conflict`](crate::ErrorKind::Conflict) while the shard has holds, readers or
     /// writers, and with [`NotFound`](crate::ErrorKind::NotFound) if there is no such shard. If it fails
@@ -256,18 +254,7 @@ impl Store {
     /// # Ok::<(), timely_persist::Error>(())
     /// ```
     pub fn delete_shard(&self, name: &str) -> Result<()> {
-        let core = self.open_shard::<crate::Time>(name)?.core;
-        core.scheduler.settle();
-        core.expire_leases(Duration::ZERO)?;
-        core.change(|state| match (state.holds.keys().next(), state.leases.len()) {
-            (Some(hold), _) => Err(err!(Conflict, "it has the hold `{hold}`: release that first")),
-            (_, 0) => Ok(Some(Change::Delete)),
-            (_, leases) => {
-                Err(err!(Conflict, "it has {leases} live readers or writers: stop them first"))
-            }
-        })?;
-        delete_shard_parts(core.storage(), &core.log, core.id)?;
-        core.log.truncate()
+        self.open_core(LogKind::Shard, name)?.delete()
     }
 
     /// [`Shard::gc`] for every shard, and deletes what is left of deleted shards.
@@ -275,8 +262,8 @@ impl Store {
     /// It stops at the first shard that fails. [`Collected`] has an example.
     pub fn gc(&self, grace: Duration) -> Result<Collected> {
         let mut total = Collected::default();
-        for name in self.log_names()? {
-            match self.find(&name)? {
+        for (kind, name) in self.log_names()? {
+            match self.find(kind, &name)? {
                 Found::Live(core) => {
                     let collected = Shard::<(), crate::Time>::new(core)?.gc(grace)?;
                     total.replaced += collected.replaced;
@@ -293,53 +280,80 @@ impl Store {
         Ok(total)
     }
 
-    /// The names of the shards, deleted ones too.
-    fn log_names(&self) -> Result<Vec<String>> {
+    /// The shards, groups and jobs, deleted ones too, sorted by kind and name.
+    fn log_names(&self) -> Result<Vec<(LogKind, String)>> {
         let storage = &self.context.storage;
-        let logs = storage.retry("logs", || storage.consensus.logs())?;
-        let mut names: Vec<_> =
-            logs.iter().filter_map(|log| log.strip_prefix(LOG_PREFIX)).map(String::from).collect();
-        names.sort();
-        Ok(names)
+        let mut logs = storage.retry("logs", || storage.consensus.logs())?;
+        logs.sort();
+        let parsed = logs.iter().filter_map(|log| LogKind::parse(log));
+        Ok(parsed.map(|(kind, name)| (kind, name.to_owned())).collect())
+    }
+
+    /// The names of all that exist of one kind, sorted. Those with a damaged log are among them.
+    pub(crate) fn names(&self, kind: LogKind) -> Result<Vec<String>> {
+        let exists = |name: &String| matches!(self.find(kind, name), Ok(Found::Live(_)) | Err(_));
+        let logs = self.log_names()?.into_iter().filter(|(own, _)| *own == kind);
+        Ok(logs.map(|(_, name)| name).filter(exists).collect())
+    }
+
+    pub(crate) fn find_core(&self, kind: LogKind, name: &str) -> Result<Option<Arc<Core>>> {
+        let Found::Live(core) = self.find(kind, name)? else { return Ok(None) };
+        Ok(Some(core))
+    }
+
+    /// Fails with a list of those that exist, if this one does not.
+    pub(crate) fn open_core(&self, kind: LogKind, name: &str) -> Result<Arc<Core>> {
+        if let Some(core) = self.find_core(kind, name)? {
+            return Ok(core);
+        }
+        let names = self.names(kind)?;
+        let shown = names.iter().take(20).map(String::as_str).collect::<Vec<_>>().join(", ");
+        let others = if names.is_empty() { "none".to_owned() } else { shown };
+        Err(err!(NotFound, naming name, "there is no {kind} `{name}`; the store has {others}"))
     }
 
     /// Reads what the log has under `name`. A shard that is open in this store keeps its [`Core`].
-    fn find(&self, name: &str) -> Result<Found> {
-        let known = self.shards.lock().get(name).and_then(Weak::upgrade);
+    fn find(&self, kind: LogKind, name: &str) -> Result<Found> {
+        let log_name = kind.log_name(name)?;
+        let known = self.shards.lock().get(&log_name).and_then(Weak::upgrade);
         if let Some(core) = known.filter(|core| core.state().is_ok()) {
             return Ok(Found::Live(core));
         }
-        let log = Log::open(&self.context.storage, &log_name(name)?);
-        let Some(log) = log.map_err(|error| super::blame(name, error))? else {
+        let blame = |error: crate::Error| error.in_named(kind, name);
+        let Some(own) = self.context.logs.open(&log_name).map_err(blame)? else {
             return Ok(Found::Nothing);
         };
-        let state = log.cached();
+        let log = ShardLog::new(name, own, &self.context.logs);
+        let mut state = log.cached();
+        if state.group.is_some() {
+            state = log.current().map_err(blame)?;
+        }
         if state.deleted {
-            return Ok(Found::Deleted(log));
+            return Ok(Found::Deleted(log.own));
         }
         let mut shards = self.shards.lock();
         shards.retain(|_, core| core.strong_count() > 0);
-        let raced = shards.get(name).and_then(Weak::upgrade).filter(|core| core.id == state.id);
-        let core = raced.unwrap_or_else(|| Core::new(&self.context, name, log));
-        shards.insert(name.to_owned(), Arc::downgrade(&core));
+        let raced =
+            shards.get(&log_name).and_then(Weak::upgrade).filter(|core| core.id == state.id);
+        let core = raced.unwrap_or_else(|| Core::new(&self.context, kind, name, &state, log));
+        shards.insert(log_name, Arc::downgrade(&core));
         Ok(Found::Live(core))
     }
 
     /// Opens the shard, after creating it with this schema if there is none. Checks its key and times.
-    fn create<D, T: ShardTime>(
+    pub(crate) fn create<D, T: ShardTime>(
         &self,
+        kind: LogKind,
         name: &str,
         schema: &Schema,
         rows: Option<&RowType>,
     ) -> Result<Shard<D, T>> {
         let mut attempts = 0..CREATE_ATTEMPTS;
         let core = loop {
-            let seqno = match self.find(name)? {
+            let seqno = match self.find(kind, name)? {
                 Found::Live(core) => break core,
                 _ if attempts.next().is_none() => {
-                    return Err(
-                        err!(Conflict, naming name, "shard `{name}` was deleted as it was created"),
-                    );
+                    return Err(err!(Conflict, naming name, "{kind} `{name}` was deleted as it was created"));
                 }
                 // The old shard's parts go first: once the log is the new one's, nothing leads to them.
                 Found::Deleted(log) => {
@@ -353,11 +367,11 @@ impl Store {
                 Found::Nothing => 0,
             };
             let time: TimeType = T::time_type().ok_or_else(|| {
-                err!(InvalidInput, "a new shard needs an integer or Product time, not Time")
+                err!(InvalidInput, "a new {kind} needs an integer or Product time, not Time")
             })?;
             let (schema, rows) = (Arc::new(schema.anew()), rows.cloned().map(Arc::new));
             let state = State::new(Uuid::new_v4(), time, schema, rows);
-            Log::create(&self.context.storage, &log_name(name)?, State { seqno, ..state })?;
+            Log::create(&self.context.storage, &kind.log_name(name)?, State { seqno, ..state })?;
         };
         let stored = Arc::clone(&core.layout().schema);
         if !schema.key().is_empty() && stored.key() != schema.key() {

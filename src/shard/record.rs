@@ -14,12 +14,14 @@ use std::sync::Arc;
 use bytes::{Buf, BufMut, Bytes};
 use serde::{Deserialize, Serialize};
 
-use super::state::{Change, State};
+use super::state::{Append, Change, State};
 use crate::batch::Run;
 use crate::error::{Error, Result, err};
 
 const MAGIC: &[u8; 4] = b"TPLG";
-const VERSION: u32 = 1;
+/// The newest format. It is written only for states that involve groups, so that a release which knows
+/// none refuses those shards, and goes on with all others.
+const VERSION: u32 = 2;
 const HEADER: usize = 32;
 
 /// What a record says. Its JSON form is stored, so the variants keep their names.
@@ -34,13 +36,36 @@ pub(super) enum Body {
 impl Body {
     /// The inline runs, in the order in which their bytes follow the JSON.
     fn inline_runs(&mut self) -> impl Iterator<Item = &mut Arc<Run>> {
-        let (first, second): (&mut [Arc<Run>], &mut [Arc<Run>]) = match self {
-            Self::Snapshot(state) => (&mut state.runs, &mut state.tombstones),
-            Self::Change(Change::Append(append)) => (&mut append.runs, &mut append.tombstones),
-            Self::Change(Change::Compact { add, .. }) => (add.as_mut_slice(), &mut []),
-            Self::Change(_) => (&mut [], &mut []),
-        };
-        first.iter_mut().chain(second).filter(|run| run.is_inline())
+        let mut runs = Vec::new();
+        match self {
+            Self::Snapshot(state) => runs_of_state(state, &mut runs),
+            Self::Change(change) => runs_of_change(change, &mut runs),
+        }
+        runs.into_iter().filter(|run| run.is_inline())
+    }
+}
+
+fn runs_of_state<'a>(state: &'a mut State, runs: &mut Vec<&'a mut Arc<Run>>) {
+    runs.extend(state.runs.iter_mut().chain(&mut state.tombstones));
+    for member in state.members.values_mut() {
+        runs_of_state(Arc::make_mut(&mut member.state), runs);
+    }
+}
+
+fn runs_of_append<'a>(append: &'a mut Append, runs: &mut Vec<&'a mut Arc<Run>>) {
+    runs.extend(append.runs.iter_mut().chain(&mut append.tombstones));
+    append.members.iter_mut().for_each(|(_, own)| runs_of_append(own, runs));
+}
+
+fn runs_of_change<'a>(change: &'a mut Change, runs: &mut Vec<&'a mut Arc<Run>>) {
+    match change {
+        Change::Append(append) => runs_of_append(append, runs),
+        Change::Compact { add, .. } => runs.extend(add),
+        Change::Return(state) | Change::Adopt { state, .. } => {
+            runs_of_state(Arc::make_mut(state), runs)
+        }
+        Change::Member { change, .. } => runs_of_change(change, runs),
+        _ => {}
     }
 }
 
@@ -63,12 +88,13 @@ pub(super) fn damaged(seqno: u64, how: impl std::fmt::Display) -> Error {
 }
 
 impl LogRecord {
-    pub fn encode(mut self, log: &str, seqno: u64) -> Result<Bytes> {
+    /// `involves_groups` is that of the state after the record.
+    pub fn encode(mut self, log: &str, seqno: u64, involves_groups: bool) -> Result<Bytes> {
         let json = serde_json::to_vec(&self.body).map_err(Error::internal)?;
         let mut bytes = Vec::with_capacity(HEADER + json.len());
         bytes.put_slice(MAGIC);
         bytes.put_u32_le(0);
-        bytes.put_u32_le(VERSION);
+        bytes.put_u32_le(if involves_groups { VERSION } else { 1 });
         bytes.put_u64_le(self.base);
         bytes.put_u64_le(self.token);
         bytes.put_u32_le(
@@ -91,7 +117,7 @@ impl LogRecord {
             return Err(damaged(seqno, "it does not match its checksum"));
         }
         let version = bytes.get_u32_le();
-        if version != VERSION {
+        if !(1..=VERSION).contains(&version) {
             return Err(err!(
                 NewerFormat,
                 "log record {seqno} has format {version}: upgrade to read it"

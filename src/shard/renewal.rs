@@ -13,7 +13,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use uuid::Uuid;
 
-use super::log::{Attempt, Log};
+use super::home::ShardLog;
+use super::log::Attempt;
 use super::state::{Change, Garbage, LeaseTerms, State};
 use crate::error::Result;
 use crate::threads::spawn;
@@ -26,7 +27,7 @@ const TICK: Duration = Duration::from_secs(1);
 pub(super) struct LeaseNeeds {
     /// The time that since and compaction must stay behind.
     pub hold: Option<Time>,
-    /// The records whose states are being read.
+    /// The revisions whose states are being read.
     pub pins: Vec<u64>,
 }
 
@@ -34,18 +35,19 @@ pub(super) struct LeaseNeeds {
 pub(super) struct HeldLease {
     pub id: Uuid,
     pub shard: Uuid,
-    pub log: Arc<Log>,
+    pub log: Arc<ShardLog>,
     pub needs: Mutex<LeaseNeeds>,
 }
 
 impl HeldLease {
     /// Renews the lease if it is getting old, or holds back more than it needs to.
     fn renew_if_due(&self) -> Result<()> {
-        let now = self.log.storage.now();
+        let now = self.log.storage().now();
         let renewal = |state: &State| {
             let (old, needs) = (state.leases.get(&self.id)?, self.needs.lock());
-            let pin =
-                old.pin.map(|old| needs.pins.iter().copied().fold(state.seqno, u64::min).max(old));
+            let pin = old
+                .pin
+                .map(|old| needs.pins.iter().copied().fold(state.revision(), u64::min).max(old));
             let frees_parts =
                 |garbage: &Garbage| (old.pin < Some(garbage.seqno)) && Some(garbage.seqno) <= pin;
             let frees_times =

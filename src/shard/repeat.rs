@@ -38,6 +38,11 @@ impl UpdatesHash {
         Ok(())
     }
 
+    /// The hash of the same updates as those of one shard among several.
+    pub fn in_shard(self, shard: Uuid) -> Self {
+        Self(self.0.wrapping_mul((shard.as_u128() | 1).cast_signed()))
+    }
+
     pub fn add(&mut self, other: Self) {
         self.0 = self.0.wrapping_add(other.0);
     }

@@ -7,6 +7,9 @@
 //! Every process that applies the same records gets the same state, so [`State::apply`] checks nothing
 //! and cannot fail: whoever offers a [`Change`] checks it first. These types are the log's stored format.
 //! Their fields and variants keep their names, and a new field needs a default.
+//!
+//! A group has a state of the same type, without rows. It holds the states of its members, so that one
+//! record can change them all. [`home`](super::home) explains how a state gets there, and back.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -33,13 +36,13 @@ pub(crate) struct LeaseTerms {
     pub owner: Option<Uuid>,
     /// Whether parts are written under its name.
     pub writes: bool,
-    /// Parts that were replaced after this record are kept.
+    /// Parts that were replaced after this [revision](State::revision) are kept.
     pub pin: Option<u64>,
     /// Times are not advanced past this one.
     pub hold: Option<Time>,
 }
 
-/// Parts that record `seqno` replaced, and that may not have been deleted yet.
+/// Parts that were replaced in the [revision](State::revision) `seqno`, and that may not have been deleted yet.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Garbage {
     pub seqno: u64,
@@ -61,6 +64,32 @@ pub(crate) struct Append {
     /// A time before which history is no longer wanted.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub since: Option<Time>,
+    /// What a group's members gain, by their ids. The uppers of all members move, named here or not.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub members: Vec<(Uuid, Append)>,
+    /// The [claim](Change::Claim) of its writer, which is checked and not stored.
+    #[serde(skip)]
+    pub claim: Option<Uuid>,
+}
+
+/// Names the group whose log has a shard's state, or is about to get it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct GroupTicket {
+    /// The name of the group's log, and the group's id.
+    pub log: String,
+    pub id: Uuid,
+    /// The group's last record when the ticket was made.
+    pub seen: u64,
+}
+
+/// A member, as its group's state has it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct HostedShard {
+    pub name: String,
+    /// Its `seqno` stays that of the record which holds its ticket, and so tells one stay from another.
+    pub state: Arc<State>,
+    /// Whether the state is final here, and on its way back to the shard's own log.
+    pub leaving: bool,
 }
 
 /// What one log record does to the state.
@@ -96,6 +125,26 @@ pub(crate) enum Change {
     },
     /// Ends the shard. Its parts are then found by its id alone.
     Delete,
+    /// Makes the state final in the shard's own log, so that a group can adopt it.
+    Join(GroupTicket),
+    /// Takes the state back from a group.
+    Return(Arc<State>),
+    /// Gives a group a member. The upper of all becomes the later of the group's and the shard's.
+    Adopt {
+        name: String,
+        state: Arc<State>,
+    },
+    /// Changes one member of a group.
+    Member {
+        id: Uuid,
+        change: Box<Change>,
+    },
+    /// Makes a member's state final in its group.
+    Dismiss(Uuid),
+    /// Forgets a dismissed member, whose own log has its state again.
+    Depart(Uuid),
+    /// Makes one writer the only one whose appends are accepted.
+    Claim(Uuid),
 }
 
 impl Change {
@@ -136,6 +185,25 @@ pub(crate) struct State {
     /// start with the next record.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub append_receipts: Option<AppendReceipts>,
+    /// The group that the shard is in.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub group: Option<GroupTicket>,
+    /// How many changes were made in the logs of groups, and so have no record number of their own.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub hosted_changes: u64,
+    /// A group's members, by their ids.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub members: BTreeMap<Uuid, HostedShard>,
+    /// A group adopts no shard whose ticket was made before this record.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub oldest_ticket: u64,
+    /// The only writer that may append, if one has claimed that.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub claim: Option<Uuid>,
+}
+
+fn is_zero(number: &u64) -> bool {
+    *number == 0
 }
 
 impl State {
@@ -164,7 +232,25 @@ impl State {
             garbage: Vec::new(),
             receipts: VecDeque::new(),
             append_receipts: None,
+            group: None,
+            hosted_changes: 0,
+            members: BTreeMap::new(),
+            oldest_ticket: 0,
+            claim: None,
         }
+    }
+
+    /// Counts the shard's changes, in whichever log they were made. Pins and garbage go by it.
+    pub fn revision(&self) -> u64 {
+        self.seqno + self.hosted_changes
+    }
+
+    /// Whether it has anything that the first format lacks.
+    pub fn involves_groups(&self) -> bool {
+        self.group.is_some()
+            || self.claim.is_some()
+            || !self.members.is_empty()
+            || self.hosted_changes + self.oldest_ticket > 0
     }
 
     /// Applies the next record. Its writer checked it against this very state.
@@ -173,10 +259,19 @@ impl State {
         self.receipts.push_back(token);
         self.receipts.drain(..self.receipts.len().saturating_sub(RECEIPTS));
         let appends = self.append_receipts.get_or_insert(AppendReceipts::starting_at(self.seqno));
+        if let Change::Append(_) = change {
+            appends.add(self.seqno, token);
+        }
+        self.make(change);
+    }
+
+    fn make(&mut self, change: Change) {
         match change {
             Change::Append(append) => {
-                appends.add(self.seqno, token);
-                self.upper = append.upper;
+                for (id, own) in append.members {
+                    self.change_member(id, Change::Append(own));
+                }
+                self.move_upper(append.upper);
                 self.runs.extend(append.runs);
                 self.tombstones.extend(append.tombstones);
                 if let Some(checkpoint) = append.checkpoint {
@@ -210,10 +305,55 @@ impl State {
                 (self.runs, self.tombstones, self.garbage) = Default::default();
                 (self.deleted, self.checkpoint) = (true, None);
             }
+            Change::Join(ticket) => (self.group, self.oldest_ticket) = (Some(ticket), self.seqno),
+            Change::Return(state) => {
+                let (seqno, receipts) = (self.seqno, std::mem::take(&mut self.receipts));
+                let (append_receipts, state) =
+                    (self.append_receipts.take(), Arc::unwrap_or_clone(state));
+                *self = Self { seqno, receipts, append_receipts, group: None, ..state };
+            }
+            Change::Adopt { name, state } => {
+                let upper = join(&self.upper, &state.upper);
+                self.members.insert(state.id, HostedShard { name, state, leaving: false });
+                self.move_upper(upper);
+            }
+            Change::Member { id, change } => self.change_member(id, *change),
+            Change::Dismiss(id) => {
+                drop(self.members.entry(id).and_modify(|own| own.leaving = true))
+            }
+            Change::Depart(id) => {
+                self.members.remove(&id);
+                self.oldest_ticket = self.seqno;
+            }
+            Change::Claim(writer) => self.claim = Some(writer),
         }
         if !reaches(&self.since, &self.wanted_since) {
             self.since = join(&self.since, &self.held_back(&self.wanted_since));
         }
+    }
+
+    fn change_member(&mut self, id: Uuid, change: Change) {
+        if let Some(member) = self.members.get_mut(&id) {
+            let state = Arc::make_mut(&mut member.state);
+            state.hosted_changes += 1;
+            state.make(change);
+        }
+    }
+
+    /// Sets the upper, and that of every member.
+    fn move_upper(&mut self, upper: Frontier) {
+        for member in
+            self.members.values_mut().filter(|own| !own.leaving && own.state.upper != upper)
+        {
+            let state = Arc::make_mut(&mut member.state);
+            (state.upper, state.hosted_changes) = (upper.clone(), state.hosted_changes + 1);
+        }
+        self.upper = upper;
+    }
+
+    /// The state of a group's member, unless there is none with this id or it is leaving.
+    pub fn member(&self, id: Uuid) -> Option<&Arc<State>> {
+        self.members.get(&id).filter(|own| !own.leaving).map(|own| &own.state)
     }
 
     /// Notes that the parts of `runs` were replaced by the present record.
@@ -221,7 +361,7 @@ impl State {
         let keys: Vec<_> =
             runs.iter().flat_map(|run| &run.parts).map(|part| part.key.clone()).collect();
         if !keys.is_empty() {
-            self.garbage.push(Garbage { seqno: self.seqno, keys });
+            self.garbage.push(Garbage { seqno: self.revision(), keys });
         }
     }
 

@@ -15,7 +15,9 @@ use parking_lot::Mutex;
 use super::context::StoreContext;
 use super::core::Core;
 use super::identity::{self, IDENTITY};
+use super::logs::OpenLogs;
 use super::renewal::Renewer;
+use crate::batch::BufferOptions;
 use crate::error::{Error, Hint, Result, err};
 use crate::storage::{
     Blob, Clock, Consensus, FolderBlob, MemoryBlob, MemoryConsensus, Presence, SqliteConsensus,
@@ -57,13 +59,21 @@ fn remote_blob(url: &str) -> Result<Arc<dyn Blob>> {
 #[derive(Clone)]
 pub struct Store {
     pub(super) context: Arc<StoreContext>,
-    /// The shards that are open, so that all handles on one share its log and its background work.
+    /// The shards and groups that are open, by the names of their logs, so that all handles on one share its log and its background work.
     pub(super) shards: Arc<Mutex<HashMap<String, Weak<Core>>>>,
 }
 
 impl Store {
     pub(crate) fn id(&self) -> uuid::Uuid {
         self.context.id
+    }
+
+    pub(crate) fn storage(&self) -> &Arc<Storage> {
+        &self.context.storage
+    }
+
+    pub(crate) fn buffer_options(&self, options: &BufferOptions) -> BufferOptions {
+        self.context.buffer_options(options)
     }
 
     /// Opens the store in `folder`, and creates it on first use: SQLite for the log, Parquet files
@@ -354,6 +364,7 @@ impl StoreBuilder {
         let storage = Arc::new(Storage { patience, ..first });
         let context = Arc::new(StoreContext {
             id,
+            logs: Arc::new(OpenLogs::new(&storage)),
             storage,
             folder,
             presence,

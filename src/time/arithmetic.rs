@@ -100,6 +100,12 @@ impl TimeType {
         self.0.iter().enumerate().map(coordinate).collect::<Option<_>>().map(Time)
     }
 
+    /// How many totally ordered times lie from `from` up to `to`, or `u64::MAX` if they are more.
+    pub(crate) fn count_between(&self, from: &Time, to: &Time) -> u64 {
+        let count = (to.0[0] - from.0[0]).max(i256::ZERO).to_i128();
+        count.and_then(|count| count.try_into().ok()).unwrap_or(u64::MAX)
+    }
+
     /// The since that keeps the last `window` values of the outermost coordinate readable.
     pub(crate) fn window_before(&self, upper: &Frontier, window: u64) -> Option<Time> {
         let mut since = self.minimum();

@@ -27,7 +27,7 @@ use super::handle::Sink;
 use super::hollow::{HollowBatch, Written};
 use super::state::SinkState;
 use super::status::{CommitReport, StatusMessage};
-use crate::commit::{Committer, FUSED_ROW_BYTES};
+use crate::commit::FUSED_ROW_BYTES;
 use crate::dataflow::background::Background;
 use crate::error::Result;
 use crate::time::frontier::{reaches, show};
@@ -124,7 +124,7 @@ struct Appender<T: ShardTime> {
 
 impl<T: ShardTime> Appender<T> {
     fn start(sink: &Rc<SinkState<T>>, peers: usize, activator: SyncActivator) -> Result<Self> {
-        let committer = Committer::new(sink.target()?, sink.options.mode.clone());
+        let committer = sink.committer()?;
         Ok(Self {
             sink: Rc::clone(sink),
             thread: commit_thread::start(committer, Arc::clone(&sink.tally), activator)?,
@@ -139,7 +139,7 @@ impl<T: ShardTime> Appender<T> {
     /// what the thread has committed.
     fn advance(&mut self, written: &Antichain<T>) -> Result<()> {
         if let Some(complete) = self.take_complete(written)? {
-            let (shard, bytes) = (&self.sink.core.name, complete.written.contents.row_bytes());
+            let (shard, bytes) = (&self.sink.core.name, complete.written.row_bytes());
             tracing::trace!(shard, upper = show(&complete.upper), complete.closed, "complete");
             // While this waits for room, this worker mints nothing, so the others keep their updates.
             self.thread.send(complete, bytes, FUSED_ROW_BYTES);
@@ -176,7 +176,12 @@ impl<T: ShardTime> Appender<T> {
             |batch: &mut HollowBatch<T>| reaches(last.upper(), batch.description.upper());
         let mut written = Written::default();
         self.batches.extract_if(.., is_within).for_each(|batch| written.absorb(batch.written));
-        Ok(Some(Complete { upper: self.lower.clone(), closed, written }))
+        Ok(Some(Complete {
+            upper: self.lower.clone(),
+            closed,
+            written,
+            replaces: self.sink.replaces.take(),
+        }))
     }
 }
 

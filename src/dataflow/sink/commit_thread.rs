@@ -9,9 +9,12 @@ use parking_lot::Mutex;
 use timely::scheduling::SyncActivator;
 
 use super::hollow::Written;
+use super::state::schemas;
 use super::status::CommitReport;
-use crate::batch::Share;
-use crate::commit::{Commit, Committer, FUSED_ROW_BYTES, PendingRows, SinkStats};
+use crate::batch::{Contents, Share};
+use crate::commit::{
+    Commit, Committer, FUSED_ROW_BYTES, GroupCommitter, PendingRows, SinkStats, Target,
+};
 use crate::dataflow::background::{Background, Link};
 use crate::error::Result;
 use crate::time::Frontier;
@@ -23,10 +26,12 @@ pub(super) struct Complete {
     /// Whether the input has ended, so that there are updates beyond `upper` too.
     pub closed: bool,
     pub written: Written,
+    /// Whether the updates are the whole contents of a group's members.
+    pub replaces: bool,
 }
 
 pub(super) fn start(
-    committer: Committer,
+    committer: GroupCommitter,
     tally: Arc<Mutex<SinkStats>>,
     activator: SyncActivator,
 ) -> Result<Background<Complete, CommitReport>> {
@@ -38,12 +43,13 @@ pub(super) fn start(
 
 /// The shares that the next commit's merges will take, to be held until then. Buffers that had grown
 /// into them would shrink again, but the allocator would keep their memory.
-fn reserve(committer: &Committer) -> Vec<Share> {
-    (0..committer.shares_needed()).map(|_| Share::join(committer.target.options.clone())).collect()
+fn reserve(committer: &GroupCommitter) -> Vec<Share> {
+    let needed = committer.all().map(Committer::shares_needed).sum();
+    (0..needed).map(|_| Share::join(committer.head.target.options.clone())).collect()
 }
 
 fn serve(
-    mut committer: Committer,
+    mut committer: GroupCommitter,
     mut reserved: Vec<Share>,
     tally: &Mutex<SinkStats>,
     link: &Link<Complete, CommitReport>,
@@ -52,21 +58,21 @@ fn serve(
         let closed = complete.closed;
         drop(reserved);
         commit(&mut committer, complete)?;
-        let target = &committer.target;
-        *tally.lock() = target.stats;
+        let (head, stats) = (&committer.head.target, committer.stats());
+        *tally.lock() = stats;
         let report = CommitReport {
-            shard: target.core.id,
-            schema: target.layout.schema.version(),
-            durable: target.upper.clone(),
-            stats: target.stats,
-            is_last: closed || target.upper.is_empty(),
+            schemas: schemas(committer.all().map(|own| &own.target)),
+            durable: head.upper.clone(),
+            stats,
+            is_last: closed || head.upper.is_empty(),
         };
         if report.is_last {
-            let (core, options) = (Arc::clone(&target.core), target.options.clone());
+            let options = head.options.clone();
+            let cores: Vec<_> = committer.all().map(|own| Arc::clone(&own.target.core)).collect();
             // Its leases go first, so that clean-up can take the parts that they pinned.
             drop(committer);
-            core.maintain(&options);
-            core.settle();
+            cores.iter().for_each(|core| core.maintain(&options));
+            cores.iter().for_each(|core| core.settle());
             return link.reply(report);
         }
         reserved = reserve(&committer);
@@ -78,26 +84,41 @@ fn serve(
 /// Waits for complete descriptions, and adds those that are queued behind them.
 fn next_fused(link: &Link<Complete, CommitReport>) -> Option<Complete> {
     let mut complete = link.next()?;
-    let mut bytes = complete.written.contents.row_bytes();
+    let mut bytes = complete.written.row_bytes();
     while bytes < FUSED_ROW_BYTES
         && let Some(more) = link.try_next()
     {
-        bytes += more.written.contents.row_bytes();
+        bytes += more.written.row_bytes();
         complete.written.absorb(more.written);
         (complete.upper, complete.closed) = (more.upper, more.closed);
     }
     Some(complete)
 }
 
-fn commit(committer: &mut Committer, Complete { upper, closed, written }: Complete) -> Result<()> {
-    let (target, Written { contents, checkpoint, newest, spills, dropped }) =
-        (&mut committer.target, written);
-    let shard = &target.core.name;
-    let _span = tracing::debug_span!("append_batches", shard, ?upper, closed).entered();
-    target.stats.spills += spills;
-    target.stats.dropped += dropped;
-    // The rows that came as they are get sorted here. They are too few to need a share of their own.
-    let share = Share::sixteenths(target.options.clone(), 2);
-    let rows = PendingRows::from_runs(target.parts.seal(&target.layout, contents, &share)?);
-    committer.commit(Commit { rows, upper, closed, newest, checkpoint, describes_updates: false })
+fn commit(committer: &mut GroupCommitter, complete: Complete) -> Result<()> {
+    let Complete { upper, closed, written, replaces } = complete;
+    let Written { contents, mut members, checkpoint, newest, spills, dropped } = written;
+    let head = &mut committer.head.target;
+    let _span =
+        tracing::debug_span!("append_batches", shard = head.core.name, ?upper, closed).entered();
+    head.stats.spills += spills;
+    head.stats.dropped += dropped;
+    let commit = |target: &Target, contents: Contents| -> Result<Commit> {
+        // The rows that came as they are get sorted here. They are too few to need a share of their own.
+        let share = Share::sixteenths(target.options.clone(), 2);
+        let runs = target.parts.seal(&target.layout, contents, &share);
+        let rows = PendingRows::from_runs(runs.map_err(|error| target.core.blame(error))?);
+        Ok(Commit {
+            rows,
+            upper: upper.clone(),
+            closed,
+            newest: newest.clone(),
+            ..Commit::default()
+        })
+    };
+    let head = Commit { checkpoint, ..commit(head, contents)? };
+    let members = (committer.members.iter().zip(1..))
+        .map(|(own, number)| commit(&own.target, members.remove(&number).unwrap_or_default()))
+        .collect::<Result<_>>()?;
+    committer.commit(head, members, replaces)
 }

@@ -14,11 +14,11 @@ use timely::progress::Antichain;
 use timely::worker::Worker;
 
 use super::options::PersistOptions;
-use super::state::SinkState;
+use super::state::{SinkMember, SinkState};
 use crate::commit::SinkStats;
 use crate::dataflow::failure::WriterHandle;
 use crate::error::Result;
-use crate::shard::{Shard, checkpoint_text};
+use crate::shard::{Core, Shard, checkpoint_text};
 use crate::time::ShardTime;
 
 /// One worker's handle on a sink.
@@ -67,8 +67,17 @@ impl<T: ShardTime> Sink<T> {
     /// A sink without operators, for those who wire the three themselves. Every worker builds it.
     /// [`persist`](crate::Persist::persist) does all of this in one call.
     pub fn new<D>(scope: Scope<'_, T>, shard: &Shard<D, T>, options: PersistOptions<T>) -> Self {
-        let handle = WriterHandle::new(scope, format!("shard `{}`", shard.core.name));
-        Self { state: SinkState::new(scope, &shard.core, options, &handle.gate), handle }
+        Self::with_members(scope, &shard.core, &[], options)
+    }
+
+    pub(super) fn with_members(
+        scope: Scope<'_, T>,
+        core: &Arc<Core>,
+        members: &[SinkMember],
+        options: PersistOptions<T>,
+    ) -> Self {
+        let handle = WriterHandle::new(scope, core.title());
+        Self { state: SinkState::new(scope, core, members, options, &handle.gate), handle }
     }
 
     /// Steps the worker until all updates at or before `time` are durable, or the sink fails.
@@ -86,6 +95,12 @@ impl<T: ShardTime> Sink<T> {
     /// ones first.
     pub fn finish(self, worker: &mut Worker) -> Result<SinkStats> {
         self.handle.wait(worker, None, || self.state.gate.is_done()).map(|()| self.stats())
+    }
+
+    /// Says that the updates of the next commit are the whole contents of the group's members, so that only
+    /// the difference commits. The leader calls it while no commit is under way.
+    pub(crate) fn replace_contents(&self) {
+        self.state.replaces.set(true);
     }
 
     /// What this worker has committed, which is nothing unless it leads. Unlike [`stats`](Self::stats),

@@ -3,6 +3,7 @@
 //! Many updates are in parts already, and only the parts' names travel. A few would not be worth a
 //! part, so they travel as they are and end up inside the log record.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use differential_dataflow::lattice::Lattice;
@@ -29,12 +30,12 @@ impl<T> HollowBatch<T> {
 
     /// The number of updates. Rows that travel as they are have not been consolidated yet.
     pub fn updates(&self) -> u64 {
-        self.written.contents.updates()
+        self.written.all().map(Contents::updates).sum()
     }
 
     /// The number of parts.
     pub fn parts(&self) -> usize {
-        self.written.contents.runs.iter().map(|run| run.parts.len()).sum()
+        self.written.all().flat_map(|contents| &contents.runs).map(|run| run.parts.len()).sum()
     }
 }
 
@@ -42,6 +43,8 @@ impl<T> HollowBatch<T> {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Written {
     pub contents: Contents,
+    /// In a group's sink, the contents of each member, by its number.
+    pub members: BTreeMap<usize, Contents>,
     /// The newest of the source's states, with its time.
     pub checkpoint: Option<(Time, Arc<str>)>,
     /// For the last description, which has no end: a time that the shard's upper must pass.
@@ -52,8 +55,20 @@ pub(super) struct Written {
 }
 
 impl Written {
+    fn all(&self) -> impl Iterator<Item = &Contents> {
+        std::iter::once(&self.contents).chain(self.members.values())
+    }
+
+    /// The bytes of the rows that travel as they are.
+    pub fn row_bytes(&self) -> usize {
+        self.all().map(Contents::row_bytes).sum()
+    }
+
     pub fn absorb(&mut self, other: Written) {
         self.contents.absorb(other.contents);
+        for (member, contents) in other.members {
+            self.members.entry(member).or_default().absorb(contents);
+        }
         self.checkpoint =
             self.checkpoint.take().into_iter().chain(other.checkpoint).max_by(|a, b| a.0.cmp(&b.0));
         other.newest.into_iter().for_each(|time| self.reach(&time));
@@ -67,7 +82,7 @@ impl Written {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.contents.updates() + self.spills + self.dropped == 0
+        self.all().map(Contents::updates).sum::<u64>() + self.spills + self.dropped == 0
             && self.checkpoint.is_none()
             && self.newest.is_none()
     }

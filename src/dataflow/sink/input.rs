@@ -133,3 +133,12 @@ impl<T: ShardTime> Convert<T> for Vec<UpdateBatch<T>> {
         })
     }
 }
+
+/// A frontier without data, which is all the input that a group itself has.
+impl<T: ShardTime> Convert<T> for Vec<()> {
+    type Pending = ();
+
+    fn convert(&mut self, _: &[T], (): &mut (), _: &mut Converted<T>) -> Result<()> {
+        Ok(())
+    }
+}

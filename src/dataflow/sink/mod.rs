@@ -30,13 +30,15 @@
 //! An empty upper would seal the shard, so unless the user asked for that, its commit ends just past
 //! the newest update instead.
 //!
-//! [`persist`] wires the three together. They share a [`state`] on each worker, where [`status`] brings
+//! [`persist`] wires the three together, and [`group`] does for several shards that commit as one.
+//! They share a [`state`] on each worker, where [`status`] brings
 //! the leader's news of each commit, and the user holds them by a [`handle`].
 
 mod admission;
 mod append;
 mod commit_thread;
 mod durable;
+mod group;
 mod handle;
 mod hollow;
 mod input;
@@ -49,6 +51,7 @@ mod write;
 mod write_thread;
 
 pub use append::append_batches;
+pub use group::GroupSink;
 pub use handle::Sink;
 pub use hollow::HollowBatch;
 pub use input::SinkInput;

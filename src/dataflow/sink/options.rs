@@ -25,6 +25,8 @@ pub struct PersistOptions<T> {
     /// The upper that the shard must have at the start, if any.
     pub(crate) expected: Option<Antichain<T>>,
     pub(crate) on_checkpoint: Option<CheckpointHook>,
+    /// The leader's claim to be the only writer, if it has made one.
+    pub(crate) claim: Option<uuid::Uuid>,
 }
 
 impl<T> Default for PersistOptions<T> {
@@ -36,6 +38,7 @@ impl<T> Default for PersistOptions<T> {
             retain: None,
             expected: None,
             on_checkpoint: None,
+            claim: None,
         }
     }
 }

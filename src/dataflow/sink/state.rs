@@ -12,16 +12,17 @@ use parking_lot::Mutex;
 use timely::Bincode;
 use timely::dataflow::Scope;
 use timely::dataflow::operators::generic::builder_rc::OperatorBuilder;
+use uuid::Uuid;
 
 use super::options::PersistOptions;
 use super::status::{CommitReport, SinkStatus, StatusMessage};
-use crate::batch::{Layout, PartStore};
+use crate::batch::Layout;
 use crate::codec::RowType;
-use crate::commit::{Mode, SinkStats, Target, upsert};
+use crate::commit::{Committer, GroupCommitter, Mode, SinkStats, Target, upsert};
 use crate::dataflow::failure::EndGate;
 use crate::dataflow::{different_stores, leader};
 use crate::error::{Result, err};
-use crate::shard::Core;
+use crate::shard::{Core, State};
 use crate::time::{Frontier, ShardTime, Time};
 
 /// The shard as this worker found it when it built the sink.
@@ -29,9 +30,26 @@ pub(super) struct ShardAtStart {
     pub upper: Frontier,
     /// The layout of the sink's input.
     pub layout: Arc<Layout>,
-    pub row_type: Option<Arc<RowType>>,
     /// An update from here on that is before `upper` cannot be a replay, and is an error.
     pub unwritten: Option<Time>,
+}
+
+/// A member that a group's sink writes to, and how many of its newest times stay readable, if not all.
+pub(crate) type SinkMember = (Arc<Core>, Option<u64>);
+
+/// This worker's writer of one shard, as it was at the start.
+#[derive(Clone)]
+pub(super) struct SinkOutput {
+    pub target: Target,
+    pub row_type: Option<Arc<RowType>>,
+}
+
+impl SinkOutput {
+    fn new<T>(core: &Arc<Core>, state: &State, options: &PersistOptions<T>) -> Self {
+        let mut target = Target::new(core, state, &options.buffer);
+        (target.seal, target.retain, target.claim) = (options.seal, options.retain, options.claim);
+        Self { target, row_type: state.row_type.clone() }
+    }
 }
 
 pub(super) struct SinkState<T: ShardTime> {
@@ -44,8 +62,13 @@ pub(super) struct SinkState<T: ShardTime> {
     pub status: SinkStatus<T>,
     /// On the leader, the counts as of the last commit, whether or not that has been reported.
     pub tally: Arc<Mutex<SinkStats>>,
-    /// Holds this worker's lease until all of its parts are committed.
-    target: RefCell<Option<Target>>,
+    /// The shard or group, and then the group's members. They hold this worker's leases until all of its
+    /// parts are committed, and are gone after that.
+    outputs: RefCell<Vec<SinkOutput>>,
+    /// The id of each output, and the version of its schema.
+    schemas: Vec<(Uuid, u32)>,
+    /// Whether the updates of the next commit are the members' whole contents.
+    pub replaces: Cell<bool>,
     /// The user's checkpoints, until `write_batches` takes them.
     pub checkpoints: RefCell<Vec<(T, Arc<str>)>>,
     /// Whether `append_batches` waits for so many descriptions that no more should be minted.
@@ -58,15 +81,24 @@ impl<T: ShardTime> SinkState<T> {
     pub fn new(
         scope: Scope<'_, T>,
         core: &Arc<Core>,
+        members: &[SinkMember],
         mut options: PersistOptions<T>,
         gate: &Rc<EndGate<T>>,
     ) -> Rc<Self> {
-        let state = core.state().unwrap_or_else(|error| {
-            gate.failure.fail(error);
-            core.last_seen()
-        });
-        let mut target = Target::new(core, &state, &options.buffer);
-        (target.seal, target.retain) = (options.seal, options.retain);
+        let look = |core: &Core| {
+            core.state().unwrap_or_else(|error| {
+                gate.failure.fail(error);
+                core.last_seen()
+            })
+        };
+        let state = look(core);
+        let mut outputs = vec![SinkOutput::new(core, &state, &options)];
+        for (member, retain) in members {
+            let mut output = SinkOutput::new(member, &look(member), &options);
+            output.target.retain = retain.or(options.retain);
+            outputs.push(output);
+        }
+        let target = &mut outputs[0].target;
         (target.on_checkpoint, options.buffer) =
             (options.on_checkpoint.take(), target.options.clone());
         if let Mode::Upsert(_) = options.mode {
@@ -76,7 +108,6 @@ impl<T: ShardTime> SinkState<T> {
         let start = ShardAtStart {
             upper: state.upper.clone(),
             layout: Arc::clone(&target.layout),
-            row_type: state.row_type.clone(),
             unwritten: state.time.unwritten_epoch(&state.upper, stored),
         };
 
@@ -92,7 +123,9 @@ impl<T: ShardTime> SinkState<T> {
             gate: Rc::clone(gate),
             status: SinkStatus::new(peers),
             tally: Arc::default(),
-            target: RefCell::new(Some(target)),
+            schemas: schemas(outputs.iter().map(|output| &output.target)),
+            outputs: RefCell::new(outputs),
+            replaces: Cell::new(false),
             checkpoints: RefCell::default(),
             is_backlogged: Cell::new(false),
         });
@@ -100,7 +133,12 @@ impl<T: ShardTime> SinkState<T> {
             sink.status.broadcast(StatusMessage::Shard(core.id));
         }
         if scope.index() == sink.leader {
-            sink.guard(|| sink.report_start());
+            sink.guard(|| {
+                members
+                    .iter()
+                    .try_for_each(|(member, _)| core.member_in(&state, member).map(drop))?;
+                sink.report_start()
+            });
         }
         let own = Rc::clone(&sink);
         builder.build_reschedule(|_| {
@@ -124,14 +162,20 @@ impl<T: ShardTime> SinkState<T> {
         }
     }
 
-    /// This worker's writer of the shard, as it was at the start.
-    pub fn target(&self) -> Result<Target> {
-        self.target.borrow().clone().ok_or_else(|| err!(InvalidInput, "the sink has ended"))
+    /// The output with this number: 0 for the shard or group, and the members from 1 on. `None` once
+    /// the sink has ended.
+    pub fn output(&self, number: usize) -> Option<SinkOutput> {
+        self.outputs.borrow().get(number).cloned()
     }
 
-    /// Where this worker's parts go.
-    pub fn parts(&self) -> Result<PartStore> {
-        self.target().map(|target| target.parts)
+    /// What commits all outputs as one.
+    pub fn committer(&self) -> Result<GroupCommitter> {
+        let outputs = self.outputs.borrow();
+        let new =
+            |output: &SinkOutput| Committer::new(output.target.clone(), self.options.mode.clone());
+        let head =
+            outputs.first().map(new).ok_or_else(|| err!(InvalidInput, "the sink has ended"))?;
+        Ok(GroupCommitter { head, members: outputs[1..].iter().map(new).collect() })
     }
 
     /// Runs a step of an operator while the sink is neither done nor failed, and fails the dataflow if
@@ -150,8 +194,7 @@ impl<T: ShardTime> SinkState<T> {
             return Err(self.core.overtaken(&expected, upper));
         }
         self.status.broadcast(StatusMessage::Report(CommitReport {
-            shard: self.core.id,
-            schema: layout.schema.version(),
+            schemas: self.schemas.clone(),
             durable: upper.clone(),
             stats: SinkStats::default(),
             is_last: upper.is_empty(),
@@ -160,10 +203,10 @@ impl<T: ShardTime> SinkState<T> {
     }
 
     fn receive(&self, message: StatusMessage) -> Result<()> {
+        let ids = |schemas: &[(Uuid, u32)]| schemas.iter().map(|(id, _)| *id).collect::<Vec<_>>();
         match message {
-            StatusMessage::Shard(shard) | StatusMessage::Report(CommitReport { shard, .. })
-                if shard != self.core.id =>
-            {
+            StatusMessage::Shard(shard) if shard != self.core.id => return Err(different_stores()),
+            StatusMessage::Report(report) if ids(&report.schemas) != ids(&self.schemas) => {
                 return Err(different_stores());
             }
             StatusMessage::Shard(_) => {}
@@ -171,7 +214,9 @@ impl<T: ShardTime> SinkState<T> {
                 self.status.note_awaited(&time);
                 self.gate.wake();
             }
-            StatusMessage::Report(report) if report.schema < self.start.layout.schema.version() => {
+            StatusMessage::Report(report)
+                if report.schemas.iter().zip(&self.schemas).any(|(theirs, ours)| theirs < ours) =>
+            {
                 return Err(err!(
                     SchemaChanged,
                     "its columns changed as the workers built the sink: start again"
@@ -180,7 +225,7 @@ impl<T: ShardTime> SinkState<T> {
             StatusMessage::Report(report) => {
                 self.status.note_commit(&report);
                 if report.is_last {
-                    self.target.take();
+                    self.outputs.take();
                     self.gate.set_done();
                 }
             }
@@ -201,4 +246,9 @@ impl<T: ShardTime> SinkState<T> {
             });
         }
     }
+}
+
+/// The id of each target's shard, and the version of the schema that it writes.
+pub(super) fn schemas<'a>(targets: impl Iterator<Item = &'a Target>) -> Vec<(Uuid, u32)> {
+    targets.map(|target| (target.core.id, target.layout.schema.version())).collect()
 }

@@ -23,9 +23,8 @@ use crate::time::{Frontier, ShardTime, Time, frontier};
 /// Where the shard stands: at the start, and after each commit.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct CommitReport {
-    pub shard: Uuid,
-    /// The version of the schema under which the leader commits.
-    pub schema: u32,
+    /// The shard and any members, each with the version of the schema under which the leader commits.
+    pub schemas: Vec<(Uuid, u32)>,
     pub durable: Frontier,
     pub stats: SinkStats,
     /// Whether there will be no more commits.

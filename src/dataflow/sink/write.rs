@@ -28,10 +28,10 @@ use timely::scheduling::SyncActivator;
 use super::admission::Admission;
 use super::handle::Sink;
 use super::hollow::{HollowBatch, Written};
-use super::input::{Converted, SinkInput};
-use super::state::SinkState;
+use super::input::{Convert, Converted, SinkInput};
+use super::state::{SinkOutput, SinkState};
 use super::write_thread::{CutOutcome, WriteThread};
-use crate::batch::{BatchWriter, Chunks, Share};
+use crate::batch::{BatchWriter, Chunks, PartStore, Share};
 use crate::error::{Error, Result, err};
 use crate::time::frontier::{self, join, reaches};
 use crate::time::{Description, Frontier, ShardTime, Time};
@@ -51,6 +51,16 @@ pub fn write_batches<'scope, T: ShardTime, C: SinkInput<T>>(
     updates: Stream<'scope, T, C>,
     descriptions: Stream<'scope, T, Vec<Description<T>>>,
 ) -> Stream<'scope, T, Vec<HollowBatch<T>>> {
+    write_output(sink, 0, updates, descriptions)
+}
+
+/// [`write_batches`] for the sink's [output](SinkState::output) with this number.
+pub(super) fn write_output<'scope, T: ShardTime, C: Convert<T>>(
+    sink: &Sink<T>,
+    number: usize,
+    updates: Stream<'scope, T, C>,
+    descriptions: Stream<'scope, T, Vec<Description<T>>>,
+) -> Stream<'scope, T, Vec<HollowBatch<T>>> {
     let (sink, scope) = (Rc::clone(&sink.state), updates.scope());
     let mut builder = OperatorBuilder::new("write_batches".to_owned(), scope);
     let (mut output, batches) = builder.new_output::<Vec<HollowBatch<T>>>();
@@ -60,7 +70,7 @@ pub fn write_batches<'scope, T: ShardTime, C: SinkInput<T>>(
     let address = builder.operator_info().address;
     // It is dropped once the sink has ended or failed, which stops its thread and frees its memory.
     let mut running =
-        Some(WorkerWriter::new(&sink, scope.worker().sync_activator_for(address.to_vec())));
+        WorkerWriter::new(&sink, number, scope.worker().sync_activator_for(address.to_vec()));
     sink.gate.watch(scope.activator_for(address));
 
     builder.build(move |capabilities| {
@@ -106,6 +116,9 @@ pub fn write_batches<'scope, T: ShardTime, C: SinkInput<T>>(
 /// One worker's state. A description goes from `waiting` to `writing`, and then out as a batch.
 struct WorkerWriter<T: ShardTime> {
     sink: Rc<SinkState<T>>,
+    /// The number of the output, and where this worker's parts of it go.
+    number: usize,
+    parts: PartStore,
     /// This worker's share of the memory budget.
     share: Share,
     /// The input as pages, before they are admitted.
@@ -124,19 +137,22 @@ struct WorkerWriter<T: ShardTime> {
 }
 
 impl<T: ShardTime> WorkerWriter<T> {
-    fn new(sink: &Rc<SinkState<T>>, activator: SyncActivator) -> Self {
+    fn new(sink: &Rc<SinkState<T>>, number: usize, activator: SyncActivator) -> Option<Self> {
+        let SinkOutput { target, row_type } = sink.output(number)?;
         let (share, start) = (Share::join(sink.options.buffer.clone()), &sink.start);
         let is_total = start.layout.time.is_total();
-        Self {
+        Some(Self {
+            number,
+            parts: target.parts,
             converted: Converted {
-                layout: Arc::clone(&start.layout),
-                row_type: start.row_type.clone(),
+                layout: target.layout,
+                row_type,
                 page_bytes: share.sizes().page,
                 pages: Vec::new(),
                 checkpoints: Vec::new(),
             },
             admission: Admission::new(
-                &sink.core.name,
+                &target.core.name,
                 sink.resume(),
                 start.unwritten.clone(),
                 is_total,
@@ -149,7 +165,7 @@ impl<T: ShardTime> WorkerWriter<T> {
             activator: Some(activator),
             waiting: VecDeque::new(),
             writing: VecDeque::new(),
-        }
+        })
     }
 
     /// Keeps what is new of the converted input, and of the user's checkpoints.
@@ -162,9 +178,9 @@ impl<T: ShardTime> WorkerWriter<T> {
                 self.hand_over()?;
             }
         }
-        for (time, state) in
-            self.converted.checkpoints.drain(..).chain(self.sink.checkpoints.take())
-        {
+        // The user's checkpoints are the group's, and no member's.
+        let users = if self.number == 0 { self.sink.checkpoints.take() } else { Vec::new() };
+        for (time, state) in self.converted.checkpoints.drain(..).chain(users) {
             let time = self.sink.start.layout.time.erase(&time)?;
             if self.admission.admit_checkpoint(&time)? {
                 self.checkpoints.push((time, state));
@@ -177,7 +193,7 @@ impl<T: ShardTime> WorkerWriter<T> {
     /// is full, which is how slow storage holds the dataflow back.
     fn hand_over(&mut self) -> Result<&mut WriteThread> {
         if let Some(activator) = self.activator.take() {
-            let (layout, parts) = (&self.converted.layout, self.sink.parts()?);
+            let (layout, parts) = (&self.converted.layout, self.parts.clone());
             let writer = BatchWriter::new(layout, parts, self.share.clone())?;
             self.thread = Some(WriteThread::start(writer, activator)?);
         }
@@ -211,6 +227,9 @@ impl<T: ShardTime> WorkerWriter<T> {
             batch.written.dropped = std::mem::take(&mut self.admission.dropped);
         }
         finished.retain(|batch| !batch.written.is_empty());
+        for HollowBatch { written, .. } in finished.iter_mut().filter(|_| self.number > 0) {
+            written.members.insert(self.number, std::mem::take(&mut written.contents));
+        }
         Ok(finished)
     }
 

@@ -220,9 +220,8 @@ impl MultiIngest {
     /// Says that `state` covers the rows of all routes so far, but for full refreshes. It fails if
     /// this run has used [`checkpoint`](Self::checkpoint).
     ///
-    /// The state is kept in a shard of its own, `_SOURCE_state_…`, and commits after the rows. If a
-    /// crash comes in between, readers see rows that it does not cover. The next start retracts those
-    /// that were appended. An upsert keeps them, and comes to the same rows when they are sent again.
+    /// The state is kept in a shard of its own, `_SOURCE_state_…`, and commits in one record with the rows.
+    /// The routes' shards share their upper, so snapshots of several as of one time agree.
     pub fn checkpoint_all(&mut self, state: Option<String>) -> Result<()> {
         self.check_kind_of_state(true)?;
         self.intake.checkpoint_all(state)?;

@@ -164,7 +164,15 @@ impl Intake {
         if self.routes.iter().any(|route| route.incremental) {
             self.shared = Some(state);
         }
-        self.make_due(None, |_, own| own.incremental)
+        self.make_due(None, |_, own| own.incremental)?;
+        // These shards are a group, so they go on at one time.
+        let covered = self.routes.iter().filter(|route| route.incremental);
+        let time = covered.map(|route| route.time).max().unwrap_or(0);
+        for route in self.routes.iter_mut().filter(|route| route.incremental) {
+            route.time = time;
+            route.due.iter_mut().for_each(|due| due.upper = time);
+        }
+        Ok(())
     }
 
     /// Makes the rows of all routes but the `unfinished` due, after the source has been read to its end.

@@ -5,13 +5,12 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::destination::Destination;
 use super::options::{Loaded, StepOptions};
 use super::plan::Step;
-use crate::batch::Run;
+use crate::batch::SentRun;
 use crate::error::{Error, Result};
 use crate::shard::{Arrow, Shard, State};
 use crate::time::{Frontier, Time};
@@ -23,17 +22,15 @@ pub(super) struct StepWindow {
     /// As JSON, since a schema does not pass through timely's encoding.
     pub step: String,
     pub from: Frontier,
-    /// Each with its inline updates, which a run does not serialize.
-    pub runs: Vec<(Run, Bytes)>,
+    pub runs: Vec<SentRun>,
 }
 
 impl StepWindow {
     pub fn new(shard: &str, step: &Step, state: &State, from: Frontier) -> Result<Self> {
-        let runs = state.runs.iter().filter(|run| !run.span.none_beyond(&from));
         Ok(Self {
             shard: shard.to_owned(),
             step: serde_json::to_string(step).map_err(Error::internal)?,
-            runs: runs.map(|run| (Run::clone(run), run.inline.clone())).collect(),
+            runs: SentRun::beyond(&state.runs, &from),
             from,
         })
     }

@@ -5,7 +5,6 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use differential_dataflow::lattice::Lattice;
 use timely::dataflow::operators::Input;
 use timely::worker::Worker;
 
@@ -14,10 +13,10 @@ use super::loader::{StepLoader, StepUpdates};
 use super::options::Loaded;
 use super::plan::{Step, StepCounts};
 use super::window::{LoadRun, Order, StepWindow};
-use crate::batch::{Layout, Pages, Run, Scan, Share};
+use crate::batch::{Layout, Pages, Scan};
 use crate::dataflow::cluster::agree;
 use crate::error::{Error, ErrorKind, Result, catch_panic, err};
-use crate::time::{Frontier, Time};
+use crate::time::Time;
 use crate::{BufferOptions, UpdateBatch};
 
 impl LoadRun {
@@ -97,43 +96,12 @@ impl LoadRun {
         let core =
             &shard.ok_or_else(|| crate::dataflow::different_stores().context(&window.shard))?.core;
         let layout = Layout::new(Arc::new(step.next.schema.clone()), core.layout().time.clone());
-        let runs: Vec<Run> =
-            window.runs.into_iter().map(|(run, inline)| Run { inline, ..run }).collect();
-        let (from, to) = (window.from, step.next.upper.clone().into());
-        let scan = Scan { from, to, ..Scan::all(core.storage(), &layout) };
-        let (index, memory) = (worker.index(), self.options.memory);
-
-        // Insertions alone need no merge: the parts can be read side by side.
-        if runs.iter().all(|run| run.retractions == 0) {
-            let page_bytes = (memory / 256).clamp(4 << 10, 512 << 10);
-            let largest =
-                runs.iter().flat_map(|run| &run.parts).map(|part| part.memory as usize).max();
-            let fitting = memory / 2 / (largest.unwrap_or(0) + 8 * page_bytes);
-            let (turn, readers) = self.turn(worker, fitting);
-            let split = |run: Run| match run.is_inline() {
-                true => vec![run],
-                false => run.parts.iter().map(|part| run.only(part)).collect(),
-            };
-            let own = runs
-                .into_iter()
-                .flat_map(split)
-                .enumerate()
-                .filter(move |(at, _)| Some(at % readers) == turn);
-            return Ok((
-                layout,
-                Box::new(own.flat_map(move |(_, run)| scan.source(&run, page_bytes).pages)),
-            ));
-        }
-        if index > 0 {
-            return Ok((layout, Box::new(std::iter::empty())));
-        }
-        // With all updates at one time, each row comes once, with its net change.
-        let last =
-            runs.iter().fold(layout.time.minimum(), |last, run| last.join(&run.span.greatest));
-        let scan =
-            Scan { advance: Frontier::from_elem(last), threads: worker.peers().min(8), ..scan };
-        let share = Share::join(core.buffer_options(&BufferOptions::default().memory(memory)));
-        Ok((layout, scan.counted(&runs, share)?))
+        let (from, to, threads) =
+            (window.from, step.next.upper.clone().into(), worker.peers().min(8));
+        let scan = Scan { from, to, threads, ..Scan::all(core.storage(), &layout) };
+        let options = core.buffer_options(&BufferOptions::default().memory(self.options.memory));
+        let pages = scan.shared(&window.runs, &options, |fitting| self.turn(worker, fitting))?;
+        Ok((layout, pages))
     }
 }
 
