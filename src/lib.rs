@@ -49,5 +49,5 @@ pub use {arrow_array, arrow_schema, differential_dataflow, timely};
 
 /// Compiles and runs the code in the manual.
 #[cfg(doctest)]
-#[doc = concat!(include_str!("../README.md"), include_str!("../docs/testing.md"))]
+#[doc = concat!(include_str!("../README.md"), include_str!("../docs/testing.md"), include_str!("../docs/jobs.md"))]
 struct Manual;

@@ -124,9 +124,12 @@ impl Core {
     pub(super) fn check_alive(&self, state: &State) -> Result<()> {
         match state.id == self.id && !state.deleted {
             true => Ok(()),
-            false => {
-                Err(err!(NotFound, naming &self.name, "{} was deleted: open it again to start anew", self.title()))
-            }
+            false => Err(err!(
+                NotFound,
+                naming & self.name,
+                "{} was deleted: open it again to start anew",
+                self.title()
+            )),
         }
     }
 
@@ -153,10 +156,10 @@ impl Core {
     pub(crate) fn overtaken(&self, expected: &Frontier, actual: &Frontier) -> Error {
         let (name, expected) = (self.title(), show(expected));
         match actual.is_empty() {
-            true => err!(Sealed, naming &self.name, "{name} is sealed, and takes no more updates"),
+            true => err!(Sealed, naming & self.name, "{name} is sealed, and takes no more updates"),
             false => err!(
                 Conflict,
-naming &self.name,
+                naming & self.name,
                 "{name} is at {}, not at {expected}: another writer has used it; stop that one, and start again",
                 show(actual)
             ),

@@ -102,7 +102,13 @@ impl Core {
     pub(crate) fn member_in<'a>(&self, group: &'a State, member: &Core) -> Result<&'a State> {
         let state = group.member(member.id).map(|state| &**state);
         state.ok_or_else(|| match self.kind {
-            LogKind::Group => err!(InvalidInput, naming &self.name, "{} is not in {}", member.title(), self.title()),
+            LogKind::Group => err!(
+                InvalidInput,
+                naming & self.name,
+                "{} is not in {}",
+                member.title(),
+                self.title()
+            ),
             // These add their members themselves.
             LogKind::Shard | LogKind::Job => {
                 err!(
@@ -126,7 +132,7 @@ impl Core {
             true => Ok(()),
             false => Err(err!(
                 Conflict,
-                naming &self.name,
+                naming & self.name,
                 "another copy of {} has started, so this one is fenced off and commits nothing more",
                 self.title()
             )),

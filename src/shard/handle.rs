@@ -76,7 +76,12 @@ impl<D, T: ShardTime> Shard<D, T> {
     pub(crate) fn new(core: Arc<Core>) -> Result<Self> {
         let stored = core.layout().time.clone();
         if let Some(wanted) = T::time_type().filter(|wanted| *wanted != stored) {
-            return Err(err!(TypeMismatch, naming &core.name, "{} has times of {stored}, not {wanted}", core.title()));
+            return Err(err!(
+                TypeMismatch,
+                naming & core.name,
+                "{} has times of {stored}, not {wanted}",
+                core.title()
+            ));
         }
         Ok(Self {
             settle: Arc::new(SettleOnDrop(Arc::clone(&core))),

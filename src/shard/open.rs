@@ -353,7 +353,9 @@ impl Store {
             let seqno = match self.find(kind, name)? {
                 Found::Live(core) => break core,
                 _ if attempts.next().is_none() => {
-                    return Err(err!(Conflict, naming name, "{kind} `{name}` was deleted as it was created"));
+                    return Err(
+                        err!(Conflict, naming name, "{kind} `{name}` was deleted as it was created"),
+                    );
                 }
                 // The old shard's parts go first: once the log is the new one's, nothing leads to them.
                 Found::Deleted(log) => {

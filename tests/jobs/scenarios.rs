@@ -110,7 +110,9 @@ fn death_at_any_write_skips_and_repeats_nothing() {
         sales.clone().write("copy");
         sales.sum("total").write("totals");
     };
-    for (has_run, fault) in [(false, Fault::Refuse), (true, Fault::Refuse), (true, Fault::LoseReply)] {
+    for (has_run, fault) in
+        [(false, Fault::Refuse), (true, Fault::Refuse), (true, Fault::LoseReply)]
+    {
         for fatal in 0.. {
             let (world, faults) = (World::default(), Faults::default());
             sell(&world.healthy(), &[(1, 10)]);

@@ -280,3 +280,16 @@ impl WriteArgs {
         self.deleted_when.iter().fold(options, IngestOptions::deleted_when)
     }
 }
+
+/// What a name stands for, if it is not a shard.
+#[derive(Args, Clone, Copy)]
+#[group(multiple = false)]
+pub struct KindArgs {
+    /// The name is that of a group
+    #[arg(long)]
+    pub group: bool,
+
+    /// The name is that of a job
+    #[arg(long)]
+    pub job: bool,
+}

@@ -80,3 +80,12 @@ fn airbyte(saved: &Value) -> Option<(String, String)> {
     };
     Some((source, state))
 }
+
+/// A frontier as its times, or `sealed`.
+pub fn frontier(times: &[timely_persist::Time]) -> String {
+    if times.is_empty() {
+        "sealed".to_owned()
+    } else {
+        times.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ")
+    }
+}

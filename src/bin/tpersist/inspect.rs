@@ -4,16 +4,19 @@ use clap::Args;
 use indicatif::{HumanBytes, HumanCount};
 use timely_persist::{Error, ErrorKind, Result, ShardInfo, Store, Time};
 
-use crate::args::StoreArgs;
-use crate::describe;
+use crate::args::{KindArgs, StoreArgs};
+use crate::describe::{self, frontier};
+use crate::inspect_jobs;
 use crate::output::{count, print, printable, table};
 
 /// How many parts are shown to a person.
 const PARTS_SHOWN: usize = 10;
 
-/// Show a store's shards, or all about one
+/// Show a store's shards, groups and jobs, or all about one
 #[derive(Args)]
-#[command(after_help = "Example:\n  tpersist inspect data orders --json")]
+#[command(
+    after_help = "Example:\n  tpersist inspect data orders --json\n  tpersist inspect data --job revenue"
+)]
 pub struct Inspect {
     #[command(flatten)]
     store: StoreArgs,
@@ -21,7 +24,10 @@ pub struct Inspect {
     /// The shard [default: list them all]
     shard: Option<String>,
 
-    /// Print JSON: an object for a shard, an array of them for a store
+    #[command(flatten)]
+    kind: KindArgs,
+
+    /// Print JSON: an object for a name, or else an array of all shards, groups or jobs
     #[arg(long)]
     json: bool,
 }
@@ -35,14 +41,6 @@ fn print_json(value: &impl serde::Serialize) -> Result<()> {
         serde_json::to_string_pretty(value)
             .map_err(|cause| Error::new(ErrorKind::Internal, cause))?,
     )
-}
-
-fn frontier(times: &[Time]) -> String {
-    if times.is_empty() {
-        "sealed".to_owned()
-    } else {
-        times.iter().map(Time::to_string).collect::<Vec<_>>().join(" ")
-    }
 }
 
 fn overview(shards: &[ShardInfo]) -> String {
@@ -83,6 +81,9 @@ fn details(shard: &ShardInfo) -> String {
         ("Stored", format!("{}, {}", count(shard.updates, "update"), HumanBytes(shard.bytes))),
         ("Layout", format!("{runs}: {parts}{inline}")),
     ];
+    facts.extend(
+        shard.group.as_ref().map(|group| ("Commits with", printable(&group.replacen('/', " ", 1)))),
+    );
     facts.extend(shard.row_type.as_ref().map(|rows| ("Rows", printable(rows))));
     facts.extend(
         shard.holds.iter().map(|(name, time)| ("Hold", format!("{} at {time}", printable(name)))),
@@ -130,18 +131,58 @@ fn details(shard: &ShardInfo) -> String {
     sections.join("\n\n")
 }
 
+/// Describes each of `names`. One that is damaged does not hide the others: its error goes to `outcome`.
+fn each<Info>(
+    names: Vec<String>,
+    info: impl Fn(&str) -> Result<Info>,
+    outcome: &mut Result<()>,
+) -> Vec<Info> {
+    let mut all = Vec::new();
+    for name in names {
+        *outcome = outcome.clone().and(info(&name).map(|own| all.push(own)));
+    }
+    all
+}
+
 impl Inspect {
+    fn show<Info: serde::Serialize + ?Sized>(
+        &self,
+        info: &Info,
+        text: impl Fn(&Info) -> String,
+    ) -> Result<()> {
+        if self.json { print_json(&info) } else { print(text(info)) }
+    }
+
     pub fn run(self) -> Result<()> {
-        let store = self.store.open_to_read()?;
-        if let Some(name) = &self.shard {
-            let shard = info(&store, name)?;
-            return if self.json { print_json(&shard) } else { print(details(&shard)) };
+        let (store, KindArgs { group, job }) = (self.store.open_to_read()?, self.kind);
+        let group_info = |name: &str| store.open_group::<Time>(name)?.info();
+        let groups =
+            |outcome: &mut _| Ok::<_, Error>(each(store.group_names()?, group_info, outcome));
+        let jobs = |outcome: &mut _| {
+            Ok::<_, Error>(each(store.job_names()?, |name| store.job_info(name), outcome))
+        };
+        let mut outcome: Result<()> = Ok(());
+        match &self.shard {
+            Some(name) if group => self.show(&group_info(name)?, inspect_jobs::group),
+            Some(name) if job => self.show(&store.job_info(name)?, inspect_jobs::job),
+            Some(name) => self.show(&info(&store, name)?, details),
+            None if group => self.show(&groups(&mut outcome)?[..], inspect_jobs::groups),
+            None if job => self.show(&jobs(&mut outcome)?[..], inspect_jobs::jobs),
+            None => {
+                let mut shards =
+                    each(store.shard_names()?, |name| info(&store, name), &mut outcome);
+                if self.json {
+                    return print_json(&shards).and(outcome);
+                }
+                let (groups, jobs) = (groups(&mut outcome)?, jobs(&mut outcome)?);
+                // A job's line has the size of its state.
+                shards.retain(|shard| jobs.iter().all(|job| !job.state.contains(&shard.name)));
+                let mut sections = vec![overview(&shards)];
+                sections.extend((!groups.is_empty()).then(|| inspect_jobs::groups(&groups)));
+                sections.extend((!jobs.is_empty()).then(|| inspect_jobs::jobs(&jobs)));
+                print(sections.join("\n\n"))
+            }
         }
-        // One damaged shard does not hide the others.
-        let (mut shards, mut outcome) = (Vec::new(), Ok(()));
-        for name in store.shard_names()? {
-            outcome = outcome.and(info(&store, &name).map(|shard| shards.push(shard)));
-        }
-        if self.json { print_json(&shards) } else { print(overview(&shards)) }.and(outcome)
+        .and(outcome)
     }
 }

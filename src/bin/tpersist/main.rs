@@ -9,6 +9,7 @@ mod flags;
 mod gc;
 mod ingest;
 mod inspect;
+mod inspect_jobs;
 mod load;
 mod manage;
 mod output;

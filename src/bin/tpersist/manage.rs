@@ -3,7 +3,7 @@
 use clap::Args;
 use timely_persist::{Result, Time};
 
-use crate::args::ShardArgs;
+use crate::args::{KindArgs, ShardArgs};
 use crate::output::note;
 
 /// Keep a time readable, under a name, or release it
@@ -57,12 +57,19 @@ impl Reset {
     }
 }
 
-/// Delete a shard and all of its rows, for good
+/// Delete a shard and all of its rows for good, or a group or a job
+///
+/// A group's shards stay. So do a job's outputs, while its state and its holds go.
 #[derive(Args)]
-#[command(after_help = "Example:\n  tpersist delete data orders --yes")]
+#[command(
+    after_help = "Example:\n  tpersist delete data orders --yes\n  tpersist delete data --job revenue --yes"
+)]
 pub struct Delete {
     #[command(flatten)]
     target: ShardArgs,
+
+    #[command(flatten)]
+    kind: KindArgs,
 
     /// Confirm that the rows are to be destroyed
     #[arg(long, required = true)]
@@ -71,7 +78,12 @@ pub struct Delete {
 
 impl Delete {
     pub fn run(self) -> Result<()> {
-        self.target.store.open()?.delete_shard(&self.target.shard)?;
+        let (store, name) = (self.target.store.open()?, &self.target.shard);
+        match self.kind {
+            KindArgs { group: true, .. } => store.delete_group(name)?,
+            KindArgs { job: true, .. } => store.delete_job(name)?,
+            _ => store.delete_shard(name)?,
+        }
         note(format_args!("{}: deleted", self.target.shard));
         Ok(())
     }

@@ -20,6 +20,7 @@ pub struct Verify {
 impl Verify {
     pub fn run(self) -> Result<()> {
         let (store, mut damaged) = (self.store.open_to_read()?, 0);
+        let is_whole_store = self.shard.is_none();
         for name in self.shard.map_or_else(|| store.shard_names(), |name| Ok(vec![name]))? {
             let verify = || store.open_shard::<Time>(&name)?.verify();
             let damage = match with_bar(|bar| bar.set_message(printable(&name)), verify) {
@@ -41,6 +42,14 @@ impl Verify {
             damaged += 1;
         }
         match damaged {
+            // A member's check covers its group's log. This is for groups and jobs that have no members.
+            0 if is_whole_store => {
+                store
+                    .group_names()?
+                    .iter()
+                    .try_for_each(|name| store.open_group::<Time>(name).map(drop))?;
+                store.job_names()?.iter().try_for_each(|name| store.job_info(name).map(drop))
+            }
             0 => Ok(()),
             _ => Err(Error::new(
                 ErrorKind::Corrupt,
