@@ -65,7 +65,7 @@ pub(crate) use run_reader::RunReader;
 pub(crate) use scan::Scan;
 pub use schema::Schema;
 pub(crate) use schema::{
-    DecimalLimit, cast_exactly, is_json, json_field, repeat_value, show, spell,
+    DecimalLimit, INVALID, cast_exactly, is_json, json_field, repeat_value, show, spell,
 };
 pub(crate) use shared_read::SentRun;
 pub(crate) use sort::Sorted;

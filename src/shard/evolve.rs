@@ -134,7 +134,8 @@ impl<T: ShardTime> Shard<Arrow, T> {
     /// as null in a new column, and a column that `schema` lacks may be null from now on.
     ///
     /// An integer widens to a larger one or to a decimal, a decimal to more digits, a date to a
-    /// timestamp, and any of them to text. Any other change is a
+    /// timestamp, and any of them to text. The items of a list and the fields of a struct widen
+    /// likewise, and a struct gains fields. Any other change is a
     /// [`TypeMismatch`](crate::ErrorKind::TypeMismatch), and changes nothing.
     ///
     /// A finer timestamp spans fewer years, so widening to one reads the column. If a stored value

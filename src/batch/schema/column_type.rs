@@ -85,6 +85,50 @@ impl Column {
             _ => field,
         }
     }
+
+    /// The same column as if it had always been so, and likewise its items and fields.
+    pub fn anew(&self) -> Self {
+        let kind = match &self.kind {
+            ColumnType::List(item) => ColumnType::List(Box::new(item.anew())),
+            ColumnType::Struct(fields) => {
+                ColumnType::Struct(fields.iter().map(Self::anew).collect())
+            }
+            scalar => scalar.clone(),
+        };
+        Self { name: self.name.clone(), kind, nullable: self.nullable, former: Vec::new() }
+    }
+
+    /// Whether `wider` holds every value of this column, and its nulls.
+    fn widens(&self, wider: &Self) -> bool {
+        self.kind.widens(&wider.kind) && (wider.nullable || !self.nullable)
+    }
+
+    /// This column with the [`join`](ColumnType::join) of both types. Without `other` it may be null.
+    fn join(&self, other: Option<&Self>) -> Self {
+        Self {
+            kind: other.map_or_else(|| self.kind.clone(), |other| self.kind.join(&other.kind)),
+            nullable: self.nullable || other.is_none_or(|other| other.nullable),
+            ..self.clone()
+        }
+    }
+}
+
+/// Where `columns` has the one called `name`. It looks at `position` first, since columns seldom
+/// move, and since the fields of a struct may share a name.
+pub(super) fn find(columns: &[Column], name: &str, position: usize) -> Option<usize> {
+    match columns.get(position) {
+        Some(column) if column.name == name => Some(position),
+        _ => columns.iter().position(|column| column.name == name),
+    }
+}
+
+/// Each of `columns`, with the one of its name among `others`.
+pub(super) fn pairs<'a>(
+    columns: &'a [Column],
+    others: &'a [Column],
+) -> impl Iterator<Item = (&'a Column, Option<&'a Column>)> {
+    let other = |at, column: &Column| find(others, &column.name, at).map(|at| &others[at]);
+    columns.iter().enumerate().map(move |(at, column)| (column, other(at, column)))
 }
 
 const UNITS: [(Unit, TimeUnit); 4] = [
@@ -189,8 +233,8 @@ impl ColumnType {
         }
     }
 
-    /// Whether `wider` holds the values of this type, in the same order. A finer timestamp holds
-    /// only those within its years: see [`Column::may_refuse_former`].
+    /// Whether `wider` holds the values of this scalar type, in the same order. A finer timestamp
+    /// holds only those within its years: see [`Column::may_refuse_former`].
     pub fn widens_in_order(&self, wider: &Self) -> bool {
         match (self, wider) {
             _ if self == wider => true,
@@ -212,6 +256,18 @@ impl ColumnType {
 
     /// The narrowest type that both widen to. Where there is none, `other`.
     pub fn join(&self, other: &Self) -> Self {
+        match (self, other) {
+            (Self::List(own), Self::List(other)) => Self::List(Box::new(own.join(Some(other)))),
+            (Self::Struct(own), Self::Struct(others)) => {
+                let added = pairs(others, own).filter(|(_, known)| known.is_none());
+                let all = pairs(own, others).chain(added);
+                Self::Struct(all.map(|(field, other)| field.join(other)).collect())
+            }
+            _ => self.join_scalars(other),
+        }
+    }
+
+    fn join_scalars(&self, other: &Self) -> Self {
         let decimal = self.digits().zip(other.digits()).map(|(a, b)| {
             let (precision, scale) =
                 ((a.0.max(b.0) + a.1.max(b.1)).min(255) as u8, a.1.max(b.1) as i8);
@@ -231,7 +287,14 @@ impl ColumnType {
 
     /// Whether `wider` holds every value of this type, perhaps spelled out as text.
     pub fn widens(&self, wider: &Self) -> bool {
-        let scalar = !matches!(self, Self::Binary | Self::List(_) | Self::Struct(_));
-        self.widens_in_order(wider) || (scalar && *wider == Self::Text)
+        match (self, wider) {
+            (Self::List(own), Self::List(wider)) => own.widens(wider),
+            (Self::Struct(own), Self::Struct(wider)) => {
+                pairs(own, wider).all(|(own, wider)| wider.is_some_and(|wider| own.widens(wider)))
+                    && pairs(wider, own).all(|(wider, own)| own.is_some() || wider.nullable)
+            }
+            (Self::List(_) | Self::Struct(_), _) => false,
+            _ => self.widens_in_order(wider) || (*self != Self::Binary && *wider == Self::Text),
+        }
     }
 }

@@ -5,6 +5,7 @@
 
 mod column_type;
 mod decimal;
+mod evolve;
 mod json;
 mod text;
 mod widen;
@@ -20,7 +21,7 @@ use column_type::{Column, ColumnType};
 pub(crate) use decimal::DecimalLimit;
 pub(crate) use json::{is_json, json_field};
 use serde::{Deserialize, Serialize};
-pub(crate) use text::{show, spell};
+pub(crate) use text::{INVALID, show, spell};
 
 use crate::error::{Result, err};
 
@@ -91,8 +92,7 @@ impl Schema {
 
     /// The same columns and key without their history, for a new shard.
     pub(crate) fn anew(&self) -> Self {
-        let columns =
-            self.columns.iter().map(|column| Column { former: Vec::new(), ..column.clone() });
+        let columns = self.columns.iter().map(Column::anew);
         Self { columns: columns.collect(), key: self.key.clone(), version: 0, ordered_from: 0 }
     }
 
@@ -156,35 +156,7 @@ impl Schema {
     /// This schema, changed as little as it takes to hold rows of `wanted` too.
     pub(crate) fn evolve(&self, wanted: &Schema) -> Result<Schema> {
         let mut next = self.clone();
-        let mut in_order = true;
-        for column in &mut next.columns {
-            let Some(new) = wanted.columns.iter().find(|new| new.name == column.name) else {
-                column.nullable = true;
-                continue;
-            };
-            column.nullable |= new.nullable;
-            if new.kind.widens(&column.kind) {
-                continue;
-            }
-            if !column.kind.widens(&new.kind) {
-                return Err(err!(
-                    TypeMismatch,
-                    "column `{}` holds {} and cannot become {}: convert the new values, or use a new shard",
-                    column.name,
-                    column.kind.data_type(),
-                    new.kind.data_type()
-                ));
-            }
-            in_order &= column.kind.widens_in_order(&new.kind);
-            column.former.push(std::mem::replace(&mut column.kind, new.kind.clone()));
-        }
-        let added =
-            wanted.columns.iter().filter(|new| self.columns.iter().all(|old| old.name != new.name));
-        next.columns.extend(added.map(|new| Column {
-            nullable: true,
-            former: Vec::new(),
-            ..new.clone()
-        }));
+        let in_order = evolve::evolve(&mut next.columns, &wanted.columns, "")?;
         next.check_width()?;
         if next != *self {
             next.version += 1;
@@ -194,7 +166,8 @@ impl Schema {
     }
 
     /// The narrowest type that holds the values of both, as far as a shard's column can become it.
-    /// At worst that is text. It fails for a type that no shard can hold.
+    /// At worst that is text. Two structs give one with the fields of both. It fails for a type
+    /// that no shard can hold.
     pub fn common_type(stored: &DataType, wanted: &DataType) -> Result<DataType> {
         Ok(ColumnType::new(stored, 0)?.join(&ColumnType::new(wanted, 0)?).data_type())
     }

@@ -22,7 +22,7 @@ const DAY_SECONDS: i64 = 86_400;
 const CYCLE_SECONDS: i64 = 146_097 * DAY_SECONDS;
 
 /// What Arrow prints for a duration that is too long for it.
-const INVALID: &str = "<invalid>";
+pub(crate) const INVALID: &str = "<invalid>";
 
 /// Each value as text.
 pub(crate) fn spell(array: &dyn Array) -> Result<ArrayRef> {

@@ -8,11 +8,11 @@ use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::{Float32Type, Float64Type};
-use arrow_array::{Array, ArrayRef};
+use arrow_array::{Array, ArrayRef, ListArray, StructArray, new_null_array};
 use arrow_schema::{DECIMAL256_MAX_PRECISION, DataType, TimeUnit};
 
 use super::cast_exactly;
-use super::column_type::{Column, ColumnType, Unit};
+use super::column_type::{Column, ColumnType, Unit, find};
 use super::decimal::{DecimalLimit, rescale};
 use super::text::{show, spell};
 use crate::error::{Result, err};
@@ -20,8 +20,12 @@ use crate::error::{Result, err};
 impl Column {
     /// Whether a value of a former type may not fit. Only timestamps trade range for detail.
     pub fn may_refuse_former(&self) -> bool {
-        matches!(self.kind, ColumnType::Timestamp { unit, .. } if unit > Unit::Second)
-            && !self.former.is_empty()
+        match &self.kind {
+            ColumnType::Timestamp { unit, .. } => *unit > Unit::Second && !self.former.is_empty(),
+            ColumnType::List(item) => item.may_refuse_former(),
+            ColumnType::Struct(fields) => fields.iter().any(Self::may_refuse_former),
+            _ => false,
+        }
     }
 
     /// A caller's values as the column's type. `None` if theirs does not widen to it.
@@ -39,12 +43,45 @@ impl Column {
 
     /// Values of a type that widens to one of the column's, as its present type.
     pub fn widen(&self, array: &ArrayRef) -> Result<ArrayRef> {
-        if self.kind != ColumnType::Text {
-            return self.cast(array, &self.kind.data_type());
+        match &self.kind {
+            kind if kind.data_type() == *array.data_type() => Ok(Arc::clone(array)),
+            ColumnType::Text => self.widen_to_text(array),
+            ColumnType::List(item) => {
+                let (_, offsets, items, nulls) = array.as_list::<i32>().clone().into_parts();
+                let items = self.widen_part(item, &items)?;
+                Ok(Arc::new(ListArray::try_new(item.field().into(), offsets, items, nulls)?))
+            }
+            ColumnType::Struct(fields) => self.widen_struct(fields, array.as_struct()),
+            scalar => self.cast(array, &scalar.data_type()),
         }
+    }
+
+    /// Finds `fields` by name. One that `array` lacks is null.
+    fn widen_struct(&self, fields: &[Column], array: &StructArray) -> Result<ArrayRef> {
+        let mut arrays: Vec<_> = vec![None; fields.len()];
+        for (position, (given, values)) in array.fields().iter().zip(array.columns()).enumerate() {
+            if let Some(at) = find(fields, given.name(), position) {
+                arrays[at] = Some(self.widen_part(&fields[at], values)?);
+            }
+        }
+        let or_null = |(values, field): (Option<ArrayRef>, &Column)| {
+            values.unwrap_or_else(|| new_null_array(&field.kind.data_type(), array.len()))
+        };
+        let arrays = arrays.into_iter().zip(fields).map(or_null).collect();
+        let fields = fields.iter().map(Column::field).collect();
+        Ok(Arc::new(StructArray::try_new(fields, arrays, array.nulls().cloned())?))
+    }
+
+    /// The values of one of this column's fields, or its items.
+    fn widen_part(&self, part: &Column, values: &ArrayRef) -> Result<ArrayRef> {
+        let widened = part.accept(values).transpose();
+        let widened = widened.unwrap_or_else(|| part.widen(values));
+        widened.map_err(|error| error.context(format_args!("within column `{}`", self.name)))
+    }
+
+    fn widen_to_text(&self, array: &ArrayRef) -> Result<ArrayRef> {
         // The spelling depends on neither a unit nor a precision, so the roomiest stands for all.
         let spelled_as = match (array.data_type(), self.former.last()) {
-            (DataType::Utf8, _) => return Ok(Arc::clone(array)),
             (DataType::Date32, Some(ColumnType::Timestamp { .. })) => {
                 DataType::Timestamp(TimeUnit::Second, None)
             }

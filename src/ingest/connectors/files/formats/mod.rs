@@ -7,6 +7,7 @@
 //! on where the chunks were cut nor on where a run was resumed.
 
 mod chunk;
+mod columnar;
 mod csv;
 #[cfg(any(test, fuzzing))]
 pub(in crate::ingest) mod fuzz;
@@ -14,7 +15,6 @@ mod json;
 mod layout;
 mod notices;
 mod options;
-mod parquet;
 mod partitions;
 mod plain;
 mod position;

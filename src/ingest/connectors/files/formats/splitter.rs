@@ -5,10 +5,10 @@ use encoding_rs::Encoding;
 
 use super::chunk::{Chunk, Parsed, Spelling};
 use super::json::JsonShape;
+use super::columnar::{self, ColumnarSplitter};
 use super::layout::same_name;
 use super::notices::Notices;
 use super::options::{FileFormat, FileOptions};
-use super::parquet::{self, ParquetSplitter};
 use super::position::{FilePosition, VERSION};
 use super::source::{FileBytes, FileInput};
 use super::text::{self, TextSplitter};
@@ -19,7 +19,7 @@ impl Chunk {
     pub(crate) fn parse(&self, fields: &[Field], notes: &mut Spelling) -> Result<Parsed> {
         match &self.layout {
             Some(layout) => text::parse(self, layout, fields, notes),
-            None => parquet::parse(self, fields),
+            None => columnar::parse(self, fields),
         }
     }
 }
@@ -29,7 +29,7 @@ pub(crate) struct Splitter(FormatSplitter);
 
 enum FormatSplitter {
     Text(Box<TextSplitter>),
-    Parquet(Box<ParquetSplitter>),
+    Columnar(Box<ColumnarSplitter>),
 }
 
 impl Splitter {
@@ -58,7 +58,7 @@ impl Splitter {
             matches!(format, FileFormat::Parquet | FileFormat::Arrow)
         });
         Ok(Self(if parquet {
-            FormatSplitter::Parquet(Box::new(ParquetSplitter::open(source, options, resume)?))
+            FormatSplitter::Columnar(Box::new(ColumnarSplitter::open(source, options, resume)?))
         } else {
             FormatSplitter::Text(Box::new(TextSplitter::open(source, options, resume)?))
         }))
@@ -69,7 +69,7 @@ impl Splitter {
     pub(crate) fn columns(&mut self, known: &[Field]) -> Result<Vec<Field>> {
         match &mut self.0 {
             FormatSplitter::Text(text) => text.columns(known),
-            FormatSplitter::Parquet(parquet) => Ok(parquet.columns(known)),
+            FormatSplitter::Columnar(columnar) => columnar.columns(known),
         }
     }
 
@@ -115,7 +115,7 @@ impl Splitter {
     pub(crate) fn next(&mut self, max_rows: usize) -> Result<Option<Chunk>> {
         match &mut self.0 {
             FormatSplitter::Text(text) => text.next(max_rows.max(1)),
-            FormatSplitter::Parquet(parquet) => parquet.next(max_rows.max(1)),
+            FormatSplitter::Columnar(columnar) => columnar.next(max_rows.max(1)),
         }
     }
 
@@ -123,7 +123,7 @@ impl Splitter {
     pub(crate) fn position(&self) -> FilePosition {
         match &self.0 {
             FormatSplitter::Text(text) => text.position.clone(),
-            FormatSplitter::Parquet(parquet) => parquet.position.clone(),
+            FormatSplitter::Columnar(columnar) => columnar.position.clone(),
         }
     }
 
@@ -131,7 +131,7 @@ impl Splitter {
     pub(crate) fn progress(&self) -> (u64, Option<u64>) {
         match &self.0 {
             FormatSplitter::Text(text) => text.progress(),
-            FormatSplitter::Parquet(parquet) => parquet.progress(),
+            FormatSplitter::Columnar(columnar) => columnar.progress(),
         }
     }
 }

@@ -1,5 +1,6 @@
 //! Whole files, through the splitter and the parser.
 
+mod columnar;
 mod dialects;
 mod guesses;
 mod json;
