@@ -23,6 +23,8 @@ mod cluster;
 #[cfg(feature = "cli")]
 mod cluster_start;
 #[cfg(feature = "cli")]
+mod columnar;
+#[cfg(feature = "cli")]
 mod command;
 #[cfg(feature = "cli")]
 mod durability;

@@ -5,6 +5,7 @@
 
 mod encoding;
 mod read;
+mod wide;
 mod write;
 
 use std::sync::Arc;

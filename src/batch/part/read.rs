@@ -8,13 +8,14 @@ use bytes::Bytes;
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::statistics::StatisticsConverter;
 use parquet::arrow::arrow_reader::{
-    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader,
-    ParquetRecordBatchReaderBuilder, RowSelection, RowSelector,
+    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder, RowSelection,
+    RowSelector,
 };
 use parquet::errors::ParquetError;
 use parquet::file::metadata::PageIndexPolicy;
 use parquet::file::reader::{ChunkReader, Length};
 
+use super::wide::{self, Batches};
 use super::{CHECKSUMS_KEY, FORMAT, FORMAT_KEY, Part};
 use crate::batch::{KeyRange, Layout, Page};
 use crate::error::{Result, err};
@@ -24,6 +25,7 @@ use crate::storage::Storage;
 const SMALL_PART: u64 = 512 << 10;
 
 /// Some ranges of a file, by their offsets.
+#[derive(Clone)]
 struct Fetched {
     len: u64,
     ranges: Vec<(u64, Bytes)>,
@@ -98,7 +100,7 @@ pub(crate) struct PartReader {
     positions: Vec<usize>,
     mask: ProjectionMask,
     groups: Range<usize>,
-    group: Option<ParquetRecordBatchReader>,
+    group: Option<Batches>,
 }
 
 impl PartReader {
@@ -217,7 +219,7 @@ impl PartReader {
         Ok(Fetched { len: self.file.part.bytes, ranges })
     }
 
-    fn open_group(&self, group: usize) -> Result<Option<ParquetRecordBatchReader>> {
+    fn open_group(&self, group: usize) -> Result<Option<Batches>> {
         let selection = self.select(group);
         if selection.as_ref().is_some_and(|selection| !selection.selects_any()) {
             return Ok(None);
@@ -227,17 +229,24 @@ impl PartReader {
             chunk.num_values() * 8 + chunk.unencoded_byte_array_data_bytes().unwrap_or(0)
         });
         let row_bytes = (decoded.sum::<i64>() / facts.num_rows().max(1)).max(1) as usize;
-        let mut builder = ParquetRecordBatchReaderBuilder::new_with_metadata(
-            self.fetch(group)?,
-            self.metadata.clone(),
-        )
-        .with_row_groups(vec![group])
-        .with_projection(self.mask.clone())
-        .with_batch_size((self.page_bytes / row_bytes).clamp(1, 16_384));
-        if let Some(selection) = selection {
-            builder = builder.with_row_selection(selection);
-        }
-        builder.build().map(Some).map_err(|cause| self.file.part.damaged(cause))
+        let fetched = self.fetch(group)?;
+        let open = |columns, rows| {
+            let mut builder = ParquetRecordBatchReaderBuilder::new_with_metadata(
+                fetched.clone(),
+                self.metadata.clone(),
+            )
+            .with_row_groups(vec![group])
+            .with_projection(columns)
+            .with_batch_size(rows);
+            if let Some(selection) = &selection {
+                builder = builder.with_row_selection(selection.clone());
+            }
+            builder.build()
+        };
+        let rows = (self.page_bytes / row_bytes).clamp(1, 16_384);
+        wide::batches(facts, &self.mask, rows, open)
+            .map(Some)
+            .map_err(|cause| self.file.part.damaged(cause))
     }
 }
 

@@ -2,9 +2,9 @@
 
 use arrow_array::RecordBatch;
 use arrow_array::cast::AsArray;
-use arrow_cast::display::{ArrayFormatter, FormatOptions};
 use arrow_schema::Schema;
 
+use super::scalars::{Extremes, Scalars};
 use super::{ExportOptions, json};
 use crate::error::Result;
 
@@ -34,7 +34,7 @@ pub(super) fn header(schema: &Schema, options: &ExportOptions) -> String {
 enum CsvCells<'a> {
     Text(&'a arrow_array::StringArray),
     Nested(json::JsonValues<'a>),
-    Plain(ArrayFormatter<'a>),
+    Plain(Scalars<'a>),
 }
 
 pub(super) fn write(rows: &RecordBatch, options: &ExportOptions, out: &mut String) -> Result<()> {
@@ -43,12 +43,9 @@ pub(super) fn write(rows: &RecordBatch, options: &ExportOptions, out: &mut Strin
         columns.push(match array.as_string_opt() {
             Some(text) => CsvCells::Text(text),
             None if array.data_type().is_nested() => {
-                CsvCells::Nested(json::JsonValues::new(field, array)?)
+                CsvCells::Nested(json::JsonValues::with(field, array, Extremes::Spell)?)
             }
-            None => CsvCells::Plain(ArrayFormatter::try_new(
-                array,
-                &FormatOptions::new().with_display_error(false),
-            )?),
+            None => CsvCells::Plain(Scalars::new(array, Extremes::Spell)?),
         });
     }
     let mut nested = String::new();
@@ -57,7 +54,14 @@ pub(super) fn write(rows: &RecordBatch, options: &ExportOptions, out: &mut Strin
             match cells {
                 _ if array.is_null(row) => out.push_str(&options.null),
                 CsvCells::Text(text) => push_text(text.value(row), options, out),
-                CsvCells::Plain(formatter) => formatter.value(row).write(out)?,
+                CsvCells::Plain(values) => {
+                    let start = out.len();
+                    values.write(row, out)?;
+                    if out.len() == start || out[start..] == options.null {
+                        out.insert(start, '"');
+                        out.push('"');
+                    }
+                }
                 CsvCells::Nested(values) => {
                     nested.clear();
                     values.write(row, &mut nested)?;

@@ -1,10 +1,10 @@
-//! JsonValues as JSON. Arrow's own writer turns `NaN` into null, and JSON text into a string.
+//! Values as JSON. Arrow's own writer turns `NaN` into null, and JSON text into a string.
 
 use arrow_array::cast::AsArray;
 use arrow_array::{Array, ArrayRef, RecordBatch, StringArray};
-use arrow_cast::display::{ArrayFormatter, FormatOptions};
 use arrow_schema::{DataType, Field, Fields};
 
+use super::scalars::{Extremes, Scalars};
 use crate::error::{Error, Result};
 
 fn push_string(text: &str, out: &mut String) -> Result<()> {
@@ -19,9 +19,9 @@ fn push_string(text: &str, out: &mut String) -> Result<()> {
 enum JsonForm<'a> {
     Text(&'a StringArray),
     Json(&'a StringArray),
-    Bare(ArrayFormatter<'a>),
-    Float(ArrayFormatter<'a>),
-    Quoted(ArrayFormatter<'a>),
+    Bare(Scalars<'a>),
+    Float(Scalars<'a>),
+    Quoted(Scalars<'a>),
     List(&'a [i32], Box<JsonValues<'a>>),
     Struct(Objects<'a>),
 }
@@ -33,18 +33,25 @@ pub(crate) struct JsonValues<'a> {
 }
 
 impl<'a> JsonValues<'a> {
+    /// The values for a loader: writing one fails if it has a date that Arrow cannot print.
     pub fn new(field: &Field, array: &'a dyn Array) -> Result<Self> {
-        let formatter =
-            || ArrayFormatter::try_new(array, &FormatOptions::new().with_display_error(false));
+        Self::with(field, array, Extremes::Refuse)
+    }
+
+    pub(super) fn with(field: &Field, array: &'a dyn Array, extremes: Extremes) -> Result<Self> {
+        let formatter = || Scalars::new(array, extremes);
         let kind = match array.data_type() {
             DataType::Utf8 if crate::batch::is_json(field) => JsonForm::Json(array.as_string()),
             DataType::Utf8 => JsonForm::Text(array.as_string()),
             DataType::List(item) => {
                 let list = array.as_list::<i32>();
-                JsonForm::List(list.value_offsets(), Box::new(Self::new(item, list.values())?))
+                JsonForm::List(
+                    list.value_offsets(),
+                    Box::new(Self::with(item, list.values(), extremes)?),
+                )
             }
             DataType::Struct(fields) => {
-                JsonForm::Struct(Objects::of(fields, array.as_struct().columns())?)
+                JsonForm::Struct(Objects::of(fields, array.as_struct().columns(), extremes)?)
             }
             float if float.is_floating() => JsonForm::Float(formatter()?),
             bare if bare.is_numeric() || *bare == DataType::Boolean => JsonForm::Bare(formatter()?),
@@ -63,16 +70,19 @@ impl<'a> JsonValues<'a> {
                 out.extend(text.value(row).split(['\n', '\r']));
             }
             JsonForm::Text(text) | JsonForm::Json(text) => push_string(text.value(row), out)?,
-            JsonForm::Bare(formatter) => formatter.value(row).write(out)?,
-            JsonForm::Float(formatter) => match formatter.value(row).try_to_string()? {
-                finite if finite.ends_with(|last: char| last.is_ascii_digit()) => {
-                    out.push_str(&finite)
+            JsonForm::Bare(formatter) => formatter.write(row, out)?,
+            JsonForm::Float(formatter) => {
+                let start = out.len();
+                formatter.write(row, out)?;
+                let is_finite = out.ends_with(|last: char| last.is_ascii_digit());
+                if !is_finite {
+                    out.insert(start, '"');
+                    out.push('"');
                 }
-                other => push_string(&other, out)?,
-            },
+            }
             JsonForm::Quoted(formatter) => {
                 out.push('"');
-                formatter.value(row).write(out)?;
+                formatter.write(row, out)?;
                 out.push('"');
             }
             JsonForm::List(offsets, items) => {
@@ -94,14 +104,14 @@ pub(crate) struct Objects<'a>(Vec<(String, JsonValues<'a>)>);
 
 impl<'a> Objects<'a> {
     pub fn new(rows: &'a RecordBatch) -> Result<Self> {
-        Self::of(rows.schema_ref().fields(), rows.columns())
+        Self::of(rows.schema_ref().fields(), rows.columns(), Extremes::Spell)
     }
 
-    fn of(fields: &Fields, columns: &'a [ArrayRef]) -> Result<Self> {
+    fn of(fields: &Fields, columns: &'a [ArrayRef], extremes: Extremes) -> Result<Self> {
         let member = |(index, (field, array)): (usize, (&std::sync::Arc<Field>, &'a ArrayRef))| {
             let mut prefix = if index == 0 { String::new() } else { ",".to_owned() };
             push_string(field.name(), &mut prefix)?;
-            Ok((prefix + ":", JsonValues::new(field, array)?))
+            Ok((prefix + ":", JsonValues::with(field, array, extremes)?))
         };
         fields.iter().zip(columns).enumerate().map(member).collect::<Result<_>>().map(Self)
     }

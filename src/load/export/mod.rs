@@ -3,6 +3,9 @@
 mod csv;
 pub(super) mod json;
 mod options;
+mod parquet;
+mod scalars;
+mod wide;
 
 use std::fmt;
 use std::io::Write;
@@ -10,11 +13,9 @@ use std::sync::Arc;
 
 use arrow_array::{Int64Array, RecordBatch, UInt32Array};
 use arrow_schema::{DataType, Field, SchemaRef};
-use parquet::arrow::ArrowWriter;
-use parquet::basic::{Compression, ZstdLevel};
-use parquet::file::properties::WriterProperties;
 
 pub use self::options::{ExportFormat, ExportOptions};
+use self::parquet::ParquetWriter;
 use crate::batch::UpdateBatch;
 use crate::error::{Error, Result, err};
 use crate::time::{ShardTime, Time};
@@ -25,7 +26,7 @@ const COPY_BYTES: usize = 4 << 20;
 
 enum Output<W: Write + Send> {
     Text(W),
-    Parquet(Box<ArrowWriter<W>>),
+    Parquet(ParquetWriter<W>),
 }
 
 /// Writes [`UpdateBatch`]es to a file, in bounded memory.
@@ -75,12 +76,7 @@ impl<W: Write + Send> Exporter<W> {
             }
             ExportFormat::JsonLines => Output::Text(writer),
             ExportFormat::Parquet => {
-                let properties = WriterProperties::builder()
-                    .set_compression(Compression::ZSTD(ZstdLevel::default()))
-                    .set_max_row_group_bytes(Some(16 << 20));
-                let writer =
-                    ArrowWriter::try_new(writer, Arc::clone(&schema), Some(properties.build()));
-                Output::Parquet(Box::new(writer.map_err(unwritable)?))
+                Output::Parquet(ParquetWriter::new(writer, &schema).map_err(unwritable)?)
             }
         };
         Ok(Self { output, options, schema, text: String::new(), failure: None })
@@ -153,7 +149,7 @@ impl<W: Write + Send> Exporter<W> {
         self.failure.map_or(Ok(()), Err)?;
         let mut writer = match self.output {
             Output::Text(writer) => writer,
-            Output::Parquet(writer) => writer.into_inner().map_err(unwritable)?,
+            Output::Parquet(writer) => writer.finish().map_err(unwritable)?,
         };
         writer.flush().map(|()| writer).map_err(unwritable)
     }
