@@ -40,7 +40,7 @@ impl Cells for WrittenCell {
     fn cell(&self, row: usize) -> Cell<'_> {
         match &self.data[self.spans[row].clone()] {
             "" => Cell::ABSENT,
-            text => Cell { text: text.into(), kind: CellKind::WrittenCell },
+            text => Cell { text: text.into(), kind: CellKind::Written },
         }
     }
 }
