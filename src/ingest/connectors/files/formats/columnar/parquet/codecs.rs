@@ -33,7 +33,7 @@ pub(super) fn decompress(
         // high four bits, where Hadoop has those of a length far below 256 MiB.
         Compression::LZ4 => match input.fill_buf()? {
             [0x04, 0x22, 0x4d, 0x18, ..] => copy(&mut lz4_flex::frame::FrameDecoder::new(input))?,
-            [..0x10, ..] => hadoop(input, size, |chunk, most| lz4_block(chunk, most, output))?,
+            [0x00..=0x0f, ..] => hadoop(input, size, |chunk, most| lz4_block(chunk, most, output))?,
             _ => lz4_block(input, size, output)?,
         },
         Compression::LZO => hadoop(input, size, |chunk, most| lzo_block(chunk, most, output))?,
