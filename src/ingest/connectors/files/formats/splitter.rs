@@ -4,8 +4,8 @@ use arrow_schema::Field;
 use encoding_rs::Encoding;
 
 use super::chunk::{Chunk, Parsed, Spelling};
-use super::json::JsonShape;
 use super::columnar::{self, ColumnarSplitter};
+use super::json::JsonShape;
 use super::layout::same_name;
 use super::notices::Notices;
 use super::options::{FileFormat, FileOptions};
