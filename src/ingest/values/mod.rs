@@ -7,6 +7,7 @@
 //! |---|---|---|
 //! | Cells of text, as files do | [`cells`] | Guesses a type, and converts a whole column at a time |
 //! | Values with types, as databases do | [`typed`] | Fits each value to the type that the shard has |
+//! | Arrow arrays, as Parquet does | [`arrays`] | Casts a whole column, and finds the first value that would change |
 //! | JSON with a schema, as Airbyte does | [`json`] | Says how true each cell is to its value |
 //!
 //! They share the parser of dates and times ([`moment`]), the [`builder`] of columns, and the rule by
@@ -15,6 +16,8 @@
 // A build without all connectors uses only a part of this.
 #![cfg_attr(not(all(feature = "files", feature = "airbyte")), allow(dead_code, unused_imports))]
 
+#[cfg(feature = "files")]
+pub(crate) mod arrays;
 pub(crate) mod builder;
 #[cfg(feature = "files")]
 pub(crate) mod cells;

@@ -8,7 +8,6 @@ use arrow_array::cast::AsArray;
 use arrow_array::{
     Array, ArrayRef, BinaryArray, ListArray, RecordBatch, StructArray, make_array, new_null_array,
 };
-use arrow_cast::cast;
 use arrow_data::transform::MutableArrayData;
 use arrow_ipc::reader::StreamReader;
 use arrow_schema::{DataType, Field, FieldRef, Fields};
@@ -17,8 +16,9 @@ use uuid::Uuid;
 use super::super::chunk::{Chunk, ChunkColumns, ColumnMatch, Parsed, assemble};
 use super::super::layout::{distinct_names, match_names};
 use super::leaf::is_uuid;
-use crate::batch::{Schema, show, spell};
+use crate::batch::Schema;
 use crate::error::{Error, Result, err};
+use crate::ingest::values::arrays::{exactly, quoted_value};
 use crate::ingest::values::cells::{Shape, quoted};
 
 /// The column that a shard gets for a file's `field`.
@@ -118,7 +118,7 @@ fn fit(own: &Field, array: &ArrayRef, to: &DataType, given: bool) -> Result<Arra
             Err(row) => row,
         },
     };
-    let problem = format!("{} ({from}) does not fit the type {to}", quoted(&show(array, row)));
+    let problem = format!("{} ({from}) does not fit the type {to}", quoted_value(array, row));
     let by_shape = Shape::of_type(to).join(Shape::of_type(from)).field("").data_type().clone();
     let choices = [Some(by_shape), Schema::common_type(to, from).ok()].into_iter().flatten();
     let mut choices = choices.filter(|wider| *wider != DataType::Utf8).chain([DataType::Utf8]);
@@ -204,46 +204,6 @@ fn fit_part(
     let wider = |to: DataType| Arc::new(part.clone().with_data_type(to).with_nullable(nullable));
     let wider = misfit.wider.clone().map(wider);
     Err((misfit, wider))
-}
-
-/// `array` as another type, or the first row that would change. Unless the type was `given`, a
-/// value must also stay the same kind of thing: a number does not become a date.
-fn exactly(array: &ArrayRef, to: &DataType, given: bool) -> Result<ArrayRef, usize> {
-    let from = array.data_type();
-    let first = (0..array.len()).find(|row| array.is_valid(*row)).unwrap_or(0);
-    if !(given || is_related(from, to) || *to == DataType::Utf8 && !from.is_nested()) {
-        return Err(first);
-    }
-    if *to == DataType::Utf8 && from.is_temporal() {
-        return spell(array).map_err(|_| first);
-    }
-    let converted = cast(array, to).map_err(|_| first)?;
-    if let Some(row) = (0..array.len()).find(|row| array.is_valid(*row) && converted.is_null(*row))
-    {
-        return Err(row);
-    }
-    if *to == DataType::Utf8
-        || given && (to.is_floating() || *from == DataType::Utf8 && !to.is_decimal())
-    {
-        return Ok(converted);
-    }
-    let back = cast(&converted, from).map_err(|_| first)?;
-    if *back == **array {
-        return Ok(converted);
-    }
-    Err((0..array.len()).find(|row| back.slice(*row, 1) != array.slice(*row, 1)).unwrap_or(first))
-}
-
-/// Whether two types hold the same kind of thing.
-fn is_related(from: &DataType, to: &DataType) -> bool {
-    use DataType::{Binary, Duration, Time32, Time64, Utf8};
-    match (from, to) {
-        (Time32(_) | Time64(_), Time32(_) | Time64(_))
-        | (Duration(_), Duration(_))
-        | (Utf8, Binary) => true,
-        _ if from.is_numeric() && to.is_numeric() => true,
-        _ => Shape::of_type(from).join(Shape::of_type(to)) != Shape::Text,
-    }
 }
 
 /// A copy with buffers of its own. The columns of an IPC batch share one, and each would count all

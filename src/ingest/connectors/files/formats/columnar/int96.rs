@@ -9,8 +9,8 @@ use arrow_array::cast::AsArray;
 use arrow_array::{ArrayRef, FixedSizeBinaryArray, Int64Array, StringArray, TimestampSecondArray};
 use arrow_schema::{DataType, TimeUnit};
 
-use crate::batch::{cast_exactly, spell};
 use crate::error::Result;
+use crate::ingest::values::arrays;
 
 const SECOND: i128 = 1_000_000_000;
 const DAY: i128 = 86_400 * SECOND;
@@ -47,7 +47,7 @@ pub(super) fn convert(values: &FixedSizeBinaryArray, preferred: &DataType) -> Re
             let count =
                 |nanos: &Option<_>| nanos.map_or(Some(None), |n| in_unit(n, unit).map(Some));
             if let Some(counts) = nanos.iter().map(count).collect::<Option<Int64Array>>() {
-                return cast_exactly(&counts, &DataType::Timestamp(unit, zone.clone()));
+                return arrays::convert(&counts, &DataType::Timestamp(unit, zone.clone()));
             }
         }
     }
@@ -57,7 +57,7 @@ pub(super) fn convert(values: &FixedSizeBinaryArray, preferred: &DataType) -> Re
 /// Spells them as a timestamp is whose column has become text.
 fn as_text(nanos: &[Option<i128>]) -> Result<ArrayRef> {
     let seconds = nanos.iter().map(|nanos| nanos.map(|nanos| nanos.div_euclid(SECOND) as i64));
-    let seconds = spell(&seconds.collect::<TimestampSecondArray>())?;
+    let seconds = arrays::convert(&seconds.collect::<TimestampSecondArray>(), &DataType::Utf8)?;
     let texts = seconds.as_string::<i32>().iter().zip(nanos).map(|(seconds, nanos)| {
         let fraction = format!(".{:09}", (*nanos)?.rem_euclid(SECOND));
         Some(format!("{}{}", seconds?, fraction.trim_end_matches("000").trim_end_matches('.')))

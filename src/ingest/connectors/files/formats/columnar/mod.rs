@@ -19,6 +19,7 @@ use std::io::{self, BufReader, Read, Seek};
 use std::sync::Arc;
 
 use arrow_array::RecordBatch;
+use arrow_ipc::writer::StreamWriter;
 use arrow_schema::Field;
 
 pub(super) use self::adapt::parse;
@@ -31,8 +32,8 @@ use super::layout::match_names;
 use super::options::{FileFormat, FileOptions, given_type};
 use super::position::{FilePosition, rewritten};
 use super::source::{FileBytes, failure};
-use crate::batch::page;
 use crate::error::{Cause, Error, ErrorKind, Result, catch_panic};
+use crate::ingest::values::arrays::LARGEST_ROW_BYTES;
 
 pub(super) struct ColumnarSplitter {
     pub position: FilePosition,
@@ -113,7 +114,7 @@ impl ColumnarSplitter {
             return Ok(None);
         };
         let (first, rows) = (self.position.offset + 1, batch.num_rows());
-        let payload = page::encode(&batch)?;
+        let payload = encode(&batch)?.into();
         self.position.offset += rows as u64;
         self.position.rows = self.position.offset;
         Ok(Some(Chunk { origin, layout: None, first, rows, payload }))
@@ -132,13 +133,21 @@ impl ColumnarSplitter {
         let Some(batch) = self.pending.take() else { return Ok(None) };
         let leaves = self.reader.leaves();
         let Some(rows) = size::chunk_rows(&batch, leaves, max_rows) else {
-            let (row, limit) = (self.position.offset + 1, page::MAX_ROW_BYTES >> 20);
+            let (row, limit) = (self.position.offset + 1, LARGEST_ROW_BYTES >> 20);
             return Err(format!("row {row} is over the limit of {limit} MiB: split it").into());
         };
         let left = batch.num_rows() - rows;
         self.pending = (left > 0).then(|| batch.slice(rows, left));
         storable::batch(&batch.slice(0, rows), leaves).map(Some)
     }
+}
+
+fn encode(batch: &RecordBatch) -> Result<Vec<u8>> {
+    let mut writer = StreamWriter::try_new(Vec::new(), &batch.schema())?;
+    writer.write(batch)?;
+    let mut bytes = writer.into_inner()?;
+    bytes.shrink_to_fit();
+    Ok(bytes)
 }
 
 fn first_bytes(mut file: &File) -> io::Result<Vec<u8>> {

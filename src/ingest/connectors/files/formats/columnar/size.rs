@@ -13,7 +13,7 @@ use arrow_schema::DataType;
 use super::super::{CHUNK_BYTES, CHUNK_CELLS};
 use super::leaf::{Leaf, Leaves};
 use super::long_values;
-use crate::batch::page::MAX_ROW_BYTES;
+use crate::ingest::values::arrays::LARGEST_ROW_BYTES;
 
 /// The most rows of a chunk.
 pub(super) const CHUNK_ROWS: usize = 8192;
@@ -26,7 +26,7 @@ pub(super) fn chunk_rows(batch: &RecordBatch, leaves: &[Leaf], max_rows: usize) 
         let leaves = &mut Leaves(leaves);
         let size: usize = batch.columns().iter().map(|array| bytes(array, 0..rows, leaves)).sum();
         if size <= 2 * CHUNK_BYTES || rows == 1 {
-            return (size <= MAX_ROW_BYTES).then_some(rows);
+            return (size <= LARGEST_ROW_BYTES).then_some(rows);
         }
         rows = (rows * CHUNK_BYTES / size).max(1);
     }

@@ -18,8 +18,9 @@ use uuid::Uuid;
 use super::super::plain::plain_type;
 use super::int96;
 use super::leaf::{Leaf, Leaves, Meaning, is_uuid, uuid_field};
-use crate::batch::{cast_exactly, is_json, json_field};
+use crate::batch::{is_json, json_field};
 use crate::error::Cause;
+use crate::ingest::values::arrays::convert;
 use crate::ingest::values::cells::quoted;
 
 /// A column, or a field or the items of one.
@@ -60,7 +61,7 @@ fn column(field: &Field, array: &ArrayRef, leaves: &mut Leaves<'_>) -> Result<Co
         | DataType::FixedSizeList(item, _)
         | DataType::ListView(item)
         | DataType::LargeListView(item) => {
-            let plain = cast_exactly(&own_rows(array)?, &DataType::List(Arc::clone(item)))?;
+            let plain = convert(&own_rows(array)?, &DataType::List(Arc::clone(item)))?;
             return column(field, &plain, leaves);
         }
         DataType::Struct(fields) if fields.is_empty() => {
@@ -142,7 +143,7 @@ fn scalar(field: &Field, array: &ArrayRef, leaf: &Leaf) -> Result<Column, Cause>
     let (name, from) = (field.name(), array.data_type());
     let mut array = own_rows(array)?;
     if let Some(values) = &leaf.long_values {
-        let references = cast_exactly(&array, &DataType::Binary)?;
+        let references = convert(&array, &DataType::Binary)?;
         array = Arc::new(values.resolve(references.as_binary())?);
     }
     let has_uuids =
@@ -156,9 +157,9 @@ fn scalar(field: &Field, array: &ArrayRef, leaf: &Leaf) -> Result<Column, Cause>
         (Meaning::Interval { signed }, _) => {
             texts(array.as_fixed_size_binary().iter(), |bytes| parquet_interval(bytes, *signed))
         }
-        (Meaning::Enum, _) => cast_exactly(&array, &DataType::Utf8)?,
+        (Meaning::Enum, _) => convert(&array, &DataType::Utf8)?,
         (_, DataType::Interval(_)) => {
-            let full = cast_exactly(&array, &DataType::Interval(IntervalUnit::MonthDayNano))?;
+            let full = convert(&array, &DataType::Interval(IntervalUnit::MonthDayNano))?;
             let parts = full.as_primitive::<IntervalMonthDayNanoType>().iter();
             texts(parts, |own| interval(own.months, own.days, own.nanoseconds))
         }
@@ -166,9 +167,9 @@ fn scalar(field: &Field, array: &ArrayRef, leaf: &Leaf) -> Result<Column, Cause>
             Arc::new(array.as_fixed_size_binary().iter().collect::<BinaryArray>())
         }
         (_, DataType::Date64) => {
-            cast_exactly(&array, &DataType::Timestamp(TimeUnit::Millisecond, None))?
+            convert(&array, &DataType::Timestamp(TimeUnit::Millisecond, None))?
         }
-        _ => cast_exactly(&array, &without_negative_scale(plain_type(from)))?,
+        _ => convert(&array, &without_negative_scale(plain_type(from)))?,
     };
     let own = match array.data_type() {
         DataType::Utf8 if has_uuids => uuid_field(name),
