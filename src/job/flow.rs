@@ -31,9 +31,8 @@ impl<'scope> Flow<'scope> {
     /// hold fails its step with [`BadData`](crate::ErrorKind::BadData), until the row is corrected or deleted.
     pub fn read<D: Row>(&self, shard: &str) -> Changes<'scope, D> {
         let (graph, context) = (Rc::clone(&self.graph), Rc::clone(&self.graph.context));
-        let readable = |input: Shard<Arrow, Time>| {
-            input.core.projection::<D>(&input.core.last_seen()).map(|_| input.core)
-        };
+        let readable =
+            |input: Shard<Arrow, Time>| input.core.check_readable_as::<D>().map(|()| input.core);
         let input = graph.check(graph.input(shard).and_then(readable));
         let updates = stepwise(&graph, format!("reading shard `{shard}`"), [], move |step, []| {
             let core = input.clone()?;

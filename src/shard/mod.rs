@@ -11,12 +11,13 @@
 //! | What users hold, and what is behind it | [`store`], [`open`], [`handle`], [`core`](self::core) |
 //! | Shards that commit as one | [`group`], [`home`], [`logs`] |
 //! | Writing | [`builder`], [`append`], [`repeat`], [`evolve`] |
-//! | Reading | [`read`], [`listen`], [`format`](mod@format) |
+//! | Reading | [`read`], [`listen`], [`format`](mod@format), [`by_name`] |
 //! | What keeps parts and times for those who use them | [`lease`], [`renewal`], [`retention`] |
 //! | What keeps a shard small | [`policy`], [`compact`], [`gc`], [`maintenance`] |
 
 mod append;
 mod builder;
+mod by_name;
 mod compact;
 mod context;
 mod core;

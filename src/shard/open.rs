@@ -18,7 +18,7 @@ use super::logs::LogKind;
 use super::state::{Change, State};
 use super::{Arrow, RowFormat, Shard, Store};
 use crate::batch::Schema;
-use crate::codec::{Projection, Row, RowCodec, RowType};
+use crate::codec::{Row, RowCodec, RowType};
 use crate::error::{Result, err};
 use crate::time::{ShardTime, TimeType};
 
@@ -33,15 +33,6 @@ enum Found {
 }
 
 impl Core {
-    /// How `D` reads the shard in this state, once it is checked against the columns and the stored type.
-    pub(crate) fn projection<D: Row>(&self, state: &State) -> Result<Projection<D>> {
-        let checked = Projection::new(&state.schema).and_then(|projection| {
-            state.row_type.iter().try_for_each(|stored| projection.check_stored(stored))?;
-            Ok(projection)
-        });
-        checked.map_err(|error| self.blame(error))
-    }
-
     /// Deletes the shard and its parts. A group's members leave first, and stay as they are.
     pub(crate) fn delete(&self) -> Result<()> {
         self.scheduler.settle();
@@ -72,13 +63,6 @@ impl Core {
             Ok(unused.then_some(Change::Delete))
         })
         .map(drop)
-    }
-}
-
-impl<D, T: ShardTime> Shard<D, T> {
-    /// The same shard, read by the names of `E`'s fields.
-    fn read_as<E: Row>(&self) -> Result<Shard<E, T>> {
-        self.core.projection::<E>(&self.core.last_seen()).map(|_| self.with_rows(true))
     }
 }
 
@@ -139,48 +123,6 @@ impl Store {
             Err(_) if shard.core.last_seen().row_type.is_none() => shard.read_as(),
             Err(error) => Err(blame(error)),
         }
-    }
-
-    /// Opens an existing shard to read the columns that `D` names. It neither creates nor changes one.
-    ///
-    /// Fields find their columns by name, in any order, and other columns are not fetched. Rows that
-    /// agree in those columns are one row, with the sum of their counts. A field without a column must
-    /// be an `Option` or have a `#[serde(default)]`, and is warned of.
-    ///
-    /// | Column | Field |
-    /// |---|---|
-    /// | Integer, or decimal without a fraction | Any integer type that holds the values |
-    /// | Any number | `rust_decimal::Decimal`, exactly; `f64` or `OrderedFloat<f64>`, as the nearest |
-    /// | Date, time | `chrono::NaiveDate`, `NaiveTime` |
-    /// | Timestamp | `chrono::DateTime` if it has a zone, and `NaiveDateTime` if not |
-    /// | Text, JSON | `String`, an enum without data, `uuid::Uuid`, or any type that reads a string |
-    /// | Decimal, date, time, timestamp, duration | Also `String`, or any type that reads one |
-    /// | Bytes | `Vec<u8>`, `uuid::Uuid` |
-    /// | List, struct | `Vec`, and a struct that names some of the fields |
-    ///
-    /// It fails with [`NotFound`](crate::ErrorKind::NotFound) if there is no such shard, and with
-    /// [`TypeMismatch`](crate::ErrorKind::TypeMismatch) if a field cannot read its column. A read fails
-    /// with [`BadData`](crate::ErrorKind::BadData) at a value that does not fit, such as a null in a
-    /// field that is no `Option`. A write fails unless `D` has exactly the shard's columns.
-    ///
-    /// ```
-    /// use serde::{Deserialize, Serialize};
-    /// use timely_persist::{Description, Store};
-    ///
-    /// #[derive(Serialize, Deserialize)]
-    /// struct Order { id: i64, city: String, items: Option<i64> }
-    /// #[derive(Debug, PartialEq, Serialize, Deserialize)]
-    /// struct Items { items: u8 }
-    ///
-    /// let store = Store::in_memory()?;
-    /// let order = |id| (Order { id, city: "Oslo".into(), items: Some(3) }, 0, 1);
-    /// store.shard::<Order, u64>("orders")?.append(Description::between(0, 1), [order(1), order(2)])?;
-    /// let items = store.read_shard::<Items, u64>("orders")?;
-    /// assert_eq!(items.snapshot(&0)?.next().transpose()?, Some((Items { items: 3 }, 2)));
-    /// # Ok::<(), timely_persist::Error>(())
-    /// ```
-    pub fn read_shard<D: Row, T: ShardTime>(&self, name: &str) -> Result<Shard<D, T>> {
-        self.open_shard::<T>(name)?.read_as()
     }
 
     /// Opens the shard of Arrow rows with this name, and creates it on first use.

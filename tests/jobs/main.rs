@@ -1,9 +1,19 @@
 //! Groups and jobs, through the public API.
 
 mod groups;
+#[cfg(all(feature = "cli", unix))]
+mod program;
 mod random_graphs;
 mod scenarios;
 
+#[cfg(all(feature = "cli", unix))]
+#[allow(dead_code)]
+#[path = "../it/command.rs"]
+mod command;
+#[cfg(all(feature = "cli", unix))]
+#[allow(dead_code)]
+#[path = "../it/servers.rs"]
+mod servers;
 #[allow(dead_code)]
 #[path = "../it/support.rs"]
 mod support;

@@ -61,6 +61,7 @@ impl<'a> Fitter<'a> {
                 }
             }
             (_, Some((position, array))) => {
+                let array = array.and_then(|array| scalar::parse_text(array, &layout.data_type()));
                 let array = array.and_then(|array| self.array(layout, id, &array));
                 self.fitted
                     .push(array.map_err(|why| why.context(format_args!("column `{first}`")))?);

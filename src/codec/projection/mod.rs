@@ -16,6 +16,7 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 
 use arrow_array::{ArrayRef, RecordBatch};
+use arrow_schema::{DataType, Field};
 
 use self::fit::Fitter;
 use super::defaults::default_of;
@@ -87,6 +88,17 @@ impl<D: Row> Projection<D> {
             }
         }
         Ok(())
+    }
+
+    /// The columns of text that `D` reads as numbers or booleans: their positions in `schema`, and as what.
+    pub(crate) fn parsed_columns(&self, schema: &Schema) -> Vec<(usize, DataType)> {
+        let stored = schema.arrow();
+        let parsed = |own: &Field| {
+            let (position, column) = stored.column_with_name(own.name())?;
+            scalar::is_parsed(column.data_type(), own.data_type())
+                .then(|| (position, own.data_type().clone()))
+        };
+        self.plan.layout.fields.iter().filter_map(parsed).collect()
     }
 
     /// The positions in the schema of the columns that `D` reads, ascending. There is at least one.

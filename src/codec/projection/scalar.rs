@@ -77,6 +77,20 @@ pub(super) fn convert(node: &Node, layout: &NodeLayout, array: &ArrayRef) -> Res
     }
 }
 
+/// Whether a column of type `from` is parsed, to be read as `to`.
+pub(super) fn is_parsed(from: &DataType, to: &DataType) -> bool {
+    *from == DataType::Utf8 && (to.is_numeric() || *to == DataType::Boolean)
+}
+
+/// Parses a column of text that is read as numbers or booleans, and passes any other on. An ingest makes text
+/// of a column whose first file had no value in it, whatever comes later.
+pub(super) fn parse_text(array: ArrayRef, to: &DataType) -> Result<ArrayRef> {
+    match is_parsed(array.data_type(), to) {
+        true => cast(&array, to, |row| err!(BadData, "the text {} is no {to}", show(&array, row))),
+        false => Ok(array),
+    }
+}
+
 /// The Rust type to suggest for a column.
 fn suited(column: &DataType) -> &'static str {
     match column {
