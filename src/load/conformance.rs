@@ -32,7 +32,7 @@ use super::{Destination, FoundTable, Load, NameRules, ProgressRow, Step, StepCou
 use crate::error::{Error, ErrorKind, Result};
 use crate::storage::conformance::expect;
 use crate::threads::spawn;
-use crate::{Arrow, Description, Schema, Shard, Store, UpdateBatch};
+use crate::{Arrow, Batch, Description, Schema, Shard, Store, UpdateBatch};
 
 /// A step waits for a second load to overtake it, but not for ever, since that load may be waiting for
 /// the step. It waits this long at least, and this many times as long as a load has taken.
@@ -45,7 +45,7 @@ type TableRows = Vec<(i64, Option<String>)>;
 ///
 /// `read` gives the columns `id` and `name` of the named table as another reader sees them, in any
 /// order, and a row as often as it stands. It is also called while a step is under way. The suite makes
-/// two tables with new names of letters, digits and underscores, and leaves them behind.
+/// four tables with new names of letters, digits and underscores, and leaves them behind.
 ///
 /// It cannot see whether a commit would outlast a power cut, and it loads only integers and text.
 pub fn check_destination(
@@ -53,7 +53,10 @@ pub fn check_destination(
     read: impl Fn(&str) -> Result<Vec<(i64, Option<String>)>> + Send + Sync + 'static,
 ) -> Result<()> {
     let (load, read): (_, Arc<ReadTable>) = (&load.plain(), Arc::new(read));
-    let (suite, other) = (&Suite::new(load, &read)?, Suite::new(load, &read)?);
+    let (suite, other) = (
+        &Suite::new(load, &Store::in_memory()?, &read)?,
+        Suite::new(load, &Store::in_memory()?, &read)?,
+    );
 
     suite.append(&[(1, Some("one"), 3), (2, None, 1), (3, Some("it's \"3\""), 1)])?;
     suite.load_and_check(load, "a first load stores every copy of every row")?;
@@ -83,7 +86,7 @@ pub fn check_destination(
 
     for (id, moment) in [(7, StepMoment::BeforeBegin), (8, StepMoment::BeforeCommit)] {
         suite.append(&[(id, Some("overtaken"), 1)])?;
-        suite.overtake(moment, patience)?;
+        suite.overtake(moment, patience, |first| suite.run(first))?;
         suite.load_and_check(load, "a step whose fence has been replaced commits nothing")?;
     }
 
@@ -99,7 +102,57 @@ pub fn check_destination(
     let replacing = &load.clone().replace();
     suite.fail_and_check(replacing, "a table keeps its rows until its replacement commits")?;
     suite.load_and_check(replacing, "a table that is replaced loses its old rows")?;
-    other.load_and_check(load, "a step changes no other table")
+    other.load_and_check(load, "a step changes no other table")?;
+    check_group(load, &read, patience)
+}
+
+/// Checks a load of two members of a group, and that they commit as one if the destination says so.
+fn check_group(load: &Load, read: &Arc<ReadTable>, patience: Duration) -> Result<()> {
+    let store = Store::in_memory()?;
+    let (group, pair) =
+        (store.group("check")?, [Suite::new(load, &store, read)?, Suite::new(load, &store, read)?]);
+    pair.iter().try_for_each(|suite| group.add(&suite.shard))?;
+    // Each commit replaces the one row of each member.
+    let append = |time: u8| {
+        let (id, times) = (i32::from(time), Description::between(time.into(), u64::from(time) + 1));
+        let batch = |suite: &Suite, name| {
+            let updates = [(id, Some(name), 1), (id - 1, Some(name), -1)];
+            suite.batch(&updates[..if time == 0 { 1 } else { 2 }], time.into())
+        };
+        let batches = [&batch(&pair[0], "first")?, &batch(&pair[1], "second")?];
+        group.compare_and_append(&batches, &times).map(drop)
+    };
+    let run = |load: &Load| {
+        load.run(timely::Config::process(2), &store, pair.iter().map(|suite| suite.shard.name()))
+    };
+    let load_and_check = |load: &Load, promise: &str| {
+        run(load).map_err(checking(promise))?;
+        pair.iter().try_for_each(|suite| suite.check_table(promise))
+    };
+
+    append(0)?;
+    load_and_check(load, "each step of a group goes to its own table")?;
+    for (time, moment, promise) in [
+        (1, StepMoment::BeforeCommit, "the abandoned steps of a group leave nothing behind"),
+        (2, StepMoment::AfterCommit, "a group's commit stores the progress of every table"),
+    ] {
+        append(time)?;
+        let fail = || Err(Error::transient("the suite has failed a group's commit"));
+        load_and_check(&disturbed(load, moment, fail), promise)?;
+    }
+    if !load.destination(false)?.commits_together() {
+        return Ok(());
+    }
+    let promise = "steps that commit together commit nothing once one fence has been replaced";
+    for (time, moment) in [(3, StepMoment::BeforeBegin), (4, StepMoment::BeforeCommit)] {
+        let before = pair[0].in_table()?;
+        append(time)?;
+        if pair[1].overtake(moment, patience, run)? {
+            expect(promise, pair[0].in_table()?, before)?;
+        }
+        load_and_check(load, promise)?;
+    }
+    Ok(())
 }
 
 /// Says of a load's own error what the suite was checking.
@@ -118,8 +171,8 @@ struct Suite {
 }
 
 impl Suite {
-    fn new(load: &Load, read: &Arc<ReadTable>) -> Result<Arc<Self>> {
-        let (store, name) = (Store::in_memory()?, format!("check_{:08x}", fastrand::u32(..)));
+    fn new(load: &Load, store: &Store, read: &Arc<ReadTable>) -> Result<Arc<Self>> {
+        let (store, name) = (store.clone(), format!("check_{:08x}", fastrand::u32(..)));
         let fields =
             [Field::new("id", DataType::Int32, true), Field::new("name", DataType::Utf8, true)];
         let shard = store.arrow_shard(&name, &Schema::new(fields)?)?;
@@ -132,16 +185,20 @@ impl Suite {
     }
 
     fn append(&self, updates: &[(i32, Option<&str>, i64)]) -> Result<()> {
+        let time = self.shard.latest()?.map_or(0, |latest| latest + 1);
+        let batch = self.batch(updates, time)?;
+        self.shard.compare_and_append(&[&batch], &Description::between(time, time + 1)).map(drop)
+    }
+
+    fn batch(&self, updates: &[(i32, Option<&str>, i64)], time: u64) -> Result<Batch<u64>> {
         let ids: ArrayRef = Arc::new(Int32Array::from_iter_values(updates.iter().map(|row| row.0)));
         let names: ArrayRef = Arc::new(StringArray::from_iter(updates.iter().map(|row| row.1)));
         let rows = RecordBatch::try_from_iter([("id", ids), ("name", names)])?;
-        let time = self.shard.latest()?.map_or(0, |latest| latest + 1);
         let updates =
             UpdateBatch::new(rows, time).with_diffs(updates.iter().map(|row| row.2).collect())?;
-        let description = Description::between(time, time + 1);
-        let mut batch = self.shard.batch(description.clone())?;
+        let mut batch = self.shard.batch(Description::between(time, time + 1))?;
         batch.add_batch(&updates)?;
-        self.shard.compare_and_append(&[&batch.finish()?], &description).map(drop)
+        batch.finish()
     }
 
     /// Runs a load, and counts its commits.
@@ -161,8 +218,13 @@ impl Suite {
     }
 
     fn load_and_check(&self, load: &Load, promise: &str) -> Result<()> {
-        use arrow_array::cast::AsArray;
         self.run(load).map_err(checking(promise))?;
+        self.check_table(promise)
+    }
+
+    /// Checks that the table equals its shard.
+    fn check_table(&self, promise: &str) -> Result<()> {
+        use arrow_array::cast::AsArray;
         let mut expected = Vec::new();
         for updates in self.shard.snapshot(&self.shard.latest()?.unwrap_or(0))? {
             let updates = updates?;
@@ -192,17 +254,29 @@ impl Suite {
         }
     }
 
-    /// Runs a load that a second one overtakes at `moment`. Either may lose, but only as a conflict.
-    fn overtake(self: &Arc<Self>, moment: StepMoment, patience: Duration) -> Result<()> {
+    /// Has `run` run a load that a second one, of this shard, overtakes at `moment`. Either may lose, but only
+    /// as a conflict. Says whether the second had loaded the shard before the first went on.
+    fn overtake<R>(
+        self: &Arc<Self>,
+        moment: StepMoment,
+        patience: Duration,
+        run: impl FnOnce(&Load) -> Result<R>,
+    ) -> Result<bool> {
         let (own, (sender, second)) = (Arc::clone(self), crossbeam_channel::bounded(1));
-        let first = self.run(&disturbed(&self.load, moment, move || {
-            let (running, ended) = crossbeam_channel::bounded::<()>(0);
-            spawn("conformance", move || drop((sender.send(own.run(&own.load)), running)))?;
-            let _ = ended.recv_timeout(patience);
+        let overtaken = Arc::new(AtomicBool::new(false));
+        let note = Arc::clone(&overtaken);
+        let first = run(&disturbed(&self.load, moment, move || {
+            let (report, ended) = crossbeam_channel::bounded(1);
+            spawn("conformance", move || {
+                let outcome = own.run(&own.load).map(drop);
+                let _ = (report.send(outcome.is_ok()), sender.send(outcome));
+            })?;
+            note.store(ended.recv_timeout(patience) == Ok(true), SeqCst);
             Ok(())
         }));
-        let outcomes = [first].into_iter().chain(second.recv()).filter_map(Result::err);
-        outcomes.into_iter().find(|error| error.kind() != ErrorKind::Conflict).map_or(Ok(()), Err)
+        let outcomes = [first.map(drop)].into_iter().chain(second.recv()).filter_map(Result::err);
+        let failure = outcomes.into_iter().find(|error| error.kind() != ErrorKind::Conflict);
+        failure.map_or(Ok(overtaken.load(SeqCst)), Err)
     }
 }
 
@@ -261,8 +335,16 @@ impl Destination for Disturbed {
         self.0.claim(row, old)
     }
 
+    fn commits_together(&self) -> bool {
+        self.0.commits_together()
+    }
+
     fn begin(&self, step: &Step) -> Result<bool> {
-        self.at(StepMoment::BeforeBegin).and_then(|()| self.0.begin(step))
+        self.begin_together(&[step])
+    }
+
+    fn begin_together(&self, steps: &[&Step]) -> Result<bool> {
+        self.at(StepMoment::BeforeBegin).and_then(|()| self.0.begin_together(steps))
     }
 
     fn loader(self: Arc<Self>) -> StepLoader {
@@ -270,8 +352,12 @@ impl Destination for Disturbed {
     }
 
     fn commit(&self, step: &Step, row: &ProgressRow, counts: StepCounts) -> Result<bool> {
+        self.commit_together(&[(step, row, counts)])
+    }
+
+    fn commit_together(&self, steps: &[(&Step, &ProgressRow, StepCounts)]) -> Result<bool> {
         self.at(StepMoment::BeforeCommit)?;
-        let is_committed = self.0.commit(step, row, counts)?;
+        let is_committed = self.0.commit_together(steps)?;
         self.at(StepMoment::AfterCommit).map(|()| is_committed)
     }
 

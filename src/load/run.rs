@@ -80,6 +80,12 @@ impl Load {
         load
     }
 
+    /// Opens the destination, for a run in one process or in a cluster.
+    pub(super) fn destination(&self, clustered: bool) -> Result<Arc<dyn Destination>> {
+        let Self { loader, format, options: StepOptions { replace, memory, .. }, .. } = *self;
+        (self.open)(&BuiltInOptions { loader, format, replace, memory, clustered })
+    }
+
     /// The same load, with `wrap` around its destination.
     pub(super) fn wrapped<D: Destination>(
         &self,
@@ -134,6 +140,9 @@ impl Load {
     /// Loads the shards, one after the other, on the workers of `config`. Every process of a cluster
     /// makes the same call, and gets the same result.
     ///
+    /// Shards of one [`Group`](crate::Group) are loaded to the same upper. In SQLite and PostgreSQL that is one
+    /// transaction, so a reader sees all of a group's commit or none of it.
+    ///
     /// It fails with [`Conflict`](crate::ErrorKind::Conflict) if a table is not this shard's to write,
     /// with [`BadData`](crate::ErrorKind::BadData) for a value or count that it cannot hold, and with the
     /// destination's error once retries have run out. What was committed before stays.
@@ -157,10 +166,7 @@ impl Load {
             }
             _ => None,
         };
-        let Self { loader, format, options: StepOptions { replace, memory, .. }, .. } = *self;
-        let clustered = threads.is_some();
-        let destination =
-            (self.open)(&BuiltInOptions { loader, format, replace, memory, clustered })?;
+        let destination = self.destination(threads.is_some())?;
         let (options, loader) = (self.options.clone(), Arc::clone(&destination).loader());
         let run = LoadRun { options, destination, shards: opened, threads };
         crate::dataflow::cluster::execute(config, move |worker| run.work(worker, &loader))

@@ -137,7 +137,7 @@ fn both_loaders_survive_kills_and_a_crash_of_postgres_and_run_as_a_cluster() {
     assert!(!kept.contains(Postgres::PASSWORD));
 }
 
-fn cluster(sandbox: &Sandbox, line: &str) {
+pub fn cluster(sandbox: &Sandbox, line: &str) {
     sandbox.write("hosts", format!("127.0.0.1:{}\n127.0.0.1:{}\n", free_port(), free_port()));
     let line = format!("{line} --workers 1 --processes 2 --hostfile hosts --process");
     let mut first = sandbox.spawn(&format!("{line} 0"));

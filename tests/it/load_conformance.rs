@@ -95,6 +95,7 @@ enum Flaw {
     IgnoresRefill,
     EmptiesAtBegin,
     KeepsOneProgressRow,
+    CommitsGroupApart,
 }
 
 #[derive(Default)]
@@ -107,7 +108,7 @@ struct Database {
 struct Flawed {
     flaw: Option<Flaw>,
     database: Arc<Mutex<Database>>,
-    staged: Mutex<Vec<(Row, i64)>>,
+    staged: Mutex<BTreeMap<String, Vec<(Row, i64)>>>,
 }
 
 impl Flawed {
@@ -162,7 +163,7 @@ impl Destination for Flawed {
             new.retain(|(_, diff)| *diff > 0 || !self.has(Flaw::IgnoresRetractions));
             match self.database.lock().tables.get_mut(step.table()) {
                 Some(table) if self.has(Flaw::ShowsRowsBeforeCommit) => table.extend(new),
-                _ => self.staged.lock().extend(new),
+                _ => self.staged.lock().entry(step.table().to_owned()).or_default().extend(new),
             }
             Ok(())
         })
@@ -181,7 +182,7 @@ impl Destination for Flawed {
         if step.is_fresh() && !(is_refill && self.has(Flaw::IgnoresRefill)) {
             table.clear();
         }
-        table.append(&mut self.staged.lock());
+        table.extend(self.staged.lock().remove(step.table()).unwrap_or_default());
         if !self.has(Flaw::ForgetsProgress) {
             row.clone_from(new);
         }
@@ -189,7 +190,17 @@ impl Destination for Flawed {
     }
 
     fn abandon(&self, _: Option<&Step>) {
-        self.staged.lock().retain(|_| self.has(Flaw::KeepsAbandonedRows));
+        self.staged.lock().retain(|_, _| self.has(Flaw::KeepsAbandonedRows));
+    }
+
+    fn commits_together(&self) -> bool {
+        self.has(Flaw::CommitsGroupApart)
+    }
+
+    fn commit_together(&self, steps: &[(&Step, &ProgressRow, StepCounts)]) -> Result<bool> {
+        steps.iter().try_fold(true, |is_ours, (step, row, counts)| {
+            Ok(is_ours && self.commit(step, row, *counts)?)
+        })
     }
 }
 
@@ -216,6 +227,7 @@ fn each_flaw_of_a_destination_is_caught_and_named() {
         (Flaw::IgnoresRefill, "a table is emptied before it is filled again"),
         (Flaw::EmptiesAtBegin, "a table keeps its rows until its refill commits"),
         (Flaw::KeepsOneProgressRow, "each table has its own progress"),
+        (Flaw::CommitsGroupApart, "steps that commit together commit nothing"),
     ] {
         let said = check(Some(flaw)).map_or_else(|error| error.to_string(), |()| "passed".into());
         assert!(said.contains(promise), "{flaw:?}: {said}");

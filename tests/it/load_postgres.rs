@@ -273,7 +273,7 @@ fn a_small_change_scans_no_table(server: &Postgres, load: &Load) {
 
 /// Passes connections on to `port`, and cuts the one that sends commit number `cut`: after the server
 /// has answered if `lands`, and otherwise before it hears. Gives its own port and the count of commits.
-fn proxy(port: u16, cut: usize, lands: bool) -> (u16, Arc<AtomicUsize>) {
+pub fn proxy(port: u16, cut: usize, lands: bool) -> (u16, Arc<AtomicUsize>) {
     let (listener, commits) =
         (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(AtomicUsize::new(0)));
     let result = (listener.local_addr().unwrap().port(), Arc::clone(&commits));

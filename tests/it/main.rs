@@ -43,6 +43,7 @@ mod load_command;
 mod load_conformance;
 mod load_direct;
 mod load_folder;
+mod load_groups;
 mod load_insert;
 #[cfg(feature = "postgres")]
 mod load_postgres;

@@ -14,7 +14,8 @@ use crate::output::{count, note, printable, with_bar};
 /// Bring tables or folders up to date with shards, exactly once
 ///
 /// Each shard gets a table of its name. The destination records its progress with the rows: a run
-/// that was stopped repeats nothing, and the next one loads only what has changed.
+/// that was stopped repeats nothing, and the next one loads only what has changed. Shards of
+/// one group, such as a job's outputs, go into a database in one transaction.
 #[derive(Args)]
 #[command(after_help = "Example:
   tpersist load data orders customers --to sqlite://shop.db

@@ -11,7 +11,7 @@ use super::loader::StepLoader;
 use super::names::NameRules;
 use super::plan::{Step, StepCounts};
 use super::progress::{FoundTable, ProgressRow};
-use crate::error::Result;
+use crate::error::{Result, err};
 
 /// A place with tables that a [`Load`](crate::load::Load) keeps equal to shards, exactly once.
 ///
@@ -27,6 +27,10 @@ use crate::error::Result;
 /// way at a time. After an error from any of them it calls [`abandon`](Self::abandon). If that was an
 /// [`Error::transient`](crate::Error::transient) it starts over with a new fence, so a commit whose reply
 /// was lost is never repeated. Any other error ends the load.
+///
+/// The tables of a [`Group`](crate::Group)'s members are loaded to one upper. They commit one after the other,
+/// unless the destination [`commits_together`](Self::commits_together).
+///
 /// Check an implementation with [`conformance`](crate::load::conformance).
 ///
 /// A destination displays as its address, without a password. That names the hold which keeps the
@@ -117,7 +121,35 @@ pub trait Destination: Display + Send + Sync + 'static {
     /// has the step's fence, it publishes nothing and gives `false`.
     fn commit(&self, step: &Step, row: &ProgressRow, counts: StepCounts) -> Result<bool>;
 
-    /// Drops what a failed attempt has staged, and the connections that it used. It is given the step
-    /// if one was under way, whose commit may have succeeded after all.
+    /// Drops what a failed attempt has staged, and the connections that it used. It is called for each step
+    /// that was under way, whose commit may have succeeded after all, or else once with `None`.
     fn abandon(&self, step: Option<&Step>);
+
+    /// Whether the steps of several tables can be under way at once, and commit as one. A destination that
+    /// says so must implement [`commit_together`](Self::commit_together), and readers then never see half
+    /// of a group's commit.
+    fn commits_together(&self) -> bool {
+        false
+    }
+
+    /// Starts steps that will commit as one, each of another table. The loader then gets the updates of one
+    /// step after the other. By default it calls [`begin`](Self::begin) for each.
+    fn begin_together(&self, steps: &[&Step]) -> Result<bool> {
+        steps.iter().try_fold(true, |is_ours, step| Ok(is_ours && self.begin(step)?))
+    }
+
+    /// Does what [`commit`](Self::commit) does, for all of the steps or for none. If any of their fences has
+    /// been replaced, it publishes nothing and gives `false`.
+    ///
+    /// It is given only one step unless the destination [`commits_together`](Self::commits_together), and by
+    /// default passes that to `commit`.
+    fn commit_together(&self, steps: &[(&Step, &ProgressRow, StepCounts)]) -> Result<bool> {
+        match steps {
+            [(step, row, counts)] => self.commit(step, row, *counts),
+            _ => Err(err!(
+                InvalidInput,
+                "the destination says that it commits steps together: implement `commit_together`"
+            )),
+        }
+    }
 }

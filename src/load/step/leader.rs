@@ -1,23 +1,23 @@
 //! The first worker's part: claiming tables, planning steps, committing them, and retrying.
 //!
-//! Tables take turns. A turn claims the table if this run does not hold its fence, begins a step if the shard
-//! is ahead, and commits once the workers have staged it. Every failure takes one way back: abandon, pause,
-//! claim anew. The progress is read *after* the claim, when no earlier attempt can commit any more.
+//! Tables take [turns](super::turn), alone or with the others of their group. A turn claims the tables whose
+//! fences this run does not hold, begins a step for each that is behind, has the workers stage one after the
+//! other, and commits them. Every failure takes one way back: abandon, pause, claim anew. The progress is read
+//! *after* the claim, when no earlier attempt can commit any more.
 
 use std::time::{Duration, Instant};
 
-use differential_dataflow::lattice::Lattice;
 use uuid::Uuid;
 
 use super::Loaded;
-use super::plan::{Step, StepCounts, TableSetup};
+use super::plan::StepCounts;
 use super::progress::{FoundTable, ProgressRow, TableProgress};
-use super::table::{TableTurn, setup};
+use super::table::TableTurn;
+use super::turn::{PlannedStep, members, plan_steps};
 use super::window::{LoadRun, Order, StepWindow};
-use crate::error::{Error, ErrorKind, Result, err};
-use crate::shard::Pin;
+use crate::error::{Error, Result, err};
 use crate::storage::Backoff;
-use crate::time::{Frontier, Time};
+use crate::time::Time;
 use crate::{Arrow, Shard};
 
 /// How long a destination that has never answered is tried, since its address may be mistyped.
@@ -29,7 +29,10 @@ const POLL: Duration = Duration::from_millis(100);
 /// An attempt that takes this long to fail has timed out, or has wasted work.
 const SLOW: Duration = Duration::from_secs(5);
 
-/// The failures of one table since it was last up to date.
+/// How often a turn is planned again because its shards changed meanwhile, before that counts as a failure.
+const PLAN_ATTEMPTS: usize = 100;
+
+/// The failures of one turn.
 struct Trouble {
     began: Instant,
     retried: Instant,
@@ -52,11 +55,18 @@ pub(super) struct Leader<'a> {
     claims: u64,
     hold: String,
     tables: Vec<TableTurn<'a>>,
-    /// The table whose turn it is, and whether this round has had anything to do.
-    turn: usize,
+    /// The tables that have yet to end a turn in this round, and whether the round has had anything to do.
+    waiting: Vec<usize>,
     busy: bool,
-    /// The step under way. The pin keeps its parts.
-    current: Option<(Step, Option<Pin>)>,
+    /// The tables whose turn it is: the first that is waiting, and the others of its group.
+    turn: Vec<usize>,
+    /// Those of them that are being worked on, for the message of a failure.
+    working_on: Vec<usize>,
+    /// The turn's steps that have not begun, and those that are under way and will commit as one.
+    planned: Vec<PlannedStep>,
+    begun: Vec<PlannedStep>,
+    /// The counts of the steps in `begun` that the workers have staged, from the first.
+    staged: Vec<StepCounts>,
     backoff: Backoff,
     trouble: Option<Trouble>,
 }
@@ -77,21 +87,25 @@ impl<'a> Leader<'a> {
             claims: 0,
             hold: format!("load to {}", load.destination),
             tables: load.shards.iter().map(table).collect(),
-            turn: 0,
+            waiting: (0..load.shards.len()).collect(),
             busy: false,
-            current: None,
+            turn: Vec::new(),
+            working_on: Vec::new(),
+            planned: Vec::new(),
+            begun: Vec::new(),
+            staged: Vec::new(),
             backoff: Backoff::transient(load.options.patience.min(FIRST_PATIENCE)),
             trouble: None,
         }
     }
 
-    /// Ends the step under way, if any, with the workers' outcome, and decides what they do next.
+    /// Takes the workers' outcome of their last order, if they had one, and decides what they do next.
     pub fn next(&mut self, outcome: Result<StepCounts>) -> Result<Order> {
-        if self.current.is_some() {
-            outcome.and_then(|counts| self.commit(counts)).or_else(|error| self.recover(error))?;
+        if !self.begun.is_empty() {
+            outcome.map(|counts| self.staged.push(counts)).or_else(|error| self.recover(error))?;
         }
         loop {
-            if self.turn == self.tables.len() {
+            if self.waiting.is_empty() {
                 let open = self.tables.iter().find(|table| !table.loaded.upper.is_empty());
                 let Some(open) = open.filter(|_| (self.load.options.follow)()) else {
                     return Ok(Order::Done(
@@ -101,9 +115,9 @@ impl<'a> Leader<'a> {
                 if !std::mem::take(&mut self.busy) {
                     open.shard.core.wait(POLL);
                 }
-                self.turn = 0;
+                self.waiting.extend(0..self.tables.len());
             }
-            match self.plan() {
+            match self.advance() {
                 Ok(Some(window)) => return Ok(Order::Load(window)),
                 Ok(None) => self.pass(),
                 Err(error) => self.recover(error)?,
@@ -111,30 +125,55 @@ impl<'a> Leader<'a> {
         }
     }
 
-    /// Moves on from a table that is up to date.
-    fn pass(&mut self) {
-        let table = &mut self.tables[self.turn];
-        if let Some((_, Some(progress))) = &table.claim {
-            (table.loaded.upper, table.loaded.nulled) = (progress.upper.clone(), progress.nulled);
+    /// Takes the turn on to the next step that the workers must stage. It gives `None` at the turn's end.
+    fn advance(&mut self) -> Result<Option<StepWindow>> {
+        if self.begun.is_empty() {
+            self.planned = self.plan()?;
+        } else if self.staged.len() == self.begun.len() {
+            self.commit()?;
         }
-        (self.backoff, self.trouble) = (Backoff::transient(self.load.options.patience), None);
-        self.turn += 1;
+        if self.begun.is_empty() && !self.planned.is_empty() {
+            self.begin()?;
+        }
+        let Some(next) = self.begun.get(self.staged.len()) else { return Ok(None) };
+        self.working_on = vec![next.table];
+        Ok(Some(next.window.clone()))
     }
 
-    /// Pauses before the table is tried again, or gives the error that ends the load.
+    /// Ends a turn whose tables are up to date.
+    fn pass(&mut self) {
+        for &at in &self.turn {
+            let TableTurn { claim, loaded, .. } = &mut self.tables[at];
+            if let Some((_, Some(progress))) = claim {
+                (loaded.upper, loaded.nulled) = (progress.upper.clone(), progress.nulled);
+            }
+        }
+        (self.backoff, self.trouble) = (Backoff::transient(self.load.options.patience), None);
+        let turn = std::mem::take(&mut self.turn);
+        self.waiting.retain(|at| !turn.contains(at));
+    }
+
+    /// Pauses before the turn is tried again, or gives the error that ends the load.
     fn recover(&mut self, error: Error) -> Result<()> {
-        let (destination, step) =
-            (&self.load.destination, self.current.take().map(|(step, _)| step));
-        destination.abandon(step.as_ref());
-        let table = &mut self.tables[self.turn];
-        let place = format!("cannot load shard `{}` into {destination}", table.shard.name());
-        table.claim = None;
+        let destination = &self.load.destination;
+        let steps: Vec<_> = self.begun.drain(..).map(|own| (own.table, own.step)).collect();
+        (self.planned, self.staged) = Default::default();
+        if steps.is_empty() {
+            destination.abandon(None);
+        }
+        steps.iter().for_each(|(_, step)| destination.abandon(Some(step)));
+        self.turn.iter().for_each(|&at| self.tables[at].claim = None);
+        let name = |&at: &usize| format!("`{}`", self.tables[at].shard.name());
+        let names = Vec::from_iter(self.working_on.iter().map(name));
+        let shards = if names.len() == 1 { "shard" } else { "shards" };
+        let place = format!("cannot load {shards} {} into {destination}", names.join(", "));
+        let was_claimed = self.working_on.iter().any(|&at| self.tables[at].claimed);
         let said = error.to_string();
         let patience = if self.claims == 0 { FIRST_PATIENCE } else { self.load.options.patience };
         let hopeless = self.trouble.as_mut().is_some_and(|trouble| trouble.is_hopeless(patience));
         let error = match if hopeless { Err(error) } else { self.backoff.after(error) } {
             Ok(pause) => {
-                if table.claimed && self.trouble.is_none() {
+                if was_claimed && self.trouble.is_none() {
                     tracing::warn!("{place} for now, and will try again: {said}");
                 }
                 std::thread::sleep(pause);
@@ -146,14 +185,17 @@ impl<'a> Leader<'a> {
             Err(error) => error,
         };
         // The load that took over may have pulled anything from under this one.
-        let found = step.and_then(|_| destination.look(table.shard.name()).ok());
-        let fenced = found.and_then(|found| self.check_fence(&found).err());
+        let look = |&(at, _): &(usize, _)| {
+            destination.look(self.tables[at].shard.name()).ok().map(|found| (at, found))
+        };
+        let fenced =
+            steps.iter().map_while(look).find_map(|(at, found)| self.check_fence(at, &found).err());
         Err(fenced.unwrap_or(error).context(place))
     }
 
-    fn check_fence(&self, found: &FoundTable) -> Result<()> {
+    fn check_fence(&self, at: usize, found: &FoundTable) -> Result<()> {
         let ours = found.fence.as_ref().is_some_and(|fence| fence.starts_with(&self.run));
-        if self.tables[self.turn].claimed && !ours {
+        if self.tables[at].claimed && !ours {
             let table = &found.table;
             return Err(err!(
                 Conflict,
@@ -164,24 +206,24 @@ impl<'a> Leader<'a> {
     }
 
     /// Fences all earlier attempts, of this run too, and learns how far they got.
-    fn claim(&mut self) -> Result<(String, Option<TableProgress>)> {
-        let (destination, name) = (&self.load.destination, self.tables[self.turn].shard.name());
+    fn claim(&mut self, at: usize) -> Result<()> {
+        let (destination, name) = (&self.load.destination, self.tables[at].shard.name());
         let found = destination.look(name)?;
         if self.claims == 0 {
             self.backoff = Backoff::transient(self.load.options.patience);
         }
         // Before the claim as well, so that a mistaken command does not stop a load that is right.
-        self.check_fence(&found)?;
-        self.tables[self.turn].check(&found)?;
+        self.check_fence(at, &found)?;
+        self.tables[at].check(&found)?;
         self.claims += 1;
         let fence = format!("{}-{}", self.run, self.claims);
         let row = row(name, &found.table, &fence, None);
         unless_fenced(destination.claim(&row, found.fence.as_deref())?)?;
-        self.tables[self.turn].claimed = true;
+        self.tables[at].claimed = true;
 
         let found = destination.look(name)?;
-        self.check_fence(&found)?;
-        let table = &mut self.tables[self.turn];
+        self.check_fence(at, &found)?;
+        let table = &mut self.tables[at];
         table.check(&found)?;
         if let Some((progress, counts)) = table.doubt.take()
             && found.progress.as_ref() == Some(&progress)
@@ -191,110 +233,85 @@ impl<'a> Leader<'a> {
             table.count(counts);
         }
         table.loaded.table = found.table;
-        let progress = found.progress.filter(|_| !table.replace);
-        self.keep_history(progress.as_ref())?;
-        Ok((fence, progress))
+        table.claim = Some((fence, found.progress.filter(|_| !table.replace)));
+        table.keep_history(&self.hold)
     }
 
-    /// Moves the hold to where the step after `progress` starts, or as near as since allows.
-    fn keep_history(&self, progress: Option<&TableProgress>) -> Result<()> {
-        let shard = self.tables[self.turn].shard;
-        let time = &shard.core.layout().time;
-        let upper = progress
-            .map_or_else(|| Ok(time.start()), |progress| time.erase_frontier(&progress.upper))?;
-        let held = match time.before(&upper) {
-            Some(before) => {
-                let since = shard.since()?;
-                shard.hold(&self.hold, &since.iter().fold(before, |held, since| held.join(since)))
+    /// Finds the tables whose turn it is, claims them, and gives their steps: none if they are up to date.
+    fn plan(&mut self) -> Result<Vec<PlannedStep>> {
+        let first = self.waiting[0];
+        for _ in 0..PLAN_ATTEMPTS {
+            self.working_on = vec![first];
+            let state = self.tables[first].shard.core.state()?;
+            self.turn = members(&self.tables, first, &state)?;
+            for at in self.turn.clone() {
+                if self.tables[at].claim.is_none() {
+                    self.working_on = vec![at];
+                    self.claim(at)?;
+                }
             }
-            None if shard.core.state()?.holds.contains_key(&self.hold) => {
-                shard.release_hold(&self.hold)
+            self.working_on.clone_from(&self.turn);
+            let mut is_behind = !self.tables[first].is_at(&state, &state.upper);
+            for table in self.turn[1..].iter().map(|&at| &self.tables[at]) {
+                let state = table.shard.core.state()?;
+                is_behind |= !table.is_at(&state, &state.upper);
             }
-            None => Ok(()),
-        };
-        // Since has moved on meanwhile. The next step checks it, and at worst refills the table.
-        held.or_else(
-            |error| if error.kind() == ErrorKind::Unreadable { Ok(()) } else { Err(error) },
-        )
+            if !is_behind {
+                return Ok(Vec::new());
+            }
+            let Some(steps) = plan_steps(self.load, &self.tables, &self.turn)? else { continue };
+            if steps.is_empty() {
+                // A shard that was left halfway into or out of the group holds the others back. Any write to
+                // it completes its move.
+                self.turn.iter().try_for_each(|&at| self.tables[at].keep_history(&self.hold))?;
+            }
+            return Ok(steps);
+        }
+        Err(err!(Transient, "the group keeps changing while its members are read"))
     }
 
-    /// Begins the next step of the table whose turn it is, unless it is up to date.
-    fn plan(&mut self) -> Result<Option<StepWindow>> {
-        if self.tables[self.turn].claim.is_none() {
-            self.tables[self.turn].claim = Some(self.claim()?);
-        }
-        let (table, destination) = (&self.tables[self.turn], &self.load.destination);
-        let (core, Some((fence, progress))) = (&table.shard.core, &table.claim) else {
-            return Ok(None);
-        };
-        let state = core.state()?;
-        if progress.as_ref().is_some_and(|progress| {
-            progress.schema.version() == state.schema.version()
-                && Frontier::from(progress.upper.clone()) == state.upper
-        }) {
-            return Ok(None);
-        }
-        let (state, pin) = core.pinned(|_| Ok(None))?;
-        let setup = match progress {
-            None if table.replace => TableSetup::Replace,
-            None => TableSetup::Create,
-            Some(progress) => setup(&core.name, progress, &state),
-        };
-        let kept = progress.as_ref().filter(|_| matches!(setup, TableSetup::Extend { .. }));
-        let named = progress.as_ref().map(|progress| progress.columns.clone()).unwrap_or_default();
-        let fields = state.schema.fields();
-        let next = TableProgress {
-            store_id: core.store_id(),
-            shard_id: state.id,
-            upper: state.upper.to_vec(),
-            schema: crate::Schema::clone(&state.schema),
-            columns: destination
-                .column_rules()
-                .extend(named, fields.iter().map(|field| field.name().as_str())),
-            nulled: kept.map_or(0, |progress| progress.nulled),
-        };
-        let from =
-            kept.map_or_else(|| state.time.start(), |progress| progress.upper.clone().into());
-        let step = Step {
-            table: table.loaded.table.clone(),
-            fence: fence.clone(),
-            setup,
-            next,
-            bad_values: self.load.options.bad_values,
-            nulled: 0.into(),
-        };
-        let window = StepWindow::new(&core.name, &step, &state, from)?;
-        unless_fenced(destination.begin(&self.current.insert((step, pin)).0)?)?;
-        Ok(Some(window))
+    /// Begins all planned steps, or only the first if the destination cannot commit them as one.
+    fn begin(&mut self) -> Result<()> {
+        let destination = &self.load.destination;
+        let count = if destination.commits_together() { self.planned.len() } else { 1 };
+        self.begun.extend(self.planned.drain(..count));
+        self.working_on = self.begun.iter().map(|own| own.table).collect();
+        let steps: Vec<_> = self.begun.iter().map(|own| &own.step).collect();
+        unless_fenced(destination.begin_together(&steps)?)
     }
 
-    fn commit(&mut self, counts: StepCounts) -> Result<()> {
-        let (Some((step, _)), table) = (&self.current, &mut self.tables[self.turn]) else {
-            return Ok(());
-        };
-        let progress = TableProgress {
-            nulled: step.next.nulled.saturating_add(counts.nulled),
-            ..step.next.clone()
-        };
-        table.doubt = Some((progress.clone(), counts));
-        let row = row(table.shard.name(), &step.table, &step.fence, Some(progress.to_json()?));
-        unless_fenced(self.load.destination.commit(step, &row, counts)?)?;
-        table.doubt = None;
-        table.count(counts);
-        table.claim = Some((step.fence.clone(), Some(progress.clone())));
-        let (shard, upper) = (table.shard.name(), &progress.upper);
-        tracing::info!(shard, ?upper, counts.inserted, counts.deleted, "loaded");
-        if counts.nulled > 0 {
-            tracing::warn!(
-                shard,
-                count = counts.nulled,
-                "stored null for values that the destination cannot hold"
-            );
+    /// Commits the steps that are under way, all of which are staged.
+    fn commit(&mut self) -> Result<()> {
+        self.working_on = self.begun.iter().map(|own| own.table).collect();
+        let mut rows = Vec::new();
+        for (PlannedStep { table, step, .. }, &counts) in self.begun.iter().zip(&self.staged) {
+            let (table, nulled) =
+                (&mut self.tables[*table], step.next.nulled.saturating_add(counts.nulled));
+            let progress = TableProgress { nulled, ..step.next.clone() };
+            rows.push(row(table.shard.name(), &step.table, &step.fence, Some(progress.to_json()?)));
+            table.doubt = Some((progress, counts));
         }
-        (self.current, self.busy) = (None, true);
-        self.keep_history(Some(&progress))?;
-        self.pass();
-        Ok(())
+        let steps = self.begun.iter().zip(&rows).zip(&self.staged);
+        let steps: Vec<_> = steps.map(|((own, row), &counts)| (&own.step, row, counts)).collect();
+        unless_fenced(self.load.destination.commit_together(&steps)?)?;
+
+        (self.staged, self.busy) = (Vec::new(), true);
+        for PlannedStep { table, step, .. } in self.begun.drain(..) {
+            let table = &mut self.tables[table];
+            let Some((progress, counts)) = table.doubt.take() else { continue };
+            table.count(counts);
+            let (shard, upper) = (table.shard.name(), &progress.upper);
+            tracing::info!(shard, ?upper, counts.inserted, counts.deleted, "loaded");
+            if counts.nulled > 0 {
+                tracing::warn!(
+                    shard,
+                    count = counts.nulled,
+                    "stored null for values that the destination cannot hold"
+                );
+            }
+            table.claim = Some((step.fence, Some(progress)));
+        }
+        self.working_on.iter().try_for_each(|&at| self.tables[at].keep_history(&self.hold))
     }
 }
 

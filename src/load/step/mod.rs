@@ -6,6 +6,8 @@
 //! after which a commit in doubt can no longer land, and reads the progress again. So nothing that is
 //! kept in memory or in the store decides what is loaded.
 //!
+//! The tables of a group's members share a [`turn`]: their steps go to one upper, and commit as one.
+//!
 //! The first worker is the [`leader`], which plans and commits. All [`workers`] read the step's
 //! updates and pass them through a loader sink. The sink's own retries are off, since they would
 //! repeat rows, and its acknowledgement says that the step is ready to be committed.
@@ -18,6 +20,7 @@ mod options;
 mod plan;
 mod progress;
 mod table;
+mod turn;
 mod window;
 mod workers;
 

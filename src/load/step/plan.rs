@@ -35,7 +35,7 @@ pub enum TableSetup {
     },
 }
 
-/// One move of a table, from the upper that it holds to the shard's present one. It is what a
+/// One move of a table, from the upper that it holds to one that the shard has reached. It is what a
 /// [`Destination`](super::Destination) commits as a whole.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Step {

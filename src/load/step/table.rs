@@ -4,10 +4,13 @@
 //! it. So a table of another origin, or one that is ahead of its shard, is refused. One whose changes can no
 //! longer be told is filled again.
 
+use differential_dataflow::lattice::Lattice;
+
 use super::Loaded;
-use super::plan::{StepCounts, TableSetup};
+use super::plan::{Step, StepCounts, TableSetup};
 use super::progress::{FoundTable, TablePresence, TableProgress};
-use crate::error::{Hint, Result, err};
+use super::window::{LoadRun, StepWindow};
+use crate::error::{Error, ErrorKind, Hint, Result, err};
 use crate::shard::State;
 use crate::time::frontier::{reaches, show};
 use crate::time::{Frontier, Time};
@@ -31,6 +34,81 @@ impl TableTurn<'_> {
         self.loaded.deleted = self.loaded.deleted.saturating_add(counts.deleted);
         self.loaded.commits += 1;
         self.replace = false;
+    }
+
+    /// What the table holds, if it is claimed and has been committed to.
+    pub fn progress(&self) -> Option<&TableProgress> {
+        self.claim.as_ref().and_then(|(_, progress)| progress.as_ref())
+    }
+
+    /// Whether the table has the columns of `state`, and the updates before `upper`.
+    pub fn is_at(&self, state: &State, upper: &Frontier) -> bool {
+        self.progress().is_some_and(|progress| {
+            progress.schema.version() == state.schema.version()
+                && Frontier::from(progress.upper.clone()) == *upper
+        })
+    }
+
+    /// The step that takes the table to `upper`, which `state` has reached, and where its updates are.
+    pub fn step(
+        &self,
+        load: &LoadRun,
+        state: &State,
+        upper: &Frontier,
+    ) -> Result<(Step, StepWindow)> {
+        let (core, Some((fence, progress))) = (&self.shard.core, &self.claim) else {
+            return Err(Error::internal("a table has a step before its claim"));
+        };
+        let setup = match progress {
+            None if self.replace => TableSetup::Replace,
+            None => TableSetup::Create,
+            Some(progress) => setup(&core.name, progress, state),
+        };
+        let kept = progress.as_ref().filter(|_| matches!(setup, TableSetup::Extend { .. }));
+        let named = progress.as_ref().map(|progress| progress.columns.clone()).unwrap_or_default();
+        let fields = state.schema.fields();
+        let next = TableProgress {
+            store_id: core.store_id(),
+            shard_id: state.id,
+            upper: upper.to_vec(),
+            schema: crate::Schema::clone(&state.schema),
+            columns: load
+                .destination
+                .column_rules()
+                .extend(named, fields.iter().map(|field| field.name().as_str())),
+            nulled: kept.map_or(0, |progress| progress.nulled),
+        };
+        let from =
+            kept.map_or_else(|| state.time.start(), |progress| progress.upper.clone().into());
+        let step = Step {
+            table: self.loaded.table.clone(),
+            fence: fence.clone(),
+            setup,
+            next,
+            bad_values: load.options.bad_values,
+            nulled: 0.into(),
+        };
+        StepWindow::new(&core.name, &step, state, from).map(|window| (step, window))
+    }
+
+    /// Moves the hold to where the table's next step starts, or as near as since allows.
+    pub fn keep_history(&self, hold: &str) -> Result<()> {
+        let (shard, time) = (self.shard, &self.shard.core.layout().time);
+        let upper = self
+            .progress()
+            .map_or_else(|| Ok(time.start()), |progress| time.erase_frontier(&progress.upper))?;
+        let held = match time.before(&upper) {
+            Some(before) => {
+                let since = shard.since()?;
+                shard.hold(hold, &since.iter().fold(before, |held, since| held.join(since)))
+            }
+            None if shard.core.state()?.holds.contains_key(hold) => shard.release_hold(hold),
+            None => Ok(()),
+        };
+        // Since has moved on meanwhile. The next step checks it, and at worst refills the table.
+        held.or_else(
+            |error| if error.kind() == ErrorKind::Unreadable { Ok(()) } else { Err(error) },
+        )
     }
 
     /// Refuses a table that only a load that replaces may touch.
@@ -74,7 +152,7 @@ impl TableTurn<'_> {
 }
 
 /// Whether a table can be extended to `state`, or must be filled again.
-pub(super) fn setup(shard: &str, progress: &TableProgress, state: &State) -> TableSetup {
+fn setup(shard: &str, progress: &TableProgress, state: &State) -> TableSetup {
     let (old, new) = (progress.schema.fields(), state.schema.fields());
     let differs = |&at: &usize| {
         old[at].data_type() != new[at].data_type() || old[at].metadata() != new[at].metadata()

@@ -1,4 +1,4 @@
-//! Loads into each destination. The rounds create, extend, refill and replace a table.
+//! Loads into each destination. The rounds create, extend, refill and replace a table, or load a group.
 
 use std::fs;
 use std::path::PathBuf;
@@ -11,7 +11,7 @@ use arrow_schema::DataType;
 use parquet::arrow::arrow_reader::ParquetRecordBatchReader;
 use rusqlite::types::Value as Cell;
 use serde_json::Value;
-use timely_persist::load::{Load, LoaderKind};
+use timely_persist::load::{Load, Loaded, LoaderKind};
 use timely_persist::{
     Appended, BufferOptions, Description, Schema, SinkStats, UpdateBatch, timely,
 };
@@ -63,14 +63,17 @@ fn table<'w>(world: &'w World, seen: impl Fn() -> Seen + 'w) -> Output<'w> {
     Output::new(seen, |_| view::shard(world, "t").rows)
 }
 
+fn stats(loaded: &Loaded) -> SinkStats {
+    let mut stats = SinkStats::default();
+    (stats.commits, stats.retractions) = (loaded.commits, loaded.deleted);
+    stats
+}
+
 fn loading<'w>(world: &'w World, load: Load, table: Output<'w>) -> Path<'w> {
     Path::new(move |run| {
         let load = load.clone().retry_for(run.patience);
         let load = if run.round == REPLACE { load.replace() } else { load };
-        let loaded = load.run(timely::Config::process(2), run.store, ["t"])?.remove(0);
-        let mut stats = SinkStats::default();
-        (stats.commits, stats.retractions) = (loaded.commits, loaded.deleted);
-        Ok(stats)
+        load.run(timely::Config::process(2), run.store, ["t"]).map(|all| stats(&all[0]))
     })
     .rounds(REPLACE + 1)
     .set_up(|round| change_shard(world, round))
@@ -78,9 +81,50 @@ fn loading<'w>(world: &'w World, load: Load, table: Output<'w>) -> Path<'w> {
     .reaches(&["several commits", "retractions", "inline commits", "Get"])
 }
 
+/// Commits to the shards `t` and `u` as a group: a part and an inline run, which retract from the second round on.
+fn change_group(world: &World, round: usize) {
+    let (store, time) = (world.healthy(), round as u64);
+    let (group, times) =
+        (store.group::<u64>("both").unwrap(), Description::between(time, time + 1));
+    let members = [("t", 0, never_inline()), ("u", 100, BufferOptions::default())];
+    let shards = members.each_ref().map(|(name, ..)| store.shard::<u64, u64>(name).unwrap());
+    shards.iter().for_each(|shard| group.add(shard).unwrap());
+    let [t, u] = [0, 1].map(|at| {
+        let (_, first, buffers) = &members[at];
+        let mut batch = shards[at].batch_with(times.clone(), buffers).unwrap();
+        batch.add(&(first + time), time, 2).unwrap();
+        if round > 0 {
+            batch.add(&(first + time - 1), time, -1).unwrap();
+        }
+        batch.finish().unwrap()
+    });
+    assert_eq!(group.compare_and_append(&[&t, &u], &times).unwrap(), Appended::Committed);
+}
+
+/// What is loaded into a database.
+#[derive(Clone, Copy)]
+enum Source {
+    Shard,
+    Group,
+}
+
+/// A load of a group. Its tables are one output, so a failure must leave all as they were, or all loaded.
+fn loading_group<'w>(world: &'w World, load: Load, seen: impl Fn() -> Seen + 'w) -> Path<'w> {
+    let rows =
+        move |_| consolidate(["t", "u"].into_iter().flat_map(|name| view::shard(world, name).rows));
+    Path::new(move |run| {
+        let load = load.clone().retry_for(run.patience);
+        load.run(timely::Config::process(2), run.store, ["t", "u"]).map(|all| stats(&all[0]))
+    })
+    .set_up(|round| change_group(world, round))
+    .output(Output::new(seen, rows))
+    .reaches(&["several commits", "retractions", "Get"])
+}
+
 /// A load into a database. `sql` gives the rows of a statement, and `tables` lists the tables.
 fn database<'w>(
     world: &'w World,
+    source: Source,
     load: Load,
     tables: &'w str,
     sql: impl Fn(&str) -> Vec<String> + Copy + 'w,
@@ -91,16 +135,23 @@ fn database<'w>(
             true => sql(&format!("SELECT {what} FROM {table}")),
             false => Vec::new(),
         };
-        let rows = consolidate(select("*", "t").into_iter().map(|row| (row, 1)));
-        let progress = select("coalesce(progress, 'null')", "_tpersist_progress").pop();
-        Seen::new(world, rows, progress.as_deref())
+        let rows = ["t", "u"].into_iter().flat_map(|table| select("*", table));
+        let mut progress = select("shard, progress", "_tpersist_progress");
+        progress.sort();
+        let progress = progress.iter().filter_map(|row| row.find('{').map(|at| &row[at..]));
+        let progress = Vec::from_iter(progress).join(",");
+        let progress = (!progress.is_empty()).then(|| format!("[{progress}]"));
+        Seen::new(world, consolidate(rows.map(|row| (row, 1))), progress.as_deref())
     };
-    let is_litter = |table: &String| table != "t" && table != "_tpersist_progress";
-    loading(world, load, table(world, seen))
-        .litter(move || sql(tables).into_iter().filter(is_litter).collect())
+    let is_litter = |table: &String| !["t", "u", "_tpersist_progress"].contains(&table.as_str());
+    let path = match source {
+        Source::Shard => loading(world, load, table(world, seen)),
+        Source::Group => loading_group(world, load, seen),
+    };
+    path.litter(move || sql(tables).into_iter().filter(is_litter).collect())
 }
 
-fn sqlite(world: &World, loader: LoaderKind) -> Path<'_> {
+fn sqlite(world: &World, source: Source, loader: LoaderKind) -> Path<'_> {
     let sql = |sql: &str| {
         // Opening it would create the file, and closing it recover it, in the load's stead.
         let copy = tempfile::tempdir().unwrap();
@@ -123,40 +174,55 @@ fn sqlite(world: &World, loader: LoaderKind) -> Path<'_> {
         statement.query_map([], line).unwrap().map(Result::unwrap).collect()
     };
     let load = Load::to(format!("sqlite://{}", world.path("out.db").display())).loader(loader);
-    database(world, load, "SELECT name FROM sqlite_master WHERE type = 'table'", sql)
+    database(world, source, load, "SELECT name FROM sqlite_master WHERE type = 'table'", sql)
         .reaches(&["pwrite", "pread"])
 }
 
 #[test]
 fn sqlite_direct() {
-    sweep(|world| sqlite(world, LoaderKind::Direct));
+    sweep(|world| sqlite(world, Source::Shard, LoaderKind::Direct));
 }
 
 #[test]
 fn sqlite_insert() {
     // The loaders share all that refills or replaces a table.
-    sweep(|world| sqlite(world, LoaderKind::Insert).rounds(EXTEND + 1));
+    sweep(|world| sqlite(world, Source::Shard, LoaderKind::Insert).rounds(EXTEND + 1));
 }
 
-fn sweep_postgres(loader: LoaderKind, reaches: &'static [&str]) {
+#[test]
+fn sqlite_group() {
+    sweep(|world| sqlite(world, Source::Group, LoaderKind::Direct));
+}
+
+fn sweep_postgres(source: Source, loader: LoaderKind, reaches: &'static [&str]) {
     let server = proxy::server();
     let port = server.port;
     sweep(move |world| {
         let own = world.database(port);
         let tables = "SELECT tablename FROM pg_tables WHERE schemaname = current_schema()";
-        database(world, Load::to(own.url()).loader(loader), tables, |sql| own.sql(sql))
+        database(world, source, Load::to(own.url()).loader(loader), tables, |sql| own.sql(sql))
             .reaches(reaches)
     });
 }
 
 #[test]
 fn postgres_direct() {
-    sweep_postgres(LoaderKind::Direct, &["COPY", "copy done", "COMMIT"]);
+    sweep_postgres(Source::Shard, LoaderKind::Direct, &["COPY", "copy done", "COMMIT"]);
 }
 
 #[test]
 fn postgres_insert() {
-    sweep_postgres(LoaderKind::Insert, &["INSERT", "DROP", "COMMIT"]);
+    sweep_postgres(Source::Shard, LoaderKind::Insert, &["INSERT", "DROP", "COMMIT"]);
+}
+
+#[test]
+fn postgres_direct_group() {
+    sweep_postgres(Source::Group, LoaderKind::Direct, &["COPY", "COMMIT"]);
+}
+
+#[test]
+fn postgres_insert_group() {
+    sweep_postgres(Source::Group, LoaderKind::Insert, &["INSERT", "DROP", "COMMIT"]);
 }
 
 fn listing(folder: PathBuf) -> impl Iterator<Item = PathBuf> {

@@ -4,6 +4,8 @@
 //! transaction moves its rows. A single connection stages only its retractions there, which needs no
 //! privilege that creating the table did not.
 //!
+//! The steps of a group share that transaction. Each has a staging table of its own.
+//!
 //! The staging table is unlogged, which keeps it out of every publication. A crash empties it, but also
 //! ends the session in which the step began, and no other commits the step. The commit checks the count
 //! of rows besides.
@@ -23,11 +25,13 @@ mod sql;
 use std::fmt;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 use self::copy::Copier;
 use self::insert::Inserts;
 use self::screen::ValueScreen;
 use self::session::{BRIEF, LONG, Session, Sessions, get};
-use super::names::{OURS, PROGRESS_COLUMNS};
+use super::names::{OURS, PROGRESS_COLUMNS, list};
 use super::options::{BuiltInOptions, LoaderKind};
 use crate::error::{Result, err};
 use crate::load::{
@@ -48,13 +52,15 @@ pub(super) struct PostgresTables {
     options: BuiltInOptions,
     /// Whether several connections take part, so that a step goes through a staging table.
     staged: bool,
+    /// The staging tables of the steps under way that a rollback would not remove.
+    staging: Mutex<Vec<String>>,
 }
 
 impl PostgresTables {
     pub fn new(url: &str, options: &BuiltInOptions) -> Result<Self> {
         let sessions = Arc::new(Sessions::new(Server::parse(url)?.primary()));
         let staged = options.clustered || options.loader == LoaderKind::Insert;
-        Ok(Self { sessions, options: *options, staged })
+        Ok(Self { sessions, options: *options, staged, staging: Mutex::default() })
     }
 }
 
@@ -102,12 +108,50 @@ impl Session {
         Ok(!self.query(sql, &[&self.schema, table])?.is_empty())
     }
 
-    /// Starts a transaction of a step, and says whether its fence still stands.
-    fn open_step(&self, step: &Step) -> Result<bool> {
-        self.connection.batch(BRIEF, self.sql(step).begin())?;
+    /// Starts a transaction of some steps, and says whether all their fences still stand.
+    fn open_steps(&self, steps: &[&Step]) -> Result<bool> {
+        self.connection.batch(BRIEF, sql::begin(&self.schema, steps))?;
         let sql =
             format!("SELECT FROM {} WHERE table_name = $1 AND fence = $2", self.progress_table());
-        Ok(!self.query(sql, &[step.table(), step.fence()])?.is_empty())
+        for step in steps {
+            if self.query(&sql, &[step.table(), step.fence()])?.is_empty() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Sets up a step's table, and moves the staged insertions into it.
+    fn publish(&self, step: &Step, sent: u64) -> Result<()> {
+        self.connection.batch(LONG, self.sql(step).setup())?;
+        match self.change(self.sql(step).publish())? {
+            moved if moved == sent => Ok(()),
+            moved => Err(err!(
+                External,
+                "{sent} rows were staged, but table `{}` took {moved}: check its triggers",
+                step.table()
+            )),
+        }
+    }
+
+    /// Deletes the rows that a step's staging table retracts.
+    fn retract(&self, step: &Step, wanted: u64) -> Result<()> {
+        self.connection.batch(LONG, self.sql(step).prepare_retraction())?;
+        match wanted.abs_diff(self.change(self.sql(step).retract())?) {
+            0 => Ok(()),
+            missing => Err(step.not_found(format_args!("{missing} of {wanted} retracted rows"))),
+        }
+    }
+
+    /// Stores a table's progress and locks its row, unless its fence has been replaced. Says whether it did.
+    fn record(&self, row: &ProgressRow) -> Result<bool> {
+        let update = format!(
+            "UPDATE {} SET progress = $1, format = {} WHERE table_name = $2 AND fence = $3 RETURNING 1",
+            self.progress_table(),
+            row.format
+        );
+        let progress = row.progress.as_deref().unwrap_or_default();
+        Ok(!self.query(update, &[progress, &row.table, &row.fence])?.is_empty())
     }
 }
 
@@ -184,25 +228,41 @@ impl Destination for PostgresTables {
         session.connection.batch(BRIEF, "COMMIT").map(|()| true)
     }
 
+    fn commits_together(&self) -> bool {
+        true
+    }
+
     fn begin(&self, step: &Step) -> Result<bool> {
+        self.begin_together(&[step])
+    }
+
+    fn begin_together(&self, steps: &[&Step]) -> Result<bool> {
         let session = self.sessions.main()?;
-        let sql = session.sql(step);
-        if !session.open_step(step)? {
+        if !session.open_steps(steps)? {
             return Ok(false);
         }
-        let stays = matches!(step.setup(), TableSetup::Extend { .. } | TableSetup::Refill { .. });
-        if stays && session.needs_replica_identity(step.table())? {
-            // In a transaction of its own, since it locks readers out until it commits.
-            session.connection.batch(LONG, format!("{} COMMIT", sql.set_replica_identity()))?;
-            if !session.open_step(step)? {
-                return Ok(false);
+        // Before any step's setup, which must not commit with it.
+        for step in steps {
+            let stays =
+                matches!(step.setup(), TableSetup::Extend { .. } | TableSetup::Refill { .. });
+            if stays && session.needs_replica_identity(step.table())? {
+                // In a transaction of its own, since it locks readers out until it commits.
+                let sql = format!("{} COMMIT", session.sql(step).set_replica_identity());
+                session.connection.batch(LONG, sql)?;
+                if !session.open_steps(steps)? {
+                    return Ok(false);
+                }
             }
         }
-        match self.staged {
-            true => session.connection.batch(BRIEF, format!("{}; COMMIT", sql.create_staging())),
-            false => session.connection.batch(LONG, sql.setup()),
+        let each = steps.iter().map(|step| session.sql(step));
+        if self.staged {
+            *self.staging.lock() = each.clone().map(|sql| sql.staging()).collect();
+            let create: String = each.map(|sql| sql.create_staging() + "; ").collect();
+            session.connection.batch(BRIEF, create + "COMMIT")?;
+        } else {
+            session.connection.batch(LONG, each.map(|sql| sql.setup()).collect::<String>())?;
         }
-        .map(|()| true)
+        Ok(true)
     }
 
     fn loader(self: Arc<Self>) -> StepLoader {
@@ -220,55 +280,47 @@ impl Destination for PostgresTables {
     }
 
     fn commit(&self, step: &Step, row: &ProgressRow, counts: StepCounts) -> Result<bool> {
-        let session = self.sessions.begun()?;
-        let (sql, connection) = (session.sql(step), &session.connection);
-        if self.staged {
-            if !session.open_step(step)? {
-                return Ok(false);
-            }
-            connection.batch(LONG, sql.setup())?;
-            let (moved, sent) = (session.change(sql.publish())?, counts.inserted);
-            if moved != sent {
-                return Err(err!(
-                    External,
-                    "{sent} rows were staged, but the table took {moved}: check its triggers"
-                ));
-            }
-        }
-        if counts.deleted > 0 {
-            connection.batch(LONG, sql.prepare_retraction())?;
-            let (found, wanted) = (session.change(sql.retract())?, counts.deleted);
-            if found != wanted {
-                return Err(step.not_found(format_args!(
-                    "{} of {wanted} retracted rows",
-                    wanted.abs_diff(found)
-                )));
-            }
-        }
-        if self.staged || counts.deleted > 0 {
-            connection.batch(BRIEF, format!("DROP TABLE {}", sql.staging()))?;
-        }
-        let update = format!(
-            "UPDATE {} SET progress = $1, format = {} WHERE table_name = $2 AND fence = $3 RETURNING 1",
-            session.progress_table(),
-            row.format
-        );
-        if session
-            .query(update, &[row.progress.as_deref().unwrap_or_default(), &row.table, &row.fence])?
-            .is_empty()
-        {
-            return Ok(false);
-        }
-        connection.batch(BRIEF, "COMMIT").map(|()| true)
+        self.commit_together(&[(step, row, counts)])
     }
 
-    fn abandon(&self, step: Option<&Step>) {
+    fn commit_together(&self, steps: &[(&Step, &ProgressRow, StepCounts)]) -> Result<bool> {
+        let session = self.sessions.begun()?;
+        if self.staged {
+            if !session.open_steps(&Vec::from_iter(steps.iter().map(|(step, ..)| *step)))? {
+                return Ok(false);
+            }
+            steps
+                .iter()
+                .try_for_each(|(step, _, counts)| session.publish(step, counts.inserted))?;
+        }
+        // After all insertions, since a retraction's settings for the planner last to the commit.
+        for (step, _, counts) in steps {
+            if counts.deleted > 0 {
+                session.retract(step, counts.deleted)?;
+            }
+            if self.staged || counts.deleted > 0 {
+                let sql = format!("DROP TABLE {}", session.sql(step).staging());
+                session.connection.batch(BRIEF, sql)?;
+            }
+        }
+        for (_, row, _) in steps {
+            if !session.record(row)? {
+                return Ok(false);
+            }
+        }
+        session.connection.batch(BRIEF, "COMMIT")?;
+        self.staging.lock().clear();
+        Ok(true)
+    }
+
+    /// The first call cleans up for all steps, so that a server which is away is waited for only once.
+    fn abandon(&self, _: Option<&Step>) {
         self.sessions.close();
-        // If this fails too, the next claim drops the table.
-        if let Some(step) = step.filter(|_| self.staged)
+        let staging = list(std::mem::take(&mut *self.staging.lock()));
+        // If this fails too, the next claims drop the tables.
+        if !staging.is_empty()
             && let Ok(session) = self.sessions.main()
         {
-            let staging = session.sql(step).staging();
             let _ = session
                 .connection
                 .batch(BRIEF, format!("SET lock_timeout = '2s'; DROP TABLE IF EXISTS {staging}"));

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio_postgres::Row;
 use tokio_postgres::types::{ToSql, Type};
 
-use super::sql::StepSql;
+use super::sql::{self, StepSql};
 use crate::error::{Error, Result, err};
 use crate::load::Step;
 use crate::storage::postgres::{Connection, Server};
@@ -154,7 +154,7 @@ impl Sessions {
     /// A session of its own for staging, within a transaction.
     pub fn borrow(&self, step: &Step) -> Result<Session> {
         let session = self.take_idle(step)?;
-        session.connection.batch(BRIEF, session.sql(step).begin())?;
+        session.connection.batch(BRIEF, sql::begin(&session.schema, &[step]))?;
         Ok(session)
     }
 

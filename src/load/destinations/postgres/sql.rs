@@ -22,6 +22,12 @@ pub(super) fn staging_prefix(table: &str) -> String {
     format!("{OURS}_stage_{:016x}_", hash(table))
 }
 
+/// Starts a transaction that writes for the tables of `steps`. A claim of any of them ends its session.
+pub(super) fn begin(schema: &str, steps: &[&Step]) -> String {
+    let locks: String = steps.iter().map(|step| StepSql { schema, step }.lock()).collect();
+    format!("BEGIN ISOLATION LEVEL READ COMMITTED; {locks}")
+}
+
 pub(super) struct StepSql<'a> {
     /// Quoted. Without it, a shard could name a table of the catalog.
     pub schema: &'a str,
@@ -56,11 +62,10 @@ impl StepSql<'_> {
         format!("{} ({})", self.table(), self.all(|at| self.name(at)))
     }
 
-    pub fn begin(&self) -> String {
+    /// Marks the transaction as one that is writing for the table.
+    fn lock(&self) -> String {
         let (high, low) = lock_key(self.schema, self.step.table());
-        format!(
-            "BEGIN ISOLATION LEVEL READ COMMITTED; SELECT pg_advisory_xact_lock_shared({high}, {low});"
-        )
+        format!("SELECT pg_advisory_xact_lock_shared({high}, {low});")
     }
 
     fn create_unlogged(&self, table: &str, with_diff: bool) -> String {

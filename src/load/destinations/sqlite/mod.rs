@@ -1,4 +1,4 @@
-//! SQLite as a destination. A step is one write transaction on one connection.
+//! SQLite as a destination. A step, or all steps of a group, are one write transaction on one connection.
 //!
 //! That transaction holds the rows and the progress alike, and SQLite has one writer at a time. So
 //! nothing is staged, and a failure leaves nothing behind.
@@ -102,38 +102,26 @@ impl Destination for SqliteTables {
         Ok(changed == 1)
     }
 
+    fn commits_together(&self) -> bool {
+        true
+    }
+
     fn begin(&self, step: &Step) -> Result<bool> {
-        // The write lock is held to the end, so the fence cannot change after this.
-        let fenced = !self.database.with(|db| {
-            db.execute_batch("BEGIN IMMEDIATE")?;
-            db.prepare("SELECT 1 FROM _tpersist_progress WHERE table_name = ? AND fence = ?")?
-                .exists([step.table(), step.fence()])
-        })?;
-        if fenced {
-            return Ok(false);
-        }
-        let (table, fields) = (quote(step.table()), step.schema().fields());
-        let column =
-            |at: usize| format!("{} {}", quote(&step.columns()[at]), rows::sql_type(&fields[at]));
-        let create =
-            format!("CREATE TABLE {table} ({MARK} {});", list((0..fields.len()).map(column)));
-        let add = |known: usize| -> String {
-            (known..fields.len())
-                .map(|at| format!("ALTER TABLE {table} ADD COLUMN {};", column(at)))
-                .collect()
-        };
-        let sql = match step.setup() {
-            TableSetup::Create => create,
-            TableSetup::Extend { known } => add(*known),
-            TableSetup::Refill { known, retyped } if retyped.is_empty() => {
-                format!("DELETE FROM {table}; {}", add(*known))
+        self.begin_together(&[step])
+    }
+
+    fn begin_together(&self, steps: &[&Step]) -> Result<bool> {
+        // The write lock is held to the end, so no fence can change after this.
+        self.database.with(|db| db.execute_batch("BEGIN IMMEDIATE"))?;
+        self.database.within_step(|db| {
+            for step in steps {
+                let sql = "SELECT 1 FROM _tpersist_progress WHERE table_name = ? AND fence = ?";
+                if !db.prepare(sql)?.exists([step.table(), step.fence()])? {
+                    return Ok(false);
+                }
             }
-            // SQLite cannot change a column's type.
-            TableSetup::Refill { .. } | TableSetup::Replace => {
-                format!("DROP TABLE IF EXISTS {table}; {create}")
-            }
-        };
-        self.database.within_step(|db| db.execute_batch(&sql).map(|()| true))
+            steps.iter().try_for_each(|step| db.execute_batch(&setup(step))).map(|()| true)
+        })
     }
 
     fn loader(self: Arc<Self>) -> StepLoader {
@@ -149,15 +137,45 @@ impl Destination for SqliteTables {
         }
     }
 
-    fn commit(&self, _: &Step, row: &ProgressRow, _: StepCounts) -> Result<bool> {
+    fn commit(&self, step: &Step, row: &ProgressRow, counts: StepCounts) -> Result<bool> {
+        self.commit_together(&[(step, row, counts)])
+    }
+
+    fn commit_together(&self, steps: &[(&Step, &ProgressRow, StepCounts)]) -> Result<bool> {
         self.database.within_step(|db| {
             let sql = "UPDATE _tpersist_progress SET progress = ?, format = ? WHERE table_name = ?";
-            db.execute(sql, params![row.progress, row.format, row.table])?;
+            for (_, row, _) in steps {
+                db.execute(sql, params![row.progress, row.format, row.table])?;
+            }
             db.execute_batch("COMMIT").map(|()| true)
         })
     }
 
     fn abandon(&self, _: Option<&Step>) {
         self.database.connection.lock().take();
+    }
+}
+
+/// The statements that make a table ready for its step's rows.
+fn setup(step: &Step) -> String {
+    let (table, fields) = (quote(step.table()), step.schema().fields());
+    let column =
+        |at: usize| format!("{} {}", quote(&step.columns()[at]), rows::sql_type(&fields[at]));
+    let create = format!("CREATE TABLE {table} ({MARK} {});", list((0..fields.len()).map(column)));
+    let add = |known: usize| -> String {
+        (known..fields.len())
+            .map(|at| format!("ALTER TABLE {table} ADD COLUMN {};", column(at)))
+            .collect()
+    };
+    match step.setup() {
+        TableSetup::Create => create,
+        TableSetup::Extend { known } => add(*known),
+        TableSetup::Refill { known, retyped } if retyped.is_empty() => {
+            format!("DELETE FROM {table}; {}", add(*known))
+        }
+        // SQLite cannot change a column's type.
+        TableSetup::Refill { .. } | TableSetup::Replace => {
+            format!("DROP TABLE IF EXISTS {table}; {create}")
+        }
     }
 }
