@@ -7,7 +7,7 @@
 
 use std::sync::Arc;
 
-use arrow_array::{ArrayRef, Int64Array, RecordBatch, new_null_array};
+use arrow_array::{ArrayRef, Int64Array, RecordBatch};
 use arrow_schema::{DataType, Field, SchemaRef};
 
 use super::{Page, Schema};
@@ -109,7 +109,7 @@ impl Layout {
     }
 
     /// Converts a page that was stored under this schema or an earlier one: it widens columns, and
-    /// fills those that were added since with nulls.
+    /// fills those that were added since with nulls, or with their default.
     ///
     /// `positions` says which of the schema's columns the stored page has, in ascending order. It
     /// fails if a column has a type that the schema never had, or a value that its present type
@@ -122,12 +122,11 @@ impl Layout {
             return Err(err!(Corrupt, "stored updates have no time and diff"));
         };
         let find = |position| rows.get(positions.binary_search(&position).ok()?);
-        let column = |(&position, field): (&usize, &Arc<Field>)| match find(position) {
+        let column = |&position: &usize| match find(position) {
             Some(array) => self.schema.upgrade(position, Arc::clone(array)),
-            None => Ok(new_null_array(field.data_type(), stored.num_rows())),
+            None => self.schema.filled(position, stored.num_rows()),
         };
-        let rows =
-            self.columns.iter().zip(self.arrow.fields()).map(column).collect::<Result<_>>()?;
+        let rows = self.columns.iter().map(column).collect::<Result<_>>()?;
         self.page(rows, Arc::clone(times), Arc::clone(diffs))
     }
 

@@ -19,7 +19,7 @@ use crate::error::catch_panic;
 
 /// One value for a column, or for a field inside one.
 #[derive(Clone)]
-pub(crate) struct DefaultValue {
+pub(super) struct DefaultValue {
     /// The name of the column, and then those of the struct fields that lead to the value.
     pub path: Vec<String>,
     /// An array of one row.

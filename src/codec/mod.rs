@@ -48,6 +48,7 @@ use std::sync::Arc;
 use arrow_array::ArrayRef;
 use arrow_schema::Field;
 
+use self::defaults::default_of;
 pub(crate) use self::encode::ColumnEncoder;
 use self::layout::RowLayout;
 pub(crate) use self::projection::Projection;
@@ -55,6 +56,7 @@ pub use self::row::Row;
 pub(crate) use self::shape::RowType;
 use self::trace::Tracer;
 pub(crate) use self::type_match::TypeMatch;
+use crate::batch::Schema;
 use crate::error::{ErrorKind, Result, catch_panic, err};
 
 /// Turns rows of type `D` into columns, and back.
@@ -97,6 +99,31 @@ impl<D: Row> RowCodec<D> {
     /// What a shard records, to recognise `D` when it is opened again.
     pub(crate) fn row_type(&self) -> &RowType {
         &self.layout.row_type
+    }
+
+    /// The schema that takes a shard of `stored` rows to `D`: its columns, with the values of new fields
+    /// in the old rows. `None` if nothing has to change, and `TypeMismatch` if those rows are no `D`.
+    pub(crate) fn change_from(&self, stored: &RowType) -> Result<Option<Schema>> {
+        let wanted = self.row_type();
+        let different = || {
+            err!(
+                TypeMismatch,
+                "it holds {stored}, not {wanted}: use that type, or another shard. A type can gain fields that are an Option or have a default, wider numbers, and variants at the end of an enum"
+            )
+        };
+        let needed = match stored.compare_with_defaults(wanted) {
+            (TypeMatch::Same, _) => return Ok(None),
+            (TypeMatch::Extends, needed) => needed,
+            (TypeMatch::Different, _) => return Err(different()),
+        };
+        let (mut schema, mut tracer) = (Schema::new(self.fields())?, Tracer::<D>::new());
+        tracer.row_type()?;
+        for field in needed {
+            for default in default_of(&tracer, &self.layout, field).ok_or_else(different)? {
+                schema.set_fill(&default.path, &default.value)?;
+            }
+        }
+        Ok(Some(schema))
     }
 
     /// The columns: at least one, with distinct names.

@@ -47,7 +47,7 @@ use serde::de::DeserializeOwned;
 /// | Rust | Arrow |
 /// |---|---|
 /// | `bool`, floats, integers of up to 64 bits | The same type; `usize` and `isize` have 64 bits |
-/// | `String`, `char`, an enum without data | `Utf8` |
+/// | `String`, `char`, an enum without data, `chrono`'s dates and times, `rust_decimal::Decimal` | `Utf8` |
 /// | `Vec<u8>`, byte strings, `[u8; N]` from 16 bytes up | `Binary`, holding those bytes |
 /// | `Option<T>` | The column of `T`, nullable |
 /// | `Vec<T>` and other sequences | `List` |
@@ -65,12 +65,31 @@ use serde::de::DeserializeOwned;
 /// therefore stored sorted, and a map that remembers its order of insertion does not keep it.
 /// Other sequences are stored in the order that they serialize in: an unordered collection of your
 /// own must sort itself, or a retraction may not cancel its row. Floats are compared by their
-/// bits, so `0.0` and `-0.0` are two rows.
+/// bits, so `0.0` and `-0.0` are two rows. A `rust_decimal::Decimal` is stored without zeros at the end
+/// of its fraction, so `1.50` cancels `1.5`. With that crate's `serde-str` feature it is a plain
+/// string, and they are two rows.
+///
+/// # Changing a type
+///
+/// Opening a shard with [`Store::shard`](crate::Store::shard) changes it to a type that extends its
+/// own. No part is rewritten, and a row that was read as the new type can be retracted.
+///
+/// | Change | Old rows |
+/// |---|---|
+/// | A wider number, or a field that becomes an `Option` | Keep their values |
+/// | A new `Option` field, also in a struct within a struct, an `Option` or a `Vec` | Have `None` |
+/// | A new field with `#[serde(default)]`, in the same places | Have the default as it was at the change, also when read as Arrow |
+/// | A new variant without data, anywhere in an enum without data | Keep their values |
+/// | A new variant at the end of an enum with data | Keep their values |
+///
+/// Inside a value that is stored as `Binary`, such as a map or a variant's data, the only possible
+/// change is a variant at the end of an enum. An enum without data cannot gain a variant with data,
+/// unless it is inside such a value.
 ///
 /// # What is refused
 ///
 /// - Types that look at the data to learn what it is: `#[serde(flatten)]`, enums with `untagged` or
-///   `tag`, `serde_json::Value`, and all else that calls `deserialize_any`.
+///   `tag`, `serde_json::Value`, and all else that calls `deserialize_any`, but for `Decimal`.
 /// - Fields with `skip_serializing_if`, `skip_serializing`, `skip_deserializing` or `alias`.
 /// - Any other disagreement between `Serialize` and `Deserialize` about names or types.
 ///
@@ -84,6 +103,10 @@ use serde::de::DeserializeOwned;
 /// description, so a change to their types is found on reading, not on opening. Each row of such a
 /// type is also read back before it is accepted, which is slower. Any other `Deserialize` is
 /// trusted to accept the values that its `Serialize` writes.
+#[diagnostic::on_unimplemented(
+    message = "a shard cannot store rows of type `{Self}`",
+    note = "derive serde's `Serialize` and `Deserialize`, for a type that borrows nothing"
+)]
 pub trait Row: Serialize + DeserializeOwned + 'static {}
 
 impl<D: Serialize + DeserializeOwned + 'static> Row for D {}

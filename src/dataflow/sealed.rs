@@ -13,3 +13,6 @@ pub trait Dataflow: Sized {}
 impl<T: Timestamp, C> Dataflow for Stream<'_, T, C> {}
 
 impl<T: Timestamp, C: 'static> Dataflow for Collection<'_, T, C> {}
+
+/// Only so that `Persist` can explain why a stream cannot be stored.
+impl<S: Dataflow> Dataflow for &S {}

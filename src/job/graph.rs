@@ -110,7 +110,10 @@ impl<'scope> Graph<'scope> {
     pub fn write<D: Row, C: Convert<u64>>(&self, name: &str, updates: Stream<'scope, u64, C>) {
         self.written.borrow_mut().push(WrittenShard {
             name: name.to_owned(),
-            open: |store, name| store.shard::<D, u64>(name).map(|shard| shard.arrow()),
+            open: |store, name| {
+                let shard = store.shard::<D, u64>(name)?;
+                shard.check_writable().map(|()| shard.arrow())
+            },
             attach: Box::new(move |sink, member| sink.write_member(member, updates)),
         });
     }

@@ -76,6 +76,7 @@ impl<D, T: ShardTime> Shard<D, T> {
         description: Description<T>,
         options: &BufferOptions,
     ) -> Result<BatchBuilder<D, T>> {
+        self.check_writable()?;
         let (core, bounds) = (Arc::clone(&self.core), self.erase(&description)?);
         let (store, share) = (stage_parts(&core), Share::join(core.buffer_options(options)));
         let page_bytes = share.sizes().page;

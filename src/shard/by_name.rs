@@ -84,7 +84,7 @@ impl Store {
     /// It fails with [`NotFound`](crate::ErrorKind::NotFound) if there is no such shard, and with
     /// [`TypeMismatch`](crate::ErrorKind::TypeMismatch) if a field cannot read its column. A read fails
     /// with [`BadData`](crate::ErrorKind::BadData) at a value that does not fit, such as a null in a
-    /// field that is no `Option`. A write fails unless `D` has exactly the shard's columns.
+    /// field that is no `Option`. The handle takes no appends.
     ///
     /// ```
     /// use serde::{Deserialize, Serialize};

@@ -12,7 +12,7 @@ use super::core::Core;
 use super::state::{Change, State};
 use super::{Arrow, Shard};
 use crate::batch::{Layout, Run, Scan, Schema};
-use crate::codec::{RowType, TypeMatch};
+use crate::codec::{Row, RowCodec, RowType};
 use crate::error::{ErrorKind, Result, err};
 use crate::time::ShardTime;
 
@@ -23,25 +23,13 @@ const ATTEMPTS: usize = 64;
 type Columns = (Arc<Schema>, Option<Arc<RowType>>);
 
 impl Core {
-    /// Changes a typed shard to the row type `wanted`, whose columns are `schema`.
-    pub(super) fn evolve_row_type(
-        self: &Arc<Self>,
-        schema: &Schema,
-        wanted: &RowType,
-    ) -> Result<()> {
-        self.evolve(|state| match &state.row_type {
-            Some(stored) => match stored.compare(wanted) {
-                TypeMatch::Same => Ok(None),
-                TypeMatch::Extends => Ok(Some((
-                    Arc::new(state.schema.evolve(schema)?),
-                    Some(Arc::new(wanted.clone())),
-                ))),
-                TypeMatch::Different => Err(err!(
-                    TypeMismatch,
-                    "it holds {stored}, not {wanted}: use that type, or another shard"
-                )),
-            },
-            None => Ok(None),
+    /// Changes a typed shard to the row type of `codec`.
+    pub(super) fn evolve_row_type<D: Row>(self: &Arc<Self>, codec: &RowCodec<D>) -> Result<()> {
+        self.evolve(|state| {
+            let Some(stored) = &state.row_type else { return Ok(None) };
+            let Some(wanted) = codec.change_from(stored)? else { return Ok(None) };
+            let row_type = Arc::new(codec.row_type().clone());
+            Ok(Some((Arc::new(state.schema.evolve(&wanted)?), Some(row_type))))
         })
     }
 

@@ -7,6 +7,7 @@
 use std::sync::Arc;
 
 use arrow_array::{ArrayRef, Int64Array};
+use arrow_schema::{DataType, Field};
 
 use crate::batch::{Layout, Page, UpdateBatch, page};
 use crate::codec::{ColumnEncoder, Projection, Row, RowCodec};
@@ -81,22 +82,22 @@ impl<D: Row> RowFormat for D {
         layout: &mut Arc<Layout>,
         by_name: bool,
     ) -> Result<Decoder<(D, T, i64)>> {
-        if by_name {
-            let projection = Projection::<D>::of_columns(layout.rows_schema())?;
-            *layout =
-                layout.project(projection.columns().iter().map(|&at| layout.columns[at]).collect());
-            let layout = Arc::clone(layout);
-            return Ok(Box::new(move |page| {
-                Ok(updates(projection.decode(&layout.rows(page)?)?, page))
-            }));
+        if !by_name {
+            let codec = RowCodec::<D>::new()?;
+            let places = places(&codec, layout)?;
+            if is_verbatim(&codec, layout, &places) {
+                return Ok(Box::new(move |page| {
+                    let columns: Vec<ArrayRef> =
+                        places.iter().map(|&place| Arc::clone(page.column(place))).collect();
+                    Ok(updates(codec.decode(&columns)?, page))
+                }));
+            }
         }
-        let codec = RowCodec::<D>::new()?;
-        let places = places(&codec, layout)?;
-        Ok(Box::new(move |page| {
-            let columns: Vec<ArrayRef> =
-                places.iter().map(|&place| Arc::clone(page.column(place))).collect();
-            Ok(updates(codec.decode(&columns)?, page))
-        }))
+        let projection = Projection::<D>::of_columns(layout.rows_schema())?;
+        *layout =
+            layout.project(projection.columns().iter().map(|&at| layout.columns[at]).collect());
+        let layout = Arc::clone(layout);
+        Ok(Box::new(move |page| Ok(updates(projection.decode(&layout.rows(page)?)?, page))))
     }
 
     fn entry<T: ShardTime>((row, _, count): (D, T, i64)) -> (D, i64) {
@@ -114,9 +115,9 @@ fn updates<D, T: ShardTime>(rows: Vec<D>, page: &Page) -> Vec<(D, T, i64)> {
 /// For each of a row type's fields, the layout's column of that name and type. All must be used.
 fn places<D: Row>(codec: &RowCodec<D>, layout: &Layout) -> Result<Vec<usize>> {
     let columns = &layout.arrow.fields()[..layout.columns.len()];
-    let place = |field: &arrow_schema::Field| {
+    let place = |field: &Field| {
         columns.iter().position(|column| {
-            column.name() == field.name() && column.data_type() == field.data_type()
+            column.name() == field.name() && is_same_type(column.data_type(), field.data_type())
         })
     };
     let places: Option<Vec<usize>> = codec.fields().iter().map(place).collect();
@@ -134,6 +135,30 @@ fn places<D: Row>(codec: &RowCodec<D>, layout: &Layout) -> Result<Vec<usize>> {
             codec.row_type()
         ),
     })
+}
+
+/// Whether two types differ at most in the order of their structs' fields. A field that a struct has
+/// gained is stored last, wherever the Rust type has it.
+fn is_same_type(a: &DataType, b: &DataType) -> bool {
+    let is_same = |a: &Field, b: &Field| {
+        a.is_nullable() == b.is_nullable() && is_same_type(a.data_type(), b.data_type())
+    };
+    match (a, b) {
+        (DataType::List(a), DataType::List(b)) => is_same(a, b),
+        (DataType::Struct(a), DataType::Struct(b)) => {
+            a.len() == b.len()
+                && a.iter().all(|a| b.find(a.name()).is_some_and(|(_, b)| is_same(a, b)))
+        }
+        _ => a == b,
+    }
+}
+
+/// Whether the columns at `places` are the very arrays of the row type, with nothing to reorder.
+fn is_verbatim<D: Row>(codec: &RowCodec<D>, layout: &Layout, places: &[usize]) -> bool {
+    let is_equal = |(field, &place): (&Field, &usize)| {
+        field.data_type() == layout.arrow.field(place).data_type()
+    };
+    codec.fields().iter().zip(places).all(is_equal)
 }
 
 /// Collects typed updates into pages.
@@ -178,13 +203,15 @@ impl<D: Row, T: ShardTime> RowEncoder<D, T> {
         }
         let mut columns: Vec<_> = self.places.iter().zip(self.rows.finish()?).collect();
         columns.sort_by_key(|(place, _)| **place);
+        let as_stored = |(&place, array): (&usize, ArrayRef)| {
+            self.layout.schema.widen(self.layout.columns[place], &array)
+        };
+        let columns = columns.into_iter().map(as_stored).collect::<Result<_>>()?;
         let times = self.layout.time.column(&self.times)?;
         let diffs = Arc::new(Int64Array::from(self.diffs.clone()));
         self.times.clear();
         self.diffs.clear();
-        self.layout
-            .page(columns.into_iter().map(|(_, array)| array).collect(), times, diffs)
-            .map(Some)
+        self.layout.page(columns, times, diffs).map(Some)
     }
 }
 

@@ -175,6 +175,18 @@ impl<D, T: ShardTime> Shard<D, T> {
         self.with_rows(false)
     }
 
+    /// Refuses a handle that reads columns by name.
+    pub(crate) fn check_writable(&self) -> Result<()> {
+        match self.reads_by_name {
+            false => Ok(()),
+            true => Err(self.core.blame(err!(
+                TypeMismatch,
+                "it holds {}, which this type can only read: to write, use a type with exactly those columns, or Arrow",
+                self.core.layout().schema
+            ))),
+        }
+    }
+
     /// The same shard, with another type for its rows.
     pub(super) fn with_rows<E>(&self, reads_by_name: bool) -> Shard<E, T> {
         let (core, settle) = (Arc::clone(&self.core), Arc::clone(&self.settle));

@@ -268,7 +268,7 @@ impl Log {
             false => (head.base, Body::Change(change)),
         };
         let record = LogRecord { base, token: attempt.token, body };
-        let bytes = record.encode(&self.name, seqno, state.involves_groups())?;
+        let bytes = record.encode(&self.name, seqno, state.needs_format_2())?;
 
         let mut doubt = false;
         let answer = self.storage.compare_and_set(&self.name, seqno, &bytes, &mut doubt);

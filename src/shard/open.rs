@@ -69,8 +69,8 @@ impl Core {
 impl Store {
     /// Opens the shard of `D` rows and `T` times with this name, and creates it on first use.
     ///
-    /// If `D` only adds `Option` fields to the shard's type, or widens its numbers, the shard changes
-    /// to `D`, and its old rows read as the new type.
+    /// If `D` [extends](Row#changing-a-type) the shard's type, the shard changes to `D`, and its old rows
+    /// read as the new type.
     ///
     /// A shard of Arrow rows, such as an ingested one, stays as it is, and is read as by
     /// [`read_shard`](Self::read_shard).
@@ -117,7 +117,7 @@ impl Store {
             Schema::new(codec.fields()).and_then(|schema| schema.with_key(key)).map_err(blame)?;
         let wanted = codec.row_type();
         let shard = self.create::<D, T>(LogKind::Shard, name, &schema, Some(wanted))?;
-        shard.core.evolve_row_type(&schema, wanted)?;
+        shard.core.evolve_row_type(&codec)?;
         match D::decoder::<T>(&mut shard.core.layout(), false) {
             Ok(_) => Ok(shard),
             Err(_) if shard.core.last_seen().row_type.is_none() => shard.read_as(),

@@ -19,8 +19,8 @@ use crate::batch::Run;
 use crate::error::{Error, Result, err};
 
 const MAGIC: &[u8; 4] = b"TPLG";
-/// The newest format. It is written only for states that involve groups, so that a release which knows
-/// none refuses those shards, and goes on with all others.
+/// The newest format. It is written only for states with groups or with columns that have a default, so that
+/// a release which knows neither refuses those shards, and goes on with all others.
 const VERSION: u32 = 2;
 const HEADER: usize = 32;
 
@@ -88,13 +88,13 @@ pub(super) fn damaged(seqno: u64, how: impl std::fmt::Display) -> Error {
 }
 
 impl LogRecord {
-    /// `involves_groups` is that of the state after the record.
-    pub fn encode(mut self, log: &str, seqno: u64, involves_groups: bool) -> Result<Bytes> {
+    /// `needs_format_2` is that of the state after the record.
+    pub fn encode(mut self, log: &str, seqno: u64, needs_format_2: bool) -> Result<Bytes> {
         let json = serde_json::to_vec(&self.body).map_err(Error::internal)?;
         let mut bytes = Vec::with_capacity(HEADER + json.len());
         bytes.put_slice(MAGIC);
         bytes.put_u32_le(0);
-        bytes.put_u32_le(if involves_groups { VERSION } else { 1 });
+        bytes.put_u32_le(if needs_format_2 { VERSION } else { 1 });
         bytes.put_u64_le(self.base);
         bytes.put_u64_le(self.token);
         bytes.put_u32_le(

@@ -246,8 +246,9 @@ impl State {
     }
 
     /// Whether it has anything that the first format lacks.
-    pub fn involves_groups(&self) -> bool {
-        self.group.is_some()
+    pub fn needs_format_2(&self) -> bool {
+        self.schema.has_fill_from(0)
+            || self.group.is_some()
             || self.claim.is_some()
             || !self.members.is_empty()
             || self.hosted_changes + self.oldest_ticket > 0

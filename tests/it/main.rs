@@ -77,6 +77,7 @@ mod stores;
 mod stream_changes;
 mod streams;
 mod support;
+mod type_changes;
 #[cfg(feature = "cli")]
 mod typed_reading;
 mod widening;

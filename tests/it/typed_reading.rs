@@ -159,7 +159,7 @@ fn values_fit_exactly_or_are_named() {
     );
 
     assert_error(values::<i64>(decimal(150, 2)), TypeMismatch, &["rust_decimal"]);
-    assert_error(values::<i64>(texts(&["1"])), TypeMismatch, &["String"]);
+    assert_error(values::<i64>(texts(&["one"])), TypeMismatch, &["String"]);
     assert_error(values::<String>(ints(&[Some(1)])), TypeMismatch, &["i64"]);
     assert_error(values::<NaiveDate>(decimal(1, 0)), TypeMismatch, &["NaiveDate"]);
 }
@@ -236,7 +236,7 @@ fn every_reader_follows_a_shard_that_widens() {
     assert_error(
         shard.append(Description::between(2, 3), [(amount("1"), 2, 1)]),
         TypeMismatch,
-        &[],
+        &["to write"],
     );
 
     let copy = store.shard::<Amount, u64>("copy").unwrap();

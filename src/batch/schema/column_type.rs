@@ -49,6 +49,9 @@ pub(super) struct Column {
     /// The types that the column had before, oldest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub former: Vec<ColumnType>,
+    /// Its value in rows that were stored before it, unless that is null: an Arrow IPC stream of one row.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fill: Option<Vec<u8>>,
 }
 
 impl Column {
@@ -75,7 +78,7 @@ impl Column {
             ));
         }
         let nullable = field.is_nullable() || field.data_type().is_null();
-        Ok(Self { name: field.name().clone(), kind, nullable, former: Vec::new() })
+        Ok(Self { name: field.name().clone(), kind, nullable, former: Vec::new(), fill: None })
     }
 
     pub fn field(&self) -> Field {
@@ -95,7 +98,13 @@ impl Column {
             }
             scalar => scalar.clone(),
         };
-        Self { name: self.name.clone(), kind, nullable: self.nullable, former: Vec::new() }
+        Self {
+            name: self.name.clone(),
+            kind,
+            nullable: self.nullable,
+            former: Vec::new(),
+            fill: None,
+        }
     }
 
     /// Whether `wider` holds every value of this column, and its nulls.

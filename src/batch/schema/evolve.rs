@@ -10,7 +10,13 @@ use crate::error::{Result, err};
 /// are still in order. `parents` is the way to a struct's fields, such as `box.`, for messages.
 pub(super) fn evolve(columns: &mut Vec<Column>, wanted: &[Column], parents: &str) -> Result<bool> {
     let added = pairs(wanted, columns).filter(|(_, known)| known.is_none());
-    let added: Vec<_> = added.map(|(new, _)| Column { nullable: true, ..new.anew() }).collect();
+    let added: Vec<_> = added
+        .map(|(new, _)| Column {
+            nullable: new.nullable || new.fill.is_none(),
+            fill: new.fill.clone(),
+            ..new.anew()
+        })
+        .collect();
     let mut in_order = true;
     for (position, column) in columns.iter_mut().enumerate() {
         match find(wanted, &column.name, position) {
@@ -18,7 +24,7 @@ pub(super) fn evolve(columns: &mut Vec<Column>, wanted: &[Column], parents: &str
             None => column.nullable = true,
         }
     }
-    // They come last and are null in all stored rows, so they reorder none.
+    // They come last and are the same in all stored rows, so they reorder none.
     columns.extend(added);
     Ok(in_order)
 }

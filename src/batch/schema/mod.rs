@@ -6,6 +6,7 @@
 mod column_type;
 mod decimal;
 mod evolve;
+mod fill;
 mod json;
 mod text;
 mod widen;
@@ -14,11 +15,12 @@ use std::collections::HashSet;
 use std::fmt;
 use std::sync::Arc;
 
-use arrow_array::{Array, ArrayRef, RecordBatch, UInt32Array, new_null_array};
+use arrow_array::{Array, ArrayRef, RecordBatch, new_null_array};
 use arrow_cast::{CastOptions, cast_with_options};
 use arrow_schema::{DataType, Field, SchemaRef};
 use column_type::{Column, ColumnType};
 pub(crate) use decimal::DecimalLimit;
+pub(crate) use fill::repeat_value;
 pub(crate) use json::{is_json, json_field};
 use serde::{Deserialize, Serialize};
 pub(crate) use text::{INVALID, show, spell};
@@ -213,6 +215,26 @@ impl Schema {
         column.widen(&array)
     }
 
+    /// Values of a type that widens to a column's, as that type. A struct's fields are found by name.
+    pub(crate) fn widen(&self, position: usize, array: &ArrayRef) -> Result<ArrayRef> {
+        self.columns[position].widen(array)
+    }
+
+    /// A column of `rows` rows that were stored before it was added.
+    pub(crate) fn filled(&self, position: usize, rows: usize) -> Result<ArrayRef> {
+        self.widen(position, &self.columns[position].filled(rows)?)
+    }
+
+    /// Gives the column or nested field at `path` a value for the old rows of a shard that gains it.
+    pub(crate) fn set_fill(&mut self, path: &[String], value: &ArrayRef) -> Result<()> {
+        fill::set_fill(&mut self.columns, path, value)
+    }
+
+    /// Whether old rows have a value other than null in something that was added, from this column on.
+    pub(crate) fn has_fill_from(&self, position: usize) -> bool {
+        self.columns.iter().skip(position).any(Column::has_fill)
+    }
+
     /// A key's value as a column's type: as a write would store it, or else by a plain cast.
     pub(crate) fn key_value(&self, position: usize, value: &ArrayRef) -> Result<ArrayRef> {
         let column = &self.columns[position];
@@ -255,11 +277,6 @@ impl Schema {
 /// A cast that fails where the default one would give null.
 pub(crate) fn cast_exactly(array: &dyn Array, to: &DataType) -> Result<ArrayRef> {
     Ok(cast_with_options(array, to, &CastOptions { safe: false, ..CastOptions::default() })?)
-}
-
-/// The first value of `array`, `rows` times.
-pub(crate) fn repeat_value(array: &dyn Array, rows: usize) -> Result<ArrayRef> {
-    Ok(arrow_select::take::take(array, &UInt32Array::from_value(0, rows), None)?)
 }
 
 impl fmt::Display for Schema {

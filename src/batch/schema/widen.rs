@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::{Float32Type, Float64Type};
-use arrow_array::{Array, ArrayRef, ListArray, StructArray, new_null_array};
+use arrow_array::{Array, ArrayRef, ListArray, StructArray};
 use arrow_schema::{DECIMAL256_MAX_PRECISION, DataType, TimeUnit};
 
 use super::cast_exactly;
@@ -56,7 +56,7 @@ impl Column {
         }
     }
 
-    /// Finds `fields` by name. One that `array` lacks is null.
+    /// Finds `fields` by name. One that `array` lacks has its fill.
     fn widen_struct(&self, fields: &[Column], array: &StructArray) -> Result<ArrayRef> {
         let mut arrays: Vec<_> = vec![None; fields.len()];
         for (position, (given, values)) in array.fields().iter().zip(array.columns()).enumerate() {
@@ -64,10 +64,10 @@ impl Column {
                 arrays[at] = Some(self.widen_part(&fields[at], values)?);
             }
         }
-        let or_null = |(values, field): (Option<ArrayRef>, &Column)| {
-            values.unwrap_or_else(|| new_null_array(&field.kind.data_type(), array.len()))
+        let or_fill = |(values, field): (Option<ArrayRef>, &Column)| {
+            values.map_or_else(|| field.widen(&field.filled(array.len())?), Ok)
         };
-        let arrays = arrays.into_iter().zip(fields).map(or_null).collect();
+        let arrays = arrays.into_iter().zip(fields).map(or_fill).collect::<Result<_>>()?;
         let fields = fields.iter().map(Column::field).collect();
         Ok(Arc::new(StructArray::try_new(fields, arrays, array.nulls().cloned())?))
     }

@@ -52,6 +52,10 @@ pub trait Convert<T>: Container {
 /// | `Vec<UpdateBatch<T>>` | Arrow rows with their own times and diffs |
 ///
 /// Arrow columns are found by name, and are not touched row by row.
+#[diagnostic::on_unimplemented(
+    message = "a shard cannot store the rows, times or diffs of `{Self}`",
+    note = "send `(row, time, diff)` with an integer diff, `RecordBatch` or `UpdateBatch`"
+)]
 pub trait SinkInput<T>: Convert<T> {
     /// The row type of the shard that it goes to.
     type Rows;

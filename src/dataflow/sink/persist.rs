@@ -38,6 +38,17 @@ use crate::time::ShardTime;
 /// assert_eq!(shard.snapshot(&0)?.collect::<Result<Vec<_>, _>>()?, [("hello".to_owned(), 1)]);
 /// # Ok::<(), timely_persist::Error>(())
 /// ```
+///
+/// A diff that is no integer does not compile:
+///
+/// ```compile_fail,E0277
+/// use timely_persist::differential_dataflow::VecCollection;
+/// use timely_persist::{Persist, Shard};
+///
+/// fn store(rows: VecCollection<'_, u64, String, (isize, isize)>, shard: &Shard<String, u64>) {
+///     rows.persist(shard);
+/// }
+/// ```
 pub trait Persist<D, T: ShardTime>: Dataflow {
     /// Writes the updates at or beyond the shard's upper, and commits each time once the frontier
     /// has passed it. Every worker calls this, and keeps the handle.
@@ -63,6 +74,28 @@ impl<T: ShardTime, C: SinkInput<T>> Persist<C::Rows, T> for Stream<'_, T, C> {
 impl<T: ShardTime, C: SinkInput<T>> Persist<C::Rows, T> for Collection<'_, T, C> {
     fn persist_with(self, shard: &Shard<C::Rows, T>, options: PersistOptions<T>) -> Sink<T> {
         self.inner.persist_with(shard, options)
+    }
+}
+
+/// A trait that nothing has, for the sake of its message.
+///
+/// If a stream lacks [`Persist`], the compiler would only say that some bounds do not hold. But it first
+/// looks for the method on a reference to the stream, finds it below, and reports this trait.
+#[diagnostic::on_unimplemented(
+    message = "a shard cannot store the rows, times or diffs of `{S}`",
+    label = "unsupported row, time or diff type",
+    note = "a row needs serde's two traits, a time is an integer or a `Product` of integers, and a diff is an integer",
+    note = "`persist` takes the collection or stream by value"
+)]
+pub trait RowOfUnstorable<S>: Sized {
+    #[doc(hidden)]
+    fn sink<T: ShardTime>() -> Sink<T>;
+}
+
+#[doc(hidden)]
+impl<D: RowOfUnstorable<S>, T: ShardTime, S: Dataflow> Persist<D, T> for &S {
+    fn persist_with(self, _: &Shard<D, T>, _: PersistOptions<T>) -> Sink<T> {
+        D::sink()
     }
 }
 

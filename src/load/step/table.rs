@@ -163,6 +163,8 @@ fn setup(shard: &str, progress: &TableProgress, state: &State) -> TableSetup {
     let why = if !retyped.is_empty() {
         // The destination's casts differ from the shard's, and retractions would not find their rows.
         "a column has a wider type"
+    } else if state.schema.has_fill_from(known) {
+        "a new column has a default"
     } else if needed.is_some_and(|time| !state.since.less_equal(&time)) {
         "the changes since the last load have been compacted away"
     } else {
