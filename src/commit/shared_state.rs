@@ -22,7 +22,7 @@ use super::member::{Member, MemberCheckpoint, RoundTag};
 use super::target::Target;
 use crate::batch::{BufferOptions, ContentsBuilder, Run, Scan, Schema, Share, json_field};
 use crate::error::{ErrorKind, Result, err};
-use crate::shard::{Append, Store, checkpoint_text};
+use crate::shard::{Append, State, Store, checkpoint_text};
 use crate::threads::in_parallel;
 use crate::time::Frontier;
 use crate::time::frontier::join;
@@ -32,8 +32,25 @@ use crate::time::frontier::join;
 struct SharedCheckpoint {
     /// One entry: `SOURCE_members`, with each member's last round that counts.
     #[serde(flatten)]
-    rounds: BTreeMap<String, BTreeMap<String, Uuid>>,
+    rounds: BTreeMap<String, Rounds>,
     state: Option<String>,
+}
+
+type Rounds = BTreeMap<String, Uuid>;
+
+/// The members' rounds and the source's state, if the shard called `name` has a checkpoint.
+fn read_checkpoint(
+    source: &str,
+    name: &str,
+    stored: &State,
+) -> Result<Option<(Rounds, Option<String>)>> {
+    let Some(text) = &stored.checkpoint else { return Ok(None) };
+    let read = |SharedCheckpoint { mut rounds, state }| {
+        Some((rounds.remove(&format!("{source}_members"))?, state))
+    };
+    serde_json::from_str(text).ok().and_then(read).map(Some).ok_or_else(|| {
+        err!(TypeMismatch, naming name, "shard `{name}` no longer holds a source's state: reset it")
+    })
 }
 
 /// A writer of the state's shard, and what it has last committed.
@@ -41,7 +58,7 @@ pub(super) struct SharedState {
     source: String,
     target: Target,
     /// Each member's last round that counts, by the name of its shard.
-    rounds: BTreeMap<String, Uuid>,
+    rounds: Rounds,
     pub state: Option<String>,
 }
 
@@ -62,13 +79,9 @@ impl SharedState {
     ) -> Result<Option<Self>> {
         let Some(shard) = store.find_shard::<u64>(name)? else { return Ok(None) };
         let stored = shard.core.state()?;
-        let Some(text) = &stored.checkpoint else { return Ok(None) };
-        let read = |SharedCheckpoint { mut rounds, state }| {
-            Some((rounds.remove(&format!("{source}_members"))?, state))
+        let Some((rounds, state)) = read_checkpoint(source, name, &stored)? else {
+            return Ok(None);
         };
-        let (rounds, state) = serde_json::from_str(text).ok().and_then(read).ok_or_else(|| {
-            err!(TypeMismatch, naming name, "shard `{name}` no longer holds a source's state: reset it")
-        })?;
         let target = Target::new(&shard.core, &stored, options);
         Ok(Some(Self { source: source.to_owned(), target, rounds, state }))
     }
@@ -115,7 +128,7 @@ impl SharedState {
     /// Makes the incremental ones of `members` its group, with one upper, and no other shards.
     pub fn gather(&mut self, members: &mut [Member]) -> Result<()> {
         let mut members: Vec<_> = members.iter_mut().filter(|member| member.incremental).collect();
-        let group = &self.target.core;
+        let (group, opened) = (&self.target.core, self.target.upper.clone());
         group.release_members(|name| members.iter().all(|member| member.shard.name() != name))?;
         for member in &members {
             // Joining moves the member's upper, which would hide another run's commit. Its checkpoint shows it.
@@ -135,6 +148,13 @@ impl SharedState {
             }
             self.target.upper = join(&self.target.upper, expected);
         }
+        // A member with a later upper moves the group's, which would hide another run's commit of the state.
+        let stored = group.state()?;
+        let (rounds, state) =
+            read_checkpoint(&self.source, &group.name, &stored)?.unwrap_or_default();
+        if rounds != self.rounds || state != self.state {
+            return Err(group.overtaken(&opened, &stored.upper));
+        }
         members
             .iter_mut()
             .for_each(|own| own.committer.target.upper.clone_from(&self.target.upper));
@@ -142,7 +162,7 @@ impl SharedState {
     }
 
     /// An append of the state alone. It takes one time.
-    fn append(&self, rounds: &BTreeMap<String, Uuid>, state: &Option<String>) -> Result<Append> {
+    fn append(&self, rounds: &Rounds, state: &Option<String>) -> Result<Append> {
         let named = BTreeMap::from([(format!("{}_members", self.source), rounds.clone())]);
         let checkpoint =
             checkpoint_text(&SharedCheckpoint { rounds: named, state: state.clone() })?;

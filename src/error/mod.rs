@@ -173,7 +173,6 @@ impl Error {
     }
 
     /// Logs the error as a warning. A subscriber gets the error itself, and so its hints.
-    #[cfg(feature = "files")]
     pub(crate) fn warn(&self) {
         tracing::warn!(message = self as &dyn std::error::Error);
     }

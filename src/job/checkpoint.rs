@@ -16,8 +16,17 @@ pub(super) const STATE_PREFIX: &str = "_job/";
 /// of its rows. A change to either gives another shard, so the old state stays whole until the new commits.
 pub(super) fn state_shard(job: &str, operator: &str, form: &str) -> String {
     let hash = twox_hash::XxHash3_64::oneshot(format!("{} {form}", job.len()).as_bytes());
-    format!("{STATE_PREFIX}{job}/{operator}-{hash:016x}")
+    format!("{}{operator}-{hash:016x}", state_prefix(job))
 }
+
+/// What the names of one job's state start with. So may those of another job, if a name has a slash.
+pub(super) fn state_prefix(job: &str) -> String {
+    format!("{STATE_PREFIX}{job}/")
+}
+
+/// A hold on the job's own group that only serves as a note: the job may hold shards that its checkpoint does not
+/// read. It is placed before a job holds new inputs, and released once all needless holds are.
+pub(super) const STRAY_HOLDS: &str = "stray holds";
 
 /// The name of the hold that keeps an input's history for a job.
 pub(super) fn hold_name(job: &str) -> String {

@@ -21,7 +21,7 @@ use super::step::{Goal, JobMessage, JobStep};
 use crate::batch::BufferOptions;
 use crate::dataflow::failure::FailureState;
 use crate::error::{Result, catch_panic};
-use crate::shard::LogKind;
+use crate::shard::{Core, LogKind};
 use crate::storage::Storage;
 
 pub(super) struct JobContext {
@@ -31,6 +31,8 @@ pub(super) struct JobContext {
     pub failure: Rc<FailureState>,
     pub index: usize,
     pub peers: usize,
+    /// The outputs and the state's shards, once they are open.
+    pub written: RefCell<Vec<Arc<Core>>>,
     /// The latest step.
     pub step: RefCell<Option<Arc<JobStep>>>,
     pub has_caught_up: Cell<bool>,
@@ -63,6 +65,7 @@ impl JobContext {
             failure,
             index: scope.index(),
             peers: scope.peers(),
+            written: RefCell::default(),
             step: RefCell::default(),
             has_caught_up: Cell::new(false),
             has_ended: Cell::new(false),
@@ -129,7 +132,14 @@ impl JobContext {
     /// Runs `work` unless the job has failed. An error or a panic fails it on all workers, and since the
     /// sink then releases no capability, nothing of the step commits.
     pub fn guard(&self, what: &str, work: impl FnOnce() -> Result<()>) -> bool {
-        let place = |error: crate::Error| error.in_named(LogKind::Job, &self.name);
+        let place = |mut error: crate::Error| {
+            // A part of the state that is missing may only have been cleaned up, after a long pause.
+            let written = self.written.borrow();
+            if let Some(core) = written.iter().find(|core| core.missing_part(&error).is_some()) {
+                error = core.blame(error);
+            }
+            error.in_named(LogKind::Job, &self.name)
+        };
         self.failure.guard(|| catch_panic(what, work).map_err(place))
     }
 }

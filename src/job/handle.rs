@@ -138,6 +138,7 @@ impl Job {
         }
         let written = written.iter().map(|shard| (shard.open)(&self.store, &shard.name));
         let written = written.collect::<Result<Vec<_>>>()?;
+        graph.context.written.replace(written.iter().map(|own| Arc::clone(&own.core)).collect());
         let group = self.store.create_group(LogKind::Job, &self.name)?;
         let leads = graph.context.index == leader(&self.name, graph.context.peers);
         let start = || {

@@ -7,13 +7,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::checkpoint::{Binding, hold_name};
+use super::checkpoint::{Binding, STRAY_HOLDS, hold_name};
 use super::step::InputWindow;
 use crate::batch::SentRun;
 use crate::error::{ErrorKind, Result, err};
-use crate::shard::{Arrow, Lease, Pin, Shard, Store};
+use crate::shard::{Arrow, Group, Lease, Pin, Shard, Store};
 use crate::time::frontier::join;
-use crate::time::{Frontier, Time};
+use crate::time::{Frontier, ShardTime, Time};
 
 /// How often an input's since may move on while a hold is being placed at it.
 const HOLD_ATTEMPTS: usize = 100;
@@ -103,7 +103,8 @@ impl JobInputs {
     pub fn have_moved(&self) -> Result<bool> {
         let mut moved = false;
         for input in &self.inputs {
-            moved |= input.shard.core.state()?.upper != input.bound;
+            // A member that is half way out of its group would keep all the others at its own upper.
+            moved |= input.shard.core.state_after_move()?.upper != input.bound;
         }
         Ok(moved)
     }
@@ -136,7 +137,7 @@ impl JobInputs {
     }
 }
 
-fn release_hold(shard: &Shard<Arrow, Time>, hold: &str) -> Result<()> {
+fn release_hold<D, T: ShardTime>(shard: &Shard<D, T>, hold: &str) -> Result<()> {
     match shard.release_hold(hold) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
         released => released,
@@ -144,12 +145,13 @@ fn release_hold(shard: &Shard<Arrow, Time>, hold: &str) -> Result<()> {
 }
 
 /// Releases a job's holds on all shards but those that it still `reads`. It looks at every shard, since a run
-/// that never committed has left no note of its holds.
+/// that never committed has left no list of its holds.
 pub(super) fn release_other_holds(
     store: &Store,
-    job: &str,
+    group: &Group<u64>,
     reads: impl Fn(&str) -> bool,
 ) -> Result<()> {
+    let job = group.name();
     for name in store.shard_names()?.iter().filter(|name| !reads(name)) {
         match store.find_shard::<Time>(name) {
             Ok(shard) => shard.iter().try_for_each(|shard| release_hold(shard, &hold_name(job)))?,
@@ -160,5 +162,5 @@ pub(super) fn release_other_holds(
             Err(error) => return Err(error),
         }
     }
-    Ok(())
+    release_hold(&group.shard, STRAY_HOLDS)
 }

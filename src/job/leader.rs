@@ -14,14 +14,14 @@ use std::time::{Duration, Instant};
 
 use uuid::Uuid;
 
-use super::checkpoint::{Binding, JobCheckpoint, STATE_PREFIX};
+use super::checkpoint::{Binding, JobCheckpoint, STATE_PREFIX, STRAY_HOLDS, state_prefix};
 use super::context::JobContext;
 use super::inputs::{JobInputs, release_other_holds};
 use super::step::{Goal, JobMessage, JobStep};
 use crate::batch::SentRun;
 use crate::dataflow::Sink;
 use crate::error::{ErrorKind, Result, err};
-use crate::shard::{Arrow, Group, Lease, Pin, Shard, Store};
+use crate::shard::{Arrow, Group, Lease, LogKind, Pin, Shard, Store};
 use crate::time::{Frontier, Time};
 
 /// The shortest and the longest pause between two looks at inputs that have not moved.
@@ -98,6 +98,7 @@ impl JobLeader {
             checkpoint.recomputed = Some((time, why));
         }
         if computes_afresh {
+            group.shard.hold(STRAY_HOLDS, &0)?;
             inputs.start_over()?;
         }
         let states = written.iter().filter(|shard| shard.name().starts_with(STATE_PREFIX));
@@ -120,7 +121,7 @@ impl JobLeader {
             pause: POLL.0,
         };
         if !computes_afresh {
-            leader.drop_unused_members()?;
+            leader.tidy()?;
         }
         Ok(leader)
     }
@@ -147,8 +148,14 @@ impl JobLeader {
 
     /// Sends the workers a step, unless there is nothing to do.
     fn begin_step(&mut self, context: &JobContext, sink: &Sink<u64>) -> Result<()> {
-        let core = &self.group.shard.core;
-        core.check_claim(&*core.state()?, Some(self.claim))?;
+        let (core, upper) = (&self.group.shard.core, Frontier::from_elem(self.time.into()));
+        let group = core.state()?;
+        core.check_claim(&group, Some(self.claim))?;
+        // A later copy adds its shards before it makes its claim, and that can move the upper. A step at a time
+        // that is complete would pass for committed.
+        if group.upper != upper {
+            return Err(core.overtaken(&upper, &group.upper));
+        }
         if !self.inputs.have_moved()? && !self.computes_afresh {
             return Ok(());
         }
@@ -157,11 +164,9 @@ impl JobLeader {
         for (name, lease) in &self.states {
             let pin = lease.pin()?;
             // A later copy of the job may have committed since the look above.
-            if pin.state.upper != Frontier::from_elem(self.time.into()) {
+            if pin.state.upper != upper {
                 core.check_claim(&*core.state()?, Some(self.claim))?;
-                return Err(
-                    core.overtaken(&Frontier::from_elem(self.time.into()), &pin.state.upper)
-                );
+                return Err(core.overtaken(&upper, &pin.state.upper));
             }
             let runs = pin.state.runs.iter().filter(|_| !self.computes_afresh);
             states.insert(name.clone(), runs.cloned().map(SentRun).collect());
@@ -191,9 +196,7 @@ impl JobLeader {
         (self.checkpoint, self.time) = (step.checkpoint, self.time + 1);
         self.holds_lag.get_or_insert_with(Instant::now);
         if std::mem::take(&mut self.computes_afresh) {
-            self.drop_unused_members()?;
-            let reads = |name: &str| self.checkpoint.inputs.contains_key(name);
-            release_other_holds(&self.store, self.group.name(), reads)?;
+            self.tidy()?;
         }
         Ok(())
     }
@@ -216,27 +219,47 @@ impl JobLeader {
         Ok(())
     }
 
-    /// Deletes the state that the committed program does not have, and lets go of its former outputs.
-    fn drop_unused_members(&self) -> Result<()> {
-        drop_members(&self.store, &self.group, |name| !self.checkpoint.written.contains_key(name))
-            .or_else(|error| match error.kind() {
-                // An earlier copy of the job still has its leases. The next start tries again.
-                ErrorKind::Conflict => Ok(()),
-                _ => Err(error),
-            })
+    /// Lets go of what the committed program does not have: state, outputs, and holds on inputs. They are left by
+    /// the program before it, or by one that never committed. Every start does this, in case one died at it.
+    fn tidy(&self) -> Result<()> {
+        let (core, JobCheckpoint { written, inputs, .. }) =
+            (&self.group.shard.core, &self.checkpoint);
+        let group = core.state()?;
+        // What this copy does not have, a later one may need.
+        if group.claim != Some(self.claim) {
+            return Ok(());
+        }
+        if group.holds.contains_key(STRAY_HOLDS) {
+            release_other_holds(&self.store, &self.group, |name| inputs.contains_key(name))?;
+        }
+        match drop_members(&self.store, &self.group, |name| !written.contains_key(name)) {
+            // An earlier copy of the job still has its leases. The next start tries again.
+            Err(error) if error.kind() == ErrorKind::Conflict => Ok(()),
+            dropped => dropped,
+        }
     }
 }
 
 /// Takes the `chosen` members out of a job's group. State is deleted, and outputs stay as shards of their own.
+///
+/// State is found by its name, since a crash can leave it outside of the group: before it has joined, or between
+/// leaving and being deleted.
 pub(super) fn drop_members(
     store: &Store,
     group: &Group<u64>,
     chosen: impl Fn(&str) -> bool,
 ) -> Result<()> {
-    let core = &group.shard.core;
-    core.release_members(|name| chosen(name) && !name.starts_with(STATE_PREFIX))?;
-    core.member_names()?
-        .iter()
-        .filter(|name| chosen(name))
-        .try_for_each(|name| store.delete_shard(name))
+    group.shard.core.release_members(&chosen)?;
+    let prefix = state_prefix(group.name());
+    for (kind, name) in store.log_names()? {
+        if kind == LogKind::Shard
+            && name.starts_with(&prefix)
+            && chosen(&name)
+            && let Some(state) = store.find_core(kind, &name)?
+            && state.last_seen().group.as_ref().is_none_or(|own| own.id == group.shard.core.id)
+        {
+            state.delete()?;
+        }
+    }
+    Ok(())
 }

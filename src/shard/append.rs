@@ -276,7 +276,7 @@ impl<D, T: ShardTime> Shard<D, T> {
                     }
                     append.checkpoint = batch.checkpoint.clone().or(append.checkpoint);
                     fingerprint.updates.add(batch.hash.0.in_shard(batch.core.id));
-                    fingerprint.schemas.insert(batch.hash.1);
+                    fingerprint.schemas.insert((batch.core.id, batch.hash.1));
                     continue;
                 }
             };
@@ -298,12 +298,15 @@ impl<D, T: ShardTime> Shard<D, T> {
                 times.forget();
                 Ok(Appended::Committed)
             }
-            // The upper has moved, perhaps by an earlier try of this very call.
-            Ok(Some(state)) => match times.committed_earlier(&fingerprint, &state) {
-                Ok(true) => Ok(Appended::Committed),
-                Ok(false) => Ok(Appended::Mismatch(frontier::typed(&state.upper))),
-                Err(error) => Err(self.core.blame(error)),
-            },
+            // The upper has moved, perhaps by an earlier try of this very call. The receipt of that is in the
+            // shard's own log, even if it has joined a group since.
+            Ok(Some(state)) => {
+                match times.committed_earlier(&fingerprint, &self.core.log.own.cached()) {
+                    Ok(true) => Ok(Appended::Committed),
+                    Ok(false) => Ok(Appended::Mismatch(frontier::typed(&state.upper))),
+                    Err(error) => Err(self.core.blame(error)),
+                }
+            }
             Err(error) => {
                 attempt.doubt.inspect(|record| times.remember(fingerprint, *record));
                 Err(times.keep_in_doubt(error))

@@ -74,8 +74,7 @@ impl Core {
     /// Puts the shard's name in front of an error. A part that is missing and that the shard does not
     /// have is no damage: clean-up took it from a writer that lost its lease, or a reader without one.
     pub fn blame(&self, mut error: Error) -> Error {
-        let is_ours = |key: &&str| key.starts_with(&parts_folder(self.id));
-        if let Some(key) = error.missing_part().filter(is_ours) {
+        if let Some(key) = self.missing_part(&error) {
             let is_current = |state: &State| {
                 state.all_runs().flat_map(|run| &run.parts).any(|part| part.key == key)
             };
@@ -89,6 +88,11 @@ impl Core {
             };
         }
         error.in_named(self.kind, &self.name)
+    }
+
+    /// The key of the part of this shard that `error` says is missing, if it says so.
+    pub fn missing_part<'a>(&self, error: &'a Error) -> Option<&'a str> {
+        error.missing_part().filter(|key| key.starts_with(&parts_folder(self.id)))
     }
 
     pub fn buffer_options(&self, options: &BufferOptions) -> BufferOptions {
@@ -118,6 +122,12 @@ impl Core {
     pub fn state(&self) -> Result<Arc<State>> {
         let state = self.log.current().map_err(|error| self.blame(error))?;
         self.check_alive(&state).map(|()| state)
+    }
+
+    /// [`state`](Self::state), after completing a move into or out of a group that is half done. If the
+    /// state then names a group, it has that group's upper.
+    pub fn state_after_move(&self) -> Result<Arc<State>> {
+        self.change(|_| Ok(None))
     }
 
     /// Checks that `state` is of this shard, and that the shard has not been deleted.

@@ -23,7 +23,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::log::{Attempt, Confirmed, Log, went_back};
+use super::log::{Attempt, Confirmed, Log, unknown, went_back};
 use super::logs::{LogKind, OpenLogs};
 use super::state::{Change, GroupTicket, HostedShard, State};
 use crate::error::{Error, Result, err};
@@ -187,6 +187,10 @@ impl ShardLog {
             match () {
                 () if must_leave => self.leave(&own)?,
                 () if has_moved => self.complete_move(&own)?,
+                // The change has landed, and the shard has left since. Only its own log has the result.
+                () if changed && copy_of(&own, &group).is_none() => {
+                    return Ok((self.current().map_err(unknown)?, true));
+                }
                 () => return Ok((self.newest(&own, Some(&group)), changed)),
             }
         }

@@ -223,7 +223,7 @@ impl Store {
     }
 
     /// The shards, groups and jobs, deleted ones too, sorted by kind and name.
-    fn log_names(&self) -> Result<Vec<(LogKind, String)>> {
+    pub(crate) fn log_names(&self) -> Result<Vec<(LogKind, String)>> {
         let storage = &self.context.storage;
         let mut logs = storage.retry("logs", || storage.consensus.logs())?;
         logs.sort();

@@ -60,9 +60,16 @@ pub(super) struct AppendTimes {
 #[derive(Clone, Default)]
 pub(super) struct Fingerprint {
     pub updates: UpdatesHash,
-    /// The versions of the schema under which the updates were hashed.
-    pub schemas: std::collections::BTreeSet<u32>,
+    /// The shards of the updates, each with the versions of its schema under which they were hashed.
+    pub schemas: std::collections::BTreeSet<(Uuid, u32)>,
     pub checkpoint: Option<Arc<str>>,
+}
+
+impl Fingerprint {
+    /// The schemas of the shards that `other` has updates for too.
+    fn schemas_shared_with<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = &'a (Uuid, u32)> {
+        self.schemas.iter().filter(|(shard, _)| other.schemas.iter().any(|(own, _)| own == shard))
+    }
 }
 
 struct AppendInDoubt {
@@ -94,7 +101,10 @@ impl AppendTimes {
         for AppendInDoubt { times, fingerprint: earlier, record } in &*in_doubt {
             let same_updates = earlier.updates == fingerprint.updates;
             // The same rows hash differently under another schema, so a difference then proves nothing.
-            let comparable = same_updates || earlier.schemas == fingerprint.schemas;
+            let comparable = same_updates
+                || earlier
+                    .schemas_shared_with(fingerprint)
+                    .eq(fingerprint.schemas_shared_with(earlier));
             let differs =
                 earlier.checkpoint != fingerprint.checkpoint || comparable && !same_updates;
             answer = match record.landed(state) {

@@ -188,6 +188,69 @@ fn repeat_after_a_lost_reply_finds_out_and_tells_the_members_apart() {
 }
 
 #[test]
+fn repeat_finds_out_after_the_shard_has_joined_a_group() {
+    for (fault, expected) in
+        [(Fault::LoseReply, Appended::Committed), (Fault::LoseRequest, Appended::Mismatch(at(1)))]
+    {
+        let (world, faults) = (World::default(), Faults::default());
+        let a = world.manual(&faults).shard::<u64, u64>("a").unwrap();
+        let append = || a.compare_and_append(&[], &Description::between(0, 1));
+        die_at(&faults, 0, fault);
+        assert_error(append(), ErrorKind::Indeterminate, &[]);
+        faults.heal();
+        append_part(&world.healthy().shard("b").unwrap(), 0, [0]);
+        open(&world.healthy()).unwrap();
+        assert_eq!(append().unwrap(), expected);
+    }
+}
+
+/// The members' schemas have the versions 0, 0 and 1 at the first call, and 0, 1 and 1 at the second.
+#[test]
+fn repeat_is_never_told_of_a_mismatch_because_a_member_was_widened() {
+    let (world, faults) = (World::default(), Faults::default());
+    let store = world.manual(&faults);
+    let (group, times) = (store.group::<u64>("three").unwrap(), Description::between(0, 1));
+    ["a", "b", "c"]
+        .iter()
+        .for_each(|name| group.add(&store.shard::<u32, u64>(name).unwrap()).unwrap());
+    fn batch<D: timely_persist::Row>(
+        store: &Store,
+        name: &str,
+        row: D,
+    ) -> timely_persist::Batch<u64> {
+        let shard = store.shard::<D, u64>(name).unwrap();
+        let mut builder = shard.batch(Description::between(0, 1)).unwrap();
+        builder.add(&row, 0, 1).unwrap();
+        builder.finish().unwrap()
+    }
+    let (a, b, c) = (batch(&store, "a", 7u32), batch(&store, "b", 7u32), batch(&store, "c", 7u64));
+    die_at(&faults, 0, Fault::LoseReply);
+    assert_error(group.compare_and_append(&[&a, &b, &c], &times), ErrorKind::Indeterminate, &[]);
+    faults.heal();
+    let repeated = group.compare_and_append(&[&a, &batch(&store, "b", 7u64), &c], &times);
+    assert_error(repeated, ErrorKind::Indeterminate, &["has landed", "columns have changed"]);
+}
+
+#[test]
+fn reader_whose_lease_lands_unanswered_goes_on_though_the_shard_has_left() {
+    let (world, faults) = (World::default(), Faults::default());
+    let (group, shards) = open(&world.healthy()).unwrap();
+    let _ = commit(&group, &shards, 0).unwrap();
+    let a = world.manual(&faults).shard::<u64, u64>("a").unwrap();
+    let writes = AtomicUsize::new(0);
+    faults.script(move |operation, _| {
+        match (operation == Operation::CompareAndSet).then(|| writes.fetch_add(1, SeqCst))? {
+            0 => return Some(Fault::LoseReply),
+            1 => group.remove("a").unwrap(),
+            _ => {}
+        }
+        None
+    });
+    assert_eq!(contents(&a, 0), ones([0]));
+    assert_eq!(world.healthy().group::<u64>("pair").unwrap().info().unwrap().members, ["b"]);
+}
+
+#[test]
 fn misuse_is_refused() {
     let store = Store::in_memory().unwrap();
     let (group, [a, b]) = open(&store).unwrap();

@@ -1,6 +1,7 @@
 //! Groups and jobs, through the public API.
 
 mod groups;
+mod interruptions;
 #[cfg(all(feature = "cli", unix))]
 mod program;
 mod random_graphs;
