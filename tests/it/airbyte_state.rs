@@ -164,7 +164,7 @@ fn stored_ids(store: &Store, name: &str) -> Vec<i64> {
 }
 
 #[test]
-fn global_state_counts_each_checkpoint_once_after_a_crash_at_any_step() {
+fn global_state_commits_with_all_of_its_rows_or_none_after_a_crash_at_any_step() {
     const STREAMS: [&str; 3] = ["a", "b", "c"];
     let script = Script::new(&[appended("a"), appended("b"), keyed("c")]);
     for at in 1..=3 {
@@ -176,7 +176,6 @@ fn global_state_counts_each_checkpoint_once_after_a_crash_at_any_step() {
     script.prints(&[], resume);
     let sync =
         |store: &Store, last: &str| script.airbyte().env("LAST", last).connect()?.sync(store);
-    let mut taken_back = 0;
     for earlier in ["0", "1"] {
         for step in 0.. {
             let world = World::default();
@@ -190,27 +189,22 @@ fn global_state_counts_each_checkpoint_once_after_a_crash_at_any_step() {
                 (done >= step).then_some(Fault::Refuse)
             });
             if sync(&store, "3").is_ok() {
+                assert!(step > 0);
                 break;
             }
             let store = world.healthy();
-            // Neither a reader's wish nor compaction may fold away what has to be taken back.
-            for shard in STREAMS.iter().filter_map(|name| store.open_shard::<u64>(name).ok()) {
-                shard.latest().unwrap().iter().for_each(|time| drop(shard.downgrade_since(time)));
-                shard.compact().unwrap();
-            }
             let before = STREAMS.map(|stream| stored_ids(&store, stream));
             let summaries = sync(&store, "3").unwrap();
             let saved = script.read("got-state").matches(char::is_numeric).collect::<String>();
-            let saved: usize = saved.parse().unwrap_or(0);
-            assert!(before.iter().all(|ids| ids.len() >= saved), "step {step}: state ran ahead");
+            let saved: i64 = saved.parse().unwrap_or(0);
+            assert_eq!(before, STREAMS.map(|_| Vec::from_iter(1..=saved)), "step {step}");
             for stream in STREAMS {
                 assert_eq!(stored_ids(&store, stream), [1, 2, 3], "step {step}, {stream}");
                 assert!(store.open_shard::<u64>(stream).unwrap().info().unwrap().holds.is_empty());
             }
-            taken_back += summaries[0].committed.retractions;
+            assert!(summaries.iter().all(|stream| stream.committed.retractions == 0));
         }
     }
-    assert!(taken_back > 0, "no crash fell between the rows and the state");
 }
 
 #[test]

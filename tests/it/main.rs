@@ -62,6 +62,7 @@ mod s3;
 #[cfg(feature = "cli")]
 mod servers;
 mod shard;
+mod shared_state;
 mod sink;
 mod sink_faults;
 mod sink_loops;

@@ -30,26 +30,26 @@ pub fn lines(shard: &Shard<Arrow, u64>) -> Vec<String> {
     lines
 }
 
-fn row(id: i32, value: i32) -> RecordBatch {
+pub fn row(id: i32, value: i32) -> RecordBatch {
     record_batch!(("id", Int32, [id]), ("value", Int32, [value])).unwrap()
 }
 
 /// The shard of a route, which is named after its number.
-fn shard(store: &Store, route: usize) -> Shard<Arrow, u64> {
+pub fn shard(store: &Store, route: usize) -> Shard<Arrow, u64> {
     let schema = schema_of(&row(0, 0)).with_key(["id"]).unwrap();
     store.arrow_shard(&format!("s{route}"), &schema).unwrap()
 }
 
-fn builder(store: &Store, modes: &[IngestMode]) -> MultiIngestBuilder {
+pub fn builder(store: &Store, modes: &[IngestMode]) -> MultiIngestBuilder {
     let routes = modes.iter().enumerate().map(|(at, mode)| Route::new(&shard(store, at), *mode));
     routes.fold(MultiIngest::builder(store, "test"), MultiIngestBuilder::route)
 }
 
-fn start(store: &Store, modes: &[IngestMode]) -> MultiIngest {
+pub fn start(store: &Store, modes: &[IngestMode]) -> MultiIngest {
     builder(store, modes).start().unwrap()
 }
 
-fn state(text: &str) -> Option<String> {
+pub fn state(text: &str) -> Option<String> {
     Some(text.to_owned())
 }
 
@@ -62,7 +62,7 @@ fn checkpoint(ingest: &mut MultiIngest, shared: bool, text: &str) {
 }
 
 /// The state that each route would resume from.
-fn states(committed: &Committed) -> Vec<Option<&str>> {
+pub fn states(committed: &Committed) -> Vec<Option<&str>> {
     let shared = committed.shared_state.as_deref();
     committed
         .routes
@@ -251,7 +251,7 @@ fn stop_and_drop_leave_out_open_rows_and_full_refreshes() {
 }
 
 #[test]
-fn rows_that_ran_ahead_of_a_shared_state_are_not_acknowledged_and_are_taken_back() {
+fn a_shared_state_that_fails_commits_no_row_and_is_not_acknowledged() {
     let (world, heard) = (World::default(), Arc::new(Mutex::new(Vec::new())));
     let listening = |store: &Store| {
         let heard = Arc::clone(&heard);
@@ -281,7 +281,7 @@ fn rows_that_ran_ahead_of_a_shared_state_are_not_acknowledged_and_are_taken_back
 
     let store = world.healthy();
     let both = || [0, 1].map(|route| lines(&shard(&store, route)).join(" "));
-    assert_eq!(both(), ["", "2|2"]);
+    assert_eq!(both(), ["1|1", ""]);
     listening(&store).stop().unwrap();
     assert_eq!(both(), ["1|1", ""]);
     assert_eq!(*heard.lock(), [None, state("a"), state("a"), state("a")]);

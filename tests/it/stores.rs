@@ -3,6 +3,8 @@
 //! `tests/stores/` has one for each released format, and is never changed. To add one, run
 //! `KEEP_STORE=$PWD/tests/stores/NAME scripts/test todays_store`.
 
+mod format_2;
+
 use std::collections::BTreeMap;
 use std::io::Write;
 use std::path::Path;
@@ -144,10 +146,12 @@ fn write(sandbox: &Sandbox) {
     (0..260).for_each(|round| table.hold("last", &(round % 2)).unwrap());
     sandbox.out("gc store");
     drop((rows, products, table, store));
-    rusqlite::Connection::open(sandbox.path("store/log.sqlite"))
-        .unwrap()
-        .execute_batch("VACUUM")
-        .unwrap();
+    shrink_log(&sandbox.path("store"));
+}
+
+/// Makes a store that is to be kept as small as it can be.
+fn shrink_log(store: &Path) {
+    rusqlite::Connection::open(store.join("log.sqlite")).unwrap().execute_batch("VACUUM").unwrap();
 }
 
 fn check(sandbox: &Sandbox) {
@@ -195,19 +199,24 @@ fn copy(from: &Path, to: &Path) {
 fn todays_store_opens_whole_and_takes_more() {
     let sandbox = Sandbox::new();
     write(&sandbox);
+    format_2::write(&sandbox);
     if let Some(folder) = std::env::var_os("KEEP_STORE") {
         copy(&sandbox.path(""), folder.as_ref());
     }
     check(&sandbox);
+    format_2::check(&sandbox);
 }
 
 #[test]
 fn every_released_store_opens_whole_and_takes_more() {
     let stores = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stores");
     let checked = stores.read_dir().unwrap().map(|store| {
-        let sandbox = Sandbox::new();
-        copy(&store.unwrap().path(), &sandbox.path(""));
+        let (sandbox, store) = (Sandbox::new(), store.unwrap());
+        copy(&store.path(), &sandbox.path(""));
         check(&sandbox);
+        if store.file_name() != "v1" {
+            format_2::check(&sandbox);
+        }
     });
     assert!(checked.count() > 0);
 }

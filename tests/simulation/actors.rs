@@ -4,14 +4,15 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use timely_persist::{
-    Appended, Arrow, Batch, BufferOptions, Description, ErrorKind, Event, Result, Shard, Store,
+    Appended, Arrow, Batch, BufferOptions, Description, ErrorKind, Event, Group, Result, Shard,
+    Store,
 };
 
 use crate::checker::{Call, Outcome, Read, Update, accumulate, first_column, numbers};
 use crate::world::{Actor, Process};
-use crate::{columns, upserts};
+use crate::{columns, groups, jobs, upserts};
 
-/// The one shard of a world.
+/// The shard that every world has.
 pub const SHARD: &str = "s";
 
 /// Who writes to the shard.
@@ -25,27 +26,42 @@ pub enum Workload {
     Columns,
     /// Ingests upsert one stream.
     Upserts,
+    /// Writers race for each time of a group, while its members leave and join again.
+    Groups,
+    /// A replica, and copies of a job that reads what it writes.
+    Jobs,
 }
 
 impl Workload {
     pub fn of(seed: u64) -> Self {
-        [Self::Races, Self::Replicas, Self::Columns, Self::Upserts][seed as usize % 4]
+        let all =
+            [Self::Races, Self::Replicas, Self::Columns, Self::Upserts, Self::Groups, Self::Jobs];
+        all[seed as usize % all.len()]
     }
 
-    pub fn cast(self) -> [Actor; 6] {
-        let [first, second]: [Actor; 2] = match self {
-            Self::Races => [writer; 2],
-            Self::Replicas => [replica; 2],
-            Self::Columns => [columns::writer, columns::widener],
-            Self::Upserts => [upserts::upserter; 2],
+    /// Whether each process makes its calls to storage in one order, so that a seed replays exactly.
+    pub fn is_exact(self) -> bool {
+        self != Self::Jobs
+    }
+
+    pub fn cast(self) -> Vec<Actor> {
+        let own: &[Actor] = match self {
+            Self::Races => &[writer, writer],
+            Self::Replicas => &[replica, replica],
+            Self::Columns => &[columns::writer, columns::widener],
+            Self::Upserts => &[upserts::upserter, upserts::upserter],
+            Self::Groups => &[writer, writer, groups::mover, groups::guest, groups::comparer],
+            Self::Jobs => &[replica, jobs::runner, jobs::runner, jobs::comparer],
         };
-        [first, second, reader, listener, compactor, cleaner]
+        [own, &[reader, listener, compactor, cleaner]].concat()
     }
 
     /// Opens the shard, and creates it if no writer has yet.
     pub fn open(self, store: &Store) -> Result<Shard<Arrow, u64>> {
         match self {
-            Self::Races | Self::Replicas => Ok(store.shard::<u64, u64>(SHARD)?.arrow()),
+            Self::Races | Self::Replicas | Self::Groups | Self::Jobs => {
+                Ok(store.shard::<u64, u64>(SHARD)?.arrow())
+            }
             Self::Columns => columns::open(store),
             Self::Upserts => Ok(upserts::open(store)?.arrow()),
         }
@@ -62,7 +78,7 @@ pub fn replicated(time: u64) -> Vec<Update> {
     [(time, time, 1)].into_iter().chain(time.checked_sub(3).map(|old| (old, time, -1))).collect()
 }
 
-fn write(
+pub fn write(
     shard: &Shard<u64, u64>,
     description: &Description<u64>,
     updates: &[Update],
@@ -71,6 +87,41 @@ fn write(
     let mut builder = shard.batch_with(description.clone(), &any_buffer(random))?;
     updates.iter().try_for_each(|(row, time, diff)| builder.add(row, *time, *diff))?;
     builder.finish()
+}
+
+/// What racing writers append to: the shard, or a group whose members all get the same updates.
+struct Destination {
+    shards: Vec<Shard<u64, u64>>,
+    group: Option<Group<u64>>,
+}
+
+impl Destination {
+    fn open(process: &Process, store: &Store) -> Result<Self> {
+        Ok(match process.world.workload {
+            Workload::Groups => {
+                let (group, shards) = groups::gather(store)?;
+                Self { shards, group: Some(group) }
+            }
+            _ => Self { shards: vec![store.shard(SHARD)?], group: None },
+        })
+    }
+
+    fn write(
+        &self,
+        times: &Description<u64>,
+        updates: &[Update],
+        random: &mut Rng,
+    ) -> Result<Vec<Batch<u64>>> {
+        self.shards.iter().map(|shard| write(shard, times, updates, random)).collect()
+    }
+
+    fn append(&self, batches: &[Batch<u64>], times: &Description<u64>) -> Result<Appended<u64>> {
+        let batches = Vec::from_iter(batches);
+        match &self.group {
+            Some(group) => group.compare_and_append(&batches, times),
+            None => self.shards[0].compare_and_append(&batches, times),
+        }
+    }
 }
 
 /// An upper that was read through a stale view may be any that the shard has had.
@@ -92,16 +143,16 @@ fn repeat_anew(
         (0..270).try_for_each(|_| shard.listen_from(&upper, &Default::default()).map(drop))?;
         process.world.count("crowd of readers", 1);
     }
-    let shard = process.open()?.shard::<u64, u64>(SHARD)?;
-    shard.compare_and_append(&[&write(&shard, description, updates, random)?], description)
+    let destination = Destination::open(process, &process.open()?)?;
+    destination.append(&destination.write(description, updates, random)?, description)
 }
 
 fn writer(process: &Process, store: &Store, random: &mut Rng) -> Result<()> {
     let world = &process.world;
-    let shard = store.shard::<u64, u64>(SHARD)?;
+    let destination = Destination::open(process, store)?;
     for _ in 0..3 {
         let start = world.now();
-        let lower = shard.upper()?[0];
+        let lower = destination.shards[0].upper()?[0];
         let look = Call {
             start,
             end: world.now(),
@@ -118,11 +169,11 @@ fn writer(process: &Process, store: &Store, random: &mut Rng) -> Result<()> {
             (random.u64(..4), random.u64(times.clone()), random.i64(-2..3)),
         ];
         let description = Description::between(times.start, times.end);
-        let (batch, start) = (write(&shard, &description, &updates, random)?, world.now());
+        let (batch, start) = (destination.write(&description, &updates, random)?, world.now());
         if random.u8(..6) == 0 {
             process.lose_contact(random);
         }
-        let mut appended = shard.compare_and_append(&[&batch], &description);
+        let mut appended = destination.append(&batch, &description);
         let in_doubt = |appended: &Result<_>| {
             appended.as_ref().is_err_and(|error| error.kind() == ErrorKind::Indeterminate)
         };
@@ -132,7 +183,7 @@ fn writer(process: &Process, store: &Store, random: &mut Rng) -> Result<()> {
         while in_doubt(&appended) && random.u8(..4) > 0 {
             batch.take_if(|_| random.bool());
             appended = match &batch {
-                Some(batch) => shard.compare_and_append(&[batch], &description),
+                Some(batch) => destination.append(batch, &description),
                 None => repeat_anew(process, &description, &updates, random),
             };
             let untraceable = appended.as_ref().is_err_and(|e| e.to_string().contains("too far"));
@@ -146,9 +197,15 @@ fn writer(process: &Process, store: &Store, random: &mut Rng) -> Result<()> {
             Err(_) => ("refused", Outcome::Failed),
         };
         world.count(what, 1);
+        world.count("group commit", u64::from(destination.group.is_some() && what == "committed"));
         let call = Call { start, end: world.now(), times, updates, outcome };
         world.history.lock().calls.push(call);
-        appended.map(drop)?;
+        match (&destination.group, appended) {
+            (Some(group), Err(error)) if groups::has_left(&error) => {
+                destination.shards.iter().try_for_each(|shard| group.add(shard))?
+            }
+            (_, appended) => appended.map(drop)?,
+        }
     }
     Ok(())
 }
@@ -178,7 +235,7 @@ fn replica(process: &Process, store: &Store, random: &mut Rng) -> Result<()> {
 }
 
 /// A time that can be read, if there is one within a few looks.
-fn readable_time(shard: &Shard<Arrow, u64>, random: &mut Rng) -> Result<Option<u64>> {
+pub fn readable_time(shard: &Shard<Arrow, u64>, random: &mut Rng) -> Result<Option<u64>> {
     for _ in 0..8 {
         let (since, upper) = (shard.since()?[0], shard.upper()?[0]);
         if since < upper {
@@ -188,8 +245,16 @@ fn readable_time(shard: &Shard<Arrow, u64>, random: &mut Rng) -> Result<Option<u
     Ok(None)
 }
 
+/// One of the shards that must equal the model.
+fn modelled(process: &Process, store: &Store, random: &mut Rng) -> Result<Shard<Arrow, u64>> {
+    match process.world.workload {
+        Workload::Groups if random.bool() => Ok(store.shard::<u64, u64>(groups::TWIN)?.arrow()),
+        workload => workload.open(store),
+    }
+}
+
 fn reader(process: &Process, store: &Store, random: &mut Rng) -> Result<()> {
-    let shard = process.world.workload.open(store)?;
+    let shard = modelled(process, store, random)?;
     for _ in 0..2 {
         if let Some(as_of) = readable_time(&shard, random)? {
             let rows = first_column(&shard, as_of)?;
@@ -200,7 +265,7 @@ fn reader(process: &Process, store: &Store, random: &mut Rng) -> Result<()> {
 }
 
 fn listener(process: &Process, store: &Store, random: &mut Rng) -> Result<()> {
-    let shard = process.world.workload.open(store)?;
+    let shard = modelled(process, store, random)?;
     let Some(first) = readable_time(&shard, random)? else { return Ok(()) };
     let (mut listener, mut heard) = (shard.subscribe(&first)?, Vec::new());
     for _ in 0..15 {
@@ -222,8 +287,12 @@ fn listener(process: &Process, store: &Store, random: &mut Rng) -> Result<()> {
 }
 
 fn compactor(process: &Process, store: &Store, random: &mut Rng) -> Result<()> {
-    let shard = process.world.workload.open(store)?;
-    for _ in 0..2 {
+    let mut shard = process.world.workload.open(store)?;
+    let has_more = matches!(process.world.workload, Workload::Groups | Workload::Jobs);
+    for _ in 0..if has_more { 4 } else { 2 } {
+        if has_more && let Some(name) = random.choice(store.shard_names()?) {
+            shard = store.open_shard(&name)?;
+        }
         if let Some(since) = readable_time(&shard, random)?.filter(|_| random.bool()) {
             shard.downgrade_since(&since)?;
         }

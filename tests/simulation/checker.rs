@@ -10,8 +10,8 @@ use timely_persist::storage::Blob;
 use timely_persist::{Arrow, Error, ErrorKind, Result, Shard, UpdateBatch};
 
 use crate::actors::{Workload, replicated};
-use crate::upserts;
 use crate::world::{Process, World};
+use crate::{groups, jobs, upserts};
 
 pub type Update = (u64, u64, i64);
 
@@ -45,6 +45,8 @@ pub struct Read {
 pub struct History {
     pub calls: Vec<Call>,
     pub reads: Vec<Read>,
+    /// The rows that were appended to a group's guest.
+    pub guest_rows: Vec<(u64, Outcome)>,
     /// The highest upper that a writer was told is durable, where writers do not race.
     acknowledged: u64,
     pub tally: BTreeMap<&'static str, u64>,
@@ -138,11 +140,21 @@ pub fn check(world: &World) {
     world.clock.advance(Duration::from_secs(24 * 3600));
     let store = world.open();
     let shard = world.workload.open(&store).unwrap();
+    match world.workload {
+        Workload::Groups => groups::check(world, &store),
+        Workload::Jobs => jobs::check(&store),
+        _ => {}
+    }
     store.gc(Duration::from_secs(3600)).unwrap();
 
-    let (info, verified) = (shard.info().unwrap(), shard.verify().unwrap());
-    assert!(info.leases == 0 && verified.damage.is_empty(), "{verified:?}");
-    assert_eq!(world.blob.list("parts").unwrap().len() as u64, verified.parts, "a leak");
+    let mut parts = 0;
+    for name in store.shard_names().unwrap() {
+        let shard = store.open_shard::<u64>(&name).unwrap();
+        let (info, verified) = (shard.info().unwrap(), shard.verify().unwrap());
+        assert!(info.leases == 0 && verified.damage.is_empty(), "{name}: {verified:?}");
+        parts += verified.parts;
+    }
+    assert_eq!(world.blob.list("parts").unwrap().len() as u64, parts, "a leak");
 
     let mut history = world.history.lock();
     let times = shard.since().unwrap()[0]..shard.upper().unwrap()[0];
@@ -151,7 +163,7 @@ pub fn check(world: &World) {
         history.reads.push(Read { as_of, rows: first_column(&shard, as_of).unwrap() });
     }
     let model: Vec<Update> = match world.workload {
-        Workload::Races => {
+        Workload::Races | Workload::Groups => {
             let last = history.reads.last().map_or(&[][..], |read| &read.rows);
             let chain = linearize(&history.calls, last, times.end);
             chain.iter().flat_map(|call| call.updates.clone()).collect()

@@ -1,8 +1,8 @@
-//! Writers, replicas, upserts, changes of columns, readers, compaction and clean-up together, under
-//! faults, crashes, pauses, full disks and stale views of the log.
+//! Writers, replicas, upserts, changes of columns, groups, jobs, readers, compaction and clean-up together,
+//! under faults, crashes, pauses, full disks and stale views of the log.
 //!
 //! Each actor is a process of its own, with its own `Store`. Only one runs at a time, and a seeded
-//! scheduler picks the next at every call to storage, so a seed replays exactly.
+//! scheduler picks the next at every call to storage, so a seed replays exactly. One with [`jobs`] does not.
 //!
 //! `SEEDS=200` runs that many, and `SEED=17` runs one.
 
@@ -10,12 +10,15 @@ mod actors;
 mod back_ends;
 mod checker;
 mod columns;
+mod groups;
+mod jobs;
 mod upserts;
 mod world;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use actors::Workload;
 use parking_lot::Mutex;
 use world::World;
 
@@ -72,13 +75,20 @@ fn every_history_is_linearizable_complete_and_leaks_nothing() {
         "schema change",
         "upsert",
         "repeat answered",
+        "group commit",
+        "member left",
+        "members compared",
+        "append between stays",
+        "job finished",
+        "job fenced off",
+        "outputs compared",
     ];
     assert!(seeds.count() < 100 || wanted.iter().all(|what| totals.get(what) > Some(&0)));
 }
 
 #[test]
 fn a_seed_replays_exactly() {
-    for seed in 0..24 {
+    for seed in (0..30).filter(|seed| Workload::of(*seed).is_exact()) {
         let (first, second) = (simulate(seed).trace(), simulate(seed).trace());
         let same = first.iter().zip(&second).take_while(|(a, b)| a == b).count();
         let [a, b] = [&first, &second].map(|t| &t[same.saturating_sub(8)..t.len().min(same + 4)]);

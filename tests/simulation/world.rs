@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 use timely_persist::storage::{Fault, Faults, ManualClock, MemoryConsensus, Operation};
 use timely_persist::{Result, Store, StoreBuilder};
 
@@ -164,10 +164,10 @@ impl World {
                 schedule.actors[self.1].awake_at = None;
                 schedule.pass_turn();
                 schedule.running.inspect(|next| _ = self.0.turns[*next].notify_all());
+                self.0.turns[self.1].notify_all();
             }
         }
-        self.turns[index]
-            .wait_while(&mut self.schedule.lock(), |schedule| schedule.running != Some(index));
+        self.await_turn(&mut self.schedule.lock(), index);
         let (_exit, mut random) =
             (Exit(self, index), Rng::with_seed(self.seed * 100 + index as u64));
         for _ in 0..LIVES {
@@ -190,7 +190,16 @@ impl World {
     /// Decides what happens to a call, and lets other actors run before it is made.
     fn before_call(&self, actor: usize, view: &View, operation: Operation) -> Option<Fault> {
         let mut schedule = self.schedule.lock();
-        assert_eq!(schedule.running, Some(actor), "two threads of a process call storage at once");
+        let is_in_turn = schedule.running == Some(actor);
+        assert!(
+            is_in_turn || !self.workload.is_exact(),
+            "two threads of a process call storage at once"
+        );
+        self.await_turn(&mut schedule, actor);
+        if schedule.actors[actor].awake_at.is_none() {
+            // A thread has outlived its actor.
+            return Some(Fault::Refuse);
+        }
         self.age_views(&mut schedule, view);
         let (fault, pauses) = self.choose_fault(&mut schedule, actor, operation);
         schedule.trace.push((actor, operation, fault));
@@ -206,9 +215,16 @@ impl World {
         if schedule.random.f64() < schedule.switch_rate || pauses {
             schedule.pass_turn();
             schedule.running.inspect(|next| _ = self.turns[*next].notify_all());
-            self.turns[actor].wait_while(&mut schedule, |schedule| schedule.running != Some(actor));
+            self.await_turn(&mut schedule, actor);
         }
         fault
+    }
+
+    /// Waits until it is the actor's turn, or the actor has ended.
+    fn await_turn(&self, schedule: &mut MutexGuard<'_, Schedule>, actor: usize) {
+        self.turns[actor].wait_while(schedule, |schedule| {
+            schedule.running != Some(actor) && schedule.actors[actor].awake_at.is_some()
+        });
     }
 
     /// Now and then the standby catches up, a view goes stale, or a dead process's calls arrive.

@@ -6,7 +6,7 @@ use timely_persist::ingest::IngestMode::{self, Append, Overwrite, Upsert};
 
 use crate::airbyte_script::{self as script, Script};
 use crate::path::Path;
-use crate::records::{self, STEP, new_in, offered, rows};
+use crate::records::{self, STEP, new_in, offered};
 use crate::sweep::sweep;
 use crate::view::{self, Seen};
 use crate::world::World;
@@ -86,18 +86,11 @@ fn sync(world: &World, global: bool) -> Path<'_> {
     .reaches(&["retractions"]);
 
     for (name, mode) in streams(global) {
-        let covered = move |state: &Value| state["stream"]["stream_state"][name].as_i64();
-        let mut output = records::output(move || seen(world, name, mode), mode, covered);
-        if global {
-            // The rows may be whole checkpoints ahead of a shared state, and never behind it.
-            output = output.or_whole_if(move |failed| {
-                let covered = failed.seen.progress["global"]["shared_state"]["g"].as_i64();
-                let (covered, round) = (covered.unwrap_or(0), new_in(failed.round));
-                let mut ahead = (covered..=round.end).step_by(STEP as usize);
-                covered >= round.start && ahead.any(|end| failed.seen.rows == rows(mode, 0..end))
-            });
-        }
-        path = path.output(output);
+        let covered = move |state: &Value| match global {
+            true => state["global"]["shared_state"]["g"].as_i64(),
+            false => state["stream"]["stream_state"][name].as_i64(),
+        };
+        path = path.output(records::output(move || seen(world, name, mode), mode, covered));
     }
     path
 }

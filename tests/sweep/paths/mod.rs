@@ -2,6 +2,8 @@
 
 mod airbyte;
 mod files;
+mod group;
+mod job;
 mod load;
 mod multi;
 mod sink;

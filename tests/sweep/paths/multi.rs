@@ -10,7 +10,7 @@ use timely_persist::ingest::{MultiIngest, Route};
 use timely_persist::{Result, Schema, SinkStats};
 
 use crate::path::{Path, Run};
-use crate::records::{self, STEP, model, new_in, rows};
+use crate::records::{self, STEP, model, new_in};
 use crate::sweep::sweep;
 use crate::view::{self, Seen};
 use crate::world::World;
@@ -93,17 +93,7 @@ fn seen(world: &World, name: &str) -> Seen {
 fn change_log(world: &World, shared: bool) -> Path<'_> {
     let path = records::writing("a", move |run| capture(world, run, shared));
     ["a", "k"].into_iter().fold(path.reaches(&["retractions", "spills", "write"]), |path, name| {
-        let output = records::output(move || seen(world, name), Upsert, Value::as_i64);
-        path.output(match shared {
-            false => output,
-            // The rows may be whole checkpoints ahead of a shared state, and never behind it.
-            true => output.or_whole_if(|failed| {
-                let (covered, round) =
-                    (failed.seen.progress.as_i64().unwrap_or(0), new_in(failed.round));
-                let mut ahead = (covered..=round.end).step_by(STEP as usize);
-                covered >= round.start && ahead.any(|end| failed.seen.rows == rows(Upsert, 0..end))
-            }),
-        })
+        path.output(records::output(move || seen(world, name), Upsert, Value::as_i64))
     })
 }
 

@@ -13,7 +13,7 @@ use crate::sweep::sweep;
 use crate::world::World;
 
 /// The outcome of a sink, which all workers must agree on.
-fn agreed(outcomes: Vec<Result<SinkStats>>) -> Result<SinkStats> {
+pub fn agreed<R: Clone + std::fmt::Debug>(outcomes: Vec<Result<R>>) -> Result<R> {
     assert_eq!(outcomes[0].is_ok(), outcomes[1].is_ok(), "{outcomes:?}");
     outcomes[0].clone()
 }
