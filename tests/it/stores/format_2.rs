@@ -1,5 +1,5 @@
 //! What format 2 adds, in a store called `grouped`: a group, a shard that has left it, a source's shared state,
-//! and a job with every operator that has state.
+//! a job with every operator that has state, and a column with a default.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -13,6 +13,15 @@ use crate::multi_ingest::{lines, row, shard, start, state, states};
 use crate::support::*;
 
 type Pair = (u64, i64);
+
+rows! {
+    struct Item { id: u64 }
+    struct CountedItem { id: u64, #[serde(default = "dozen")] count: u32 }
+}
+
+fn dozen() -> u32 {
+    12
+}
 
 /// An operator's name, and a row of its result.
 type Answer = (String, u64, i64);
@@ -114,6 +123,12 @@ pub fn write(sandbox: &Sandbox) {
     run_job(&store, 2);
     group.remove("former").unwrap();
     sync(&store, 1);
+    store
+        .shard("items")
+        .unwrap()
+        .append(Description::between(0, 1), [(Item { id: 1 }, 0u64, 1)])
+        .unwrap();
+    store.shard::<CountedItem, u64>("items").unwrap();
     sandbox.out("gc grouped");
     drop((group, former, store));
     super::shrink_log(&sandbox.path("grouped"));
@@ -134,6 +149,9 @@ pub fn check(sandbox: &Sandbox) {
     assert_eq!(states(&start(&store, &[Append, Upsert]).stop().unwrap()), [Some("1"); 2]);
     sync(&store, 2);
     assert_eq!([0, 1].map(|route| lines(&shard(&store, route)).join(" ")), ["1|1 1|2", "1|2"]);
+
+    // Without the Rust type, the default can come only from the store.
+    assert_eq!(lines(&store.open_shard("items").unwrap()), ["1|12"]);
 
     // The job reads only what is new, and comes to what a new job makes of it all.
     feed(&store, 2);
