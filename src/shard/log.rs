@@ -265,7 +265,7 @@ impl Log {
         }
         let (base, body) = match snapshot {
             true => (seqno, Body::Snapshot(Box::new(state.clone()))),
-            false => (head.base, Body::Change(change)),
+            false => (head.base, Body::Change(Box::new(change))),
         };
         let record = LogRecord { base, token: attempt.token, body };
         let bytes = record.encode(&self.name, seqno, state.needs_format_2())?;
@@ -391,7 +391,7 @@ fn read_on(storage: &Storage, name: &str, mut head: LogHead) -> Result<Option<Lo
             match record.body {
                 Body::Snapshot(state) => head = LogHead::of_snapshot(*state, bytes.len()),
                 Body::Change(change) => {
-                    Arc::make_mut(&mut head.state).apply(record.token, change);
+                    Arc::make_mut(&mut head.state).apply(record.token, *change);
                     head.bytes_since_base += bytes.len();
                 }
             }

@@ -28,7 +28,7 @@ const HEADER: usize = 32;
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Body {
-    Change(Change),
+    Change(Box<Change>),
     /// The whole state, as of this record.
     Snapshot(Box<State>),
 }

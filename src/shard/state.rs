@@ -320,7 +320,7 @@ impl State {
             }
             Change::Member { id, change } => self.change_member(id, *change),
             Change::Dismiss(id) => {
-                drop(self.members.entry(id).and_modify(|own| own.leaving = true))
+                self.members.entry(id).and_modify(|own| own.leaving = true);
             }
             Change::Depart(id) => {
                 self.members.remove(&id);

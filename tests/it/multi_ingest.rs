@@ -255,8 +255,10 @@ fn a_shared_state_that_fails_commits_no_row_and_is_not_acknowledged() {
     let (world, heard) = (World::default(), Arc::new(Mutex::new(Vec::new())));
     let listening = |store: &Store| {
         let heard = Arc::clone(&heard);
-        let hear =
-            move |committed: &Committed| Ok(heard.lock().push(committed.shared_state.clone()));
+        let hear = move |committed: &Committed| {
+            heard.lock().push(committed.shared_state.clone());
+            Ok(())
+        };
         builder(store, &[Append, Append]).on_commit(hear).start().unwrap()
     };
     let mut ingest = listening(&world.store());

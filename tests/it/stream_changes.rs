@@ -204,7 +204,10 @@ fn the_timer_cuts_no_transaction() {
     let shard = open(&Store::in_memory().unwrap());
     let slow = Log {
         checkpoints: || Checkpoints::by_position(1000).or_after(Duration::from_millis(1)),
-        within: Arc::new(|_| Ok(std::thread::sleep(Duration::from_millis(20)))),
+        within: Arc::new(|_| {
+            std::thread::sleep(Duration::from_millis(20));
+            Ok(())
+        }),
         ..log(9)
     };
     run(&shard, slow, false).unwrap();

@@ -323,7 +323,8 @@ fn mistakes_are_reported_when_the_job_is_built_and_leave_nothing() {
         .unwrap();
     let _ = fed.compare_and_append(&[&batch], batch.description()).unwrap();
 
-    let mistakes: [(fn(&Flow), ErrorKind, &str); 8] = [
+    type Build = fn(&Flow);
+    let mistakes: [(Build, ErrorKind, &str); 8] = [
         (|flow| flow.read::<Sale>("salse").write("out"), ErrorKind::NotFound, "no shard `salse`"),
         (
             |flow| flow.read::<(bool, bool)>("sales").write("out"),

@@ -13,8 +13,10 @@ use crate::world::{Process, World};
 pub const TWIN: &str = "t";
 const GUEST: &str = "guest";
 
+type Members = Vec<Shard<u64, u64>>;
+
 /// Opens the group, and has the shard and its twin join it.
-pub fn gather(store: &Store) -> Result<(Group<u64>, Vec<Shard<u64, u64>>)> {
+pub fn gather(store: &Store) -> Result<(Group<u64>, Members)> {
     let (group, shards) = (store.group("g")?, vec![store.shard(SHARD)?, store.shard(TWIN)?]);
     shards.iter().try_for_each(|shard| group.add(shard))?;
     Ok((group, shards))
