@@ -8,7 +8,7 @@ use super::checkpoint::{Binding, JobCheckpoint, STATE_PREFIX};
 use super::inputs::release_other_holds;
 use super::leader::drop_members;
 use crate::error::{Result, err};
-use crate::shard::{Append, Group, LogKind, Shard, Store};
+use crate::shard::{Group, LogKind, Shard, Store};
 use crate::time::{Frontier, Time};
 
 /// Where a job stands.
@@ -121,16 +121,10 @@ impl Store {
             return Err(err!(Conflict, "{} is running: stop it first", core.title()));
         }
         // This fences off a copy that was only paused, and has lost its lease.
-        let (claim, upper) = (Some(core.claim()?), core.last_seen().upper.clone());
+        let claim = core.claim()?;
         // The checkpoint goes first. Others may write to the outputs once they have left, so a job that is
         // started after a deletion that failed must compute afresh.
-        let checkpoint = Some("null".into());
-        let forget = Append { upper: upper.clone(), checkpoint, claim, ..Append::default() };
-        if let Some(actual) =
-            core.append(&upper, &forget, &[], &self.buffer_options(&Default::default()))?
-        {
-            return Err(core.overtaken(&upper, &actual));
-        }
+        core.forget_checkpoint(claim)?;
         drop_members(self, &group, |_| true)?;
         release_other_holds(self, &group, |_| false)?;
         core.delete()

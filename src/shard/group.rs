@@ -16,7 +16,7 @@ use super::core::Core;
 use super::home::ShardLog;
 use super::log::went_back;
 use super::logs::LogKind;
-use super::state::{Change, GroupTicket, State};
+use super::state::{Append, Change, GroupTicket, State};
 use super::{Appended, Batch, Shard, Store};
 use crate::batch::{Schema, json_field};
 use crate::error::{Error, Result, err};
@@ -124,6 +124,17 @@ impl Core {
     pub(crate) fn claim(&self) -> Result<Uuid> {
         let claim = Uuid::new_v4();
         self.change(|_| Ok(Some(Change::Claim(claim)))).map(|_| claim)
+    }
+
+    /// Drops the checkpoint without taking a time. The `claim` must stand, so no other writer can miss this.
+    pub(crate) fn forget_checkpoint(&self, claim: Uuid) -> Result<()> {
+        let forgotten = self.change(|state| {
+            self.check_claim(state, Some(claim))?;
+            // The checkpoint `null` stands for none.
+            let (upper, checkpoint) = (state.upper.clone(), Some("null".into()));
+            Ok(Some(Change::Append(Append { upper, checkpoint, ..Append::default() })))
+        });
+        forgotten.map(drop)
     }
 
     /// Checks that nobody has made a [`claim`](Self::claim) after this one.

@@ -223,7 +223,7 @@ fn a_damaged_or_newer_log_record_is_an_error() {
                 &[],
             );
         }
-        let rest = [&2_u32.to_le_bytes(), &sound[12..]].concat();
+        let rest = [&3_u32.to_le_bytes(), &sound[12..]].concat();
         let checksum = crc32fast::hash(&[b"shard/s", &seqno.to_le_bytes()[..], &rest].concat());
         assert_error(
             reopen(seqno, [b"TPLG", &checksum.to_le_bytes()[..], &rest].concat()),
