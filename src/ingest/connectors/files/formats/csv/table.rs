@@ -17,6 +17,8 @@ pub struct CsvTable<'a> {
     pub fault: Option<RecordFault>,
     /// Where the first row is that lacks its last cells, which are null.
     pub first_short: Option<usize>,
+    /// Whether the text has a backslash, and the dialect gives those a meaning.
+    has_escapes: bool,
 }
 
 impl<'a> CsvTable<'a> {
@@ -79,8 +81,16 @@ impl<'a> CsvTable<'a> {
     pub fn unchecked(text: &'a str, syntax: Syntax, max_cells: usize) -> Self {
         let CellIndex { starts, records, unclosed, malformed } =
             index(text.as_bytes(), syntax, max_cells);
-        let mut table =
-            Self { text, syntax, starts, rows: Vec::new(), fault: None, first_short: None };
+        let has_escapes = syntax.escapes != Escapes::None && text.contains('\\');
+        let mut table = Self {
+            text,
+            syntax,
+            starts,
+            rows: Vec::new(),
+            fault: None,
+            first_short: None,
+            has_escapes,
+        };
         let all = records.windows(2).map(|pair| pair[0]..pair[1]);
         let mut rows = Vec::with_capacity(all.len());
         rows.extend(all.filter(|cells| !table.is_empty(cells)));
@@ -212,8 +222,11 @@ impl Cells for CsvColumn<'_> {
     }
 
     fn verbatim(&self) -> impl Iterator<Item = Option<Range<usize>>> {
-        let (data, starts, column) = (self.data(), &self.table.starts[..], self.column as usize);
-        let Syntax { quoting, padded, escapes, .. } = self.table.syntax;
+        // Where there may be escapes, no cell is verbatim. Looking for them cell by cell would keep the
+        // closure below from being inlined, and slow down all other files.
+        let starts = if self.table.has_escapes { &[] } else { &self.table.starts[..] };
+        let (data, column) = (self.data(), self.column as usize);
+        let Syntax { quoting, padded, .. } = self.table.syntax;
         self.table.rows.iter().map(
             #[inline(always)]
             move |cells| {
@@ -225,7 +238,6 @@ impl Cells for CsvColumn<'_> {
                     end -= usize::from(data[start..end].ends_with(b"\r"));
                 }
                 match data.get(start..end)? {
-                    text if escapes != Escapes::None && text.contains(&b'\\') => None,
                     [b'#'..=u8::MAX, ..] => Some(start..end),
                     [b'"', rest @ ..] if quoting => closes_once(rest).then(|| start + 1..end - 1),
                     [b' ', ..] if padded => None,
