@@ -10,7 +10,7 @@
 //! | Commit several shards as one | [`Group`], [`GroupSink`] |
 //! | Wire the operators yourself | [`mint_batch_descriptions`], [`write_batches`], [`append_batches`] |
 //! | Read a shard into a dataflow | [`persist_source`] |
-//! | Read or write without a dataflow | [`Shard::snapshot`], [`Shard::listen`], [`Shard::batch`] |
+//! | Read or write without a dataflow | [`Shard::snapshot`], [`Shard::lookup`], [`Shard::listen`], [`Shard::batch`] |
 //! | Bring files, tables and APIs in | [`ingest`] |
 //! | Send rows to databases and files | [`load`] |
 //! | Use other back ends, or inject faults | [`storage`] |
@@ -42,7 +42,8 @@ pub use dataflow::{
 pub use error::{Error, ErrorKind, Hint, Result};
 pub use shard::{
     Appended, Arrow, Batch, BatchBuilder, Collected, ColumnInfo, Event, Group, GroupInfo, Listener,
-    PartInfo, ReadOptions, RowFormat, Shard, ShardInfo, Snapshot, Store, StoreBuilder, Verified,
+    Lookup, PartInfo, ReadOptions, RowFormat, Shard, ShardInfo, Snapshot, Store, StoreBuilder,
+    Verified,
 };
 pub use time::{Description, ShardTime, Time};
 pub use {arrow_array, arrow_schema, differential_dataflow, timely};

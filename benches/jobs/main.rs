@@ -4,12 +4,17 @@
 
 mod bulk;
 mod commits;
+mod lookups;
+mod revenue;
+mod shipping;
 mod upkeep;
 
 use std::error::Error;
 use std::path::Path;
+use std::time::Instant;
 
 use serde_json::Value;
+use timely_persist::Store;
 use timely_persist::timely::{self, worker::Worker};
 
 type Outcome<T> = Result<T, Box<dyn Error + Send + Sync>>;
@@ -29,6 +34,7 @@ fn ensure(holds: bool, what: &str) -> Outcome<()> {
 }
 
 fn run(job: &str, folder: &Path, argument: &str) -> Outcome<Value> {
+    let (started, plan) = (Instant::now(), || serde_json::from_str(argument));
     match job {
         "persist" => bulk::persist(folder),
         "consolidate" => bulk::consolidate(),
@@ -42,6 +48,12 @@ fn run(job: &str, folder: &Path, argument: &str) -> Outcome<Value> {
         "history" => upkeep::history(folder),
         "retention" => upkeep::retention(folder),
         "correct" => upkeep::correct(folder, argument.parse()?),
+        "revenue" => revenue::job(Store::open(folder)?, plan()?, started),
+        "revenue-rebuilt" => revenue::rebuild(Store::open(folder)?, plan()?, started),
+        "revenue-in-memory" => revenue::in_memory(plan()?, started),
+        "revenue-sums" => revenue::sums(folder),
+        "shipping" => shipping::catch_up(folder),
+        "lookups" => lookups::rates(folder, argument.parse()?),
         _ => Err(format!("there is no job `{job}`").into()),
     }
 }

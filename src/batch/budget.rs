@@ -14,6 +14,8 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
+use super::cache::ReadCache;
+
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 
@@ -169,7 +171,8 @@ impl BufferOptions {
 }
 
 /// The memory of all users in the process that name the same size. Sinks and readers are its
-/// *members*, and share three quarters evenly. The last quarter is left for compaction.
+/// *members*, and share three quarters evenly, less what the cache of lookups holds: that is at most a quarter.
+/// The last quarter is left for compaction.
 #[derive(Debug)]
 pub(crate) struct Budget {
     bytes: usize,
@@ -177,6 +180,7 @@ pub(crate) struct Budget {
     /// Held during a small and during a large compaction, so that the two kinds never wait for each
     /// other, and no two of a kind run at once.
     pub compacting: [Mutex<()>; 2],
+    pub(super) cache: ReadCache,
 }
 
 impl Budget {
@@ -188,8 +192,8 @@ impl Budget {
         budgets.retain(|budget| budget.strong_count() > 0);
         let known = budgets.iter().filter_map(Weak::upgrade).find(|budget| budget.bytes == bytes);
         known.unwrap_or_else(|| {
-            let budget =
-                Arc::new(Self { bytes, members: 0.into(), compacting: Default::default() });
+            let (compacting, cache) = (Default::default(), ReadCache::new(bytes / 4));
+            let budget = Arc::new(Self { bytes, members: 0.into(), compacting, cache });
             budgets.push(Arc::downgrade(&budget));
             budget
         })
@@ -236,7 +240,10 @@ impl Share {
     /// The sizes as of now. They change as members come and go, so do not keep them for long.
     pub fn sizes(&self) -> Sizes {
         let total = match &self.portion {
-            Portion::Even(member) => member.0.bytes / 4 * 3 / member.0.members.load(Relaxed).max(1),
+            Portion::Even(member) => {
+                let Budget { bytes, members, cache, .. } = &*member.0;
+                (bytes / 4 * 3).saturating_sub(cache.bytes()) / members.load(Relaxed).max(1)
+            }
             Portion::Fixed(bytes) => *bytes,
         };
         let options = &self.options;

@@ -4,23 +4,28 @@
 //! three steps, each finer than the last:
 //!
 //! - [`KeyRange::may_be_in`] skips a part by the bounds that the log has for it.
-//! - [`KeyRange::overlaps`] skips pieces of a part by their Parquet statistics.
+//! - [`KeyRange::candidates`] skips blocks of a part by its marks. In a part without marks,
+//!   [`KeyRange::overlaps`] skips pages by their Parquet statistics.
 //! - [`KeyRange::filter`] compares each row that is left.
 //!
-//! The first two look only at the first column, and keep whatever they are unsure of. So they
-//! change what a read costs, and never what it gives.
+//! The first two keep whatever they are unsure of. So they change what a read costs, and never what it
+//! gives.
 
 use std::cmp::Ordering;
-use std::ops::Bound;
+use std::ops::{Bound, Range};
 use std::sync::Arc;
 
 use arrow_array::{
     Array, ArrayRef, BinaryArray, Int32Array, Int64Array, StringArray, UInt32Array, UInt64Array,
 };
 
+use arrow_schema::DataType;
+
+use super::marks::Marks;
+use super::probes::{Probes, count_below};
 use super::sort_column::SortColumn;
 use super::{Layout, Page, Part, Schema, page};
-use crate::error::{Result, err};
+use crate::error::{Error, Result, err};
 
 /// Values for the first columns of a shard's order, as one end of a
 /// [`key_range`](crate::ReadOptions::key_range).
@@ -89,16 +94,6 @@ impl<A: Into<Key>, B: Into<Key>, C: Into<Key>> From<(A, B, C)> for Key {
     }
 }
 
-/// How many of `len` sorted things are below some bound, by binary search.
-pub(crate) fn count_below(len: usize, is_below: impl Fn(usize) -> bool) -> usize {
-    let (mut low, mut high) = (0, len);
-    while low < high {
-        let middle = low.midpoint(high);
-        if is_below(middle) { low = middle + 1 } else { high = middle }
-    }
-    low
-}
-
 /// One end of a range, in the types of a shard's columns.
 struct End {
     values: Vec<SortColumn>,
@@ -108,76 +103,98 @@ struct End {
     outside: Ordering,
 }
 
-/// The keys that a read wants: those between two ends, or those [`around`](Self::around) some
-/// values.
+/// The keys that a read wants: those between two ends, or those [`among`](Self::among) some values.
 pub(crate) struct KeyRange {
     ends: Vec<End>,
-    /// The positions in the schema of the columns that the ends have values for.
+    /// The positions in the schema of the columns that the ends or the probes have values for.
     pub columns: Vec<usize>,
-    leading_type: arrow_schema::DataType,
-    /// Sorted values of the first column, and how many there are. If given, parts and pages that
-    /// can hold none of them are skipped. The other rows of those that are read are not filtered
-    /// out.
-    probes: Option<(SortColumn, usize)>,
-    /// Whether they are, after all.
-    only_probes: bool,
+    /// The types of those columns.
+    types: Vec<DataType>,
+    pub(super) probes: Option<Probes>,
+}
+
+/// Converts values for the first columns of the stored order to the types of those columns.
+fn convert(schema: &Schema, values: &[ArrayRef]) -> Result<Vec<ArrayRef>> {
+    if values.len() > schema.len() {
+        return Err(malformed(schema));
+    }
+    let convert = |(value, position): (&ArrayRef, usize)| {
+        schema.key_value(position, value).map_err(|cause| {
+            let field = &schema.fields()[position];
+            err!(InvalidInput, "a key's value does not suit column `{}`: {cause}", field.name())
+        })
+    };
+    values.iter().zip(schema.sort_order()).map(convert).collect()
+}
+
+fn malformed(schema: &Schema) -> Error {
+    err!(InvalidInput, "a key needs one value for each of at most {} columns", schema.len())
 }
 
 impl KeyRange {
+    /// A range without limits yet, on as many columns as `values` has.
+    fn on_columns(schema: &Schema, values: &[ArrayRef]) -> Self {
+        let columns = schema.sort_order()[..values.len()].to_vec();
+        let types = values.iter().map(|value| value.data_type().clone()).collect();
+        Self { ends: Vec::new(), columns, types, probes: None }
+    }
+
     /// The range between two bounds, which are converted to the types of their columns. It fails as
     /// [`Key`] says.
     pub fn new(schema: &Schema, lower: &Bound<Key>, upper: &Bound<Key>) -> Result<Self> {
-        let (fields, mut columns) = (schema.fields(), schema.sort_order());
-        let leading_type = fields[columns[0]].data_type().clone();
-        let mut ends = Vec::new();
+        let (mut ends, mut longest) = (Vec::new(), Vec::new());
         for (bound, outside) in [(lower, Ordering::Less), (upper, Ordering::Greater)] {
             let (Bound::Included(key) | Bound::Excluded(key)) = bound else { continue };
-            if key.0.len() > columns.len() || key.0.iter().any(|value| value.len() != 1) {
-                return Err(err!(
-                    InvalidInput,
-                    "a key needs one value for each of at most {} columns",
-                    columns.len()
-                ));
+            if key.0.iter().any(|value| value.len() != 1) {
+                return Err(malformed(schema));
             }
-            let convert = |(value, &position): (&ArrayRef, &usize)| {
-                let name = fields[position].name();
-                let converted = schema.key_value(position, value).map_err(|cause| {
-                    err!(InvalidInput, "a key's value does not suit column `{name}`: {cause}")
-                });
-                SortColumn::new(&converted?)
-            };
-            let values = key.0.iter().zip(&columns).map(convert).collect::<Result<_>>()?;
+            let converted = convert(schema, &key.0)?;
+            let values = converted.iter().map(SortColumn::new).collect::<Result<_>>()?;
             ends.push(End { values, inclusive: matches!(bound, Bound::Included(_)), outside });
+            longest = std::cmp::max_by_key(longest, converted, Vec::len);
         }
-        columns.truncate(ends.iter().map(|end| end.values.len()).max().unwrap_or(0));
-        Ok(Self { ends, columns, leading_type, probes: None, only_probes: false })
+        Ok(Self { ends, ..Self::on_columns(schema, &longest) })
     }
 
-    /// A range that reads only the parts and pages that may hold one of `values` in their first
-    /// column. The values are sorted and not null. An upsert of few keys uses it to read little of
-    /// a large shard.
-    pub fn around(values: &ArrayRef) -> Result<Self> {
-        let probes = Some((SortColumn::new(values)?, values.len()));
-        let leading_type = values.data_type().clone();
-        Ok(Self { ends: Vec::new(), columns: Vec::new(), leading_type, probes, only_probes: false })
+    /// The rows that start with one of `keys`, which has an array for each of the first columns. The keys may be
+    /// in any order. It fails as [`Key`] says.
+    pub fn among(schema: &Schema, keys: &[ArrayRef]) -> Result<Self> {
+        if keys.is_empty() || keys.iter().any(|column| column.len() != keys[0].len()) {
+            return Err(malformed(schema));
+        }
+        let probes = Probes::new(convert(schema, keys)?)?.sorted()?;
+        let range = Self::on_columns(schema, &probes.arrays);
+        Ok(Self { probes: Some(probes), ..range })
     }
 
-    /// Like [`around`](Self::around), but it keeps only the rows whose first column is one of `values`, or
-    /// null. The runs must be in the order of their present schema.
-    pub fn among(values: &ArrayRef) -> Result<Self> {
-        Ok(Self { only_probes: true, ..Self::around(values)? })
+    pub fn typed_columns(&self) -> impl Iterator<Item = (&usize, &DataType)> {
+        self.columns.iter().zip(&self.types)
     }
 
-    /// Whether any probe is neither `below` nor `above` some bounds. Without probes, everything is
-    /// wanted.
+    /// The rows of a part that may be in the range, in order. The part has the range's types.
+    pub(super) fn candidates(&self, marks: &Marks) -> Vec<Range<usize>> {
+        let end = |outside| {
+            self.ends.iter().find(|end| end.outside == outside).map_or(&[][..], |end| &end.values)
+        };
+        match &self.probes {
+            Some(probes) => marks.around(probes),
+            None => {
+                let rows = marks.between(end(Ordering::Less), end(Ordering::Greater));
+                Vec::from_iter(Some(rows).filter(|rows| !rows.is_empty()))
+            }
+        }
+    }
+
+    /// Whether any probe's first value is neither `below` nor `above` some bounds, which are not null. Without
+    /// probes, everything is wanted.
     fn is_probed(
         &self,
         below: impl Fn(&SortColumn, usize) -> bool,
         above: impl Fn(&SortColumn, usize) -> bool,
     ) -> bool {
-        let Some((probes, len)) = &self.probes else { return true };
-        let first = count_below(*len, |at| below(probes, at));
-        first < *len && !above(probes, first)
+        let Some(Probes { columns, len, .. }) = &self.probes else { return true };
+        let first = count_below(*len, |at| !columns[0].is_valid(at) || below(&columns[0], at));
+        first < *len && !above(&columns[0], first)
     }
 
     /// For each end whose first value is not null: that value, and the side that the end shuts out.
@@ -203,8 +220,8 @@ impl KeyRange {
     /// For each pair of bounds on the first column, whether a key of the range may lie between them.
     /// `None` if such bounds say nothing: they are of an earlier type, or leave out NaNs.
     pub fn overlaps(&self, mins: &ArrayRef, maxes: &ArrayRef) -> Option<Vec<bool>> {
-        if *mins.data_type() != self.leading_type
-            || self.leading_type.is_floating()
+        if Some(mins.data_type()) != self.types.first()
+            || mins.data_type().is_floating()
             || mins.len() != maxes.len()
         {
             return None;
@@ -222,24 +239,27 @@ impl KeyRange {
         Some((0..mins.len()).map(overlaps).collect())
     }
 
-    /// The updates of a page that are in the range. The layout has all of [`Self::columns`].
-    pub fn filter(&self, page: &Page, layout: &Layout) -> Result<Page> {
-        if let Some((probes, len)) = self.probes.as_ref().filter(|_| self.only_probes) {
-            let (column, mut next) = (SortColumn::new(page.column(layout.order[0]))?, None);
-            // The page and the probes are both sorted, so one search and one walk find all matches.
-            let is_probed = |row: usize| {
-                let order = |at: usize| probes.compare(at, &column, row);
-                let at = next.get_or_insert_with(|| count_below(*len, |at| order(at).is_lt()));
-                *at = (*at..*len).find(|at| order(*at).is_ge()).unwrap_or(*len);
-                !column.is_valid(row) || (*at < *len && order(*at).is_eq())
+    /// The updates of a page that are in the range. The layout has all of [`Self::columns`]. A page that
+    /// `is_sorted` by those is searched faster.
+    pub fn filter(&self, page: &Page, layout: &Layout, is_sorted: bool) -> Result<Page> {
+        let place = |position| layout.columns.iter().position(|own| own == position);
+        let keys = self.columns.iter().filter_map(place).map(|at| SortColumn::new(page.column(at)));
+        let (keys, rows) = (keys.collect::<Result<Vec<_>>>()?, page.num_rows());
+        if let Some(probes) = &self.probes {
+            let mut found = Vec::new();
+            match is_sorted {
+                true => {
+                    probes.find(&keys, rows, |_, equal| found.extend(equal.map(|row| row as u32)))
+                }
+                false => found
+                    .extend((0..rows as u32).filter(|row| probes.contains(&keys, *row as usize))),
+            }
+            return match found.len() {
+                0 => Ok(page.slice(0, 0)),
+                all if all == rows => Ok(page.clone()),
+                _ => Ok(arrow_select::take::take_record_batch(page, &UInt32Array::from(found))?),
             };
-            return page::filter(page, (0..page.num_rows()).map(is_probed).collect());
         }
-        if self.ends.is_empty() {
-            return Ok(page.clone());
-        }
-        let keys = layout.order[..self.columns.len()].iter().map(|&index| page.column(index));
-        let keys = keys.map(SortColumn::new).collect::<Result<Vec<_>>>()?;
         let admits = |end: &End, row: usize| {
             let pairs = keys.iter().zip(&end.values);
             let first = pairs.map(|(key, value)| key.compare(row, value, 0)).find(|o| o.is_ne());

@@ -19,23 +19,27 @@
 //! | How rows are compared and sorted | `sort_column`, `sortable_page`, `sort`, `merge` |
 //! | How memory stays bounded | `budget`, `buffer`, `spill`, `sorter` |
 //! | How runs are written | `writer`, `run`, `part` |
-//! | How runs are read | `scan`, `key_range`, `shared_read` |
+//! | How runs are read | `scan`, `shared_read` |
+//! | How keys are found | `key_range`, `marks`, `probes`, `cache` |
 //!
 //! Nothing here touches the log. A part that this folder writes counts only once `shard` has
 //! committed a record that names it, so a failure here loses work but never committed updates.
 
 mod budget;
 mod buffer;
+mod cache;
 mod cursor;
 mod gather;
 mod instant;
 mod key_range;
 mod layout;
+mod marks;
 mod merge;
 pub(crate) mod overflow;
 mod overflow_check;
 pub(crate) mod page;
 mod part;
+mod probes;
 mod run;
 mod run_reader;
 mod scan;
@@ -56,10 +60,11 @@ pub(crate) use buffer::Chunks;
 pub(crate) use cursor::{Cursor, Cursors};
 pub(crate) use instant::instant;
 pub use key_range::Key;
-pub(crate) use key_range::{KeyRange, count_below};
+pub(crate) use key_range::KeyRange;
 pub(crate) use layout::Layout;
 pub(crate) use page::{Page, Pages};
 pub(crate) use part::{Part, PartStore};
+pub(crate) use probes::compare_rows;
 pub(crate) use run::{Contents, ContentsBuilder, Run};
 pub(crate) use run_reader::RunReader;
 pub(crate) use scan::Scan;
@@ -69,6 +74,7 @@ pub(crate) use schema::{
 };
 pub(crate) use shared_read::SentRun;
 pub(crate) use sort::Sorted;
+pub(crate) use sort_column::SortColumn;
 pub(crate) use sortable_page::SortablePage;
 pub(crate) use sorter::Sorter;
 pub(crate) use spill::{SpillStore, SpilledRun, Spool};

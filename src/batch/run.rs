@@ -51,6 +51,27 @@ impl Run {
         self.parts.is_empty()
     }
 
+    /// The same updates in fewer runs: one that starts after another ends becomes its further parts.
+    pub fn chain(mut runs: Vec<Run>) -> Vec<Run> {
+        let first = |run: &Run| Some(run.parts.first()?.bounds?.0);
+        runs.sort_by_key(first);
+        runs.dedup_by(|next, run| {
+            let end = run.parts.last().and_then(|part| part.bounds).map(|(_, last)| last);
+            let follows = run.schema == next.schema
+                && end.zip(first(next)).is_some_and(|(end, start)| end < start);
+            if follows {
+                run.span =
+                    Span::around([&run.span, &next.span]).unwrap_or_else(|| run.span.clone());
+                run.updates += next.updates;
+                run.retractions += next.retractions;
+                run.bytes += next.bytes;
+                run.parts.append(&mut next.parts);
+            }
+            follows
+        });
+        runs
+    }
+
     /// One of its parts as a run, with the bounds of the whole.
     pub fn only(&self, part: &Part) -> Run {
         let (span, parts) = (self.span.clone(), vec![part.clone()]);

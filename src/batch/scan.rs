@@ -16,11 +16,11 @@ use std::sync::Arc;
 
 use differential_dataflow::lattice::Lattice;
 
-use super::part::PartReader;
+use super::part::{self, LOOKUP_FETCH_BYTES, PartFile};
 use super::run_reader::READ_AHEAD_PAGES;
 use super::{
-    KeyRange, Layout, Page, Pages, Part, Run, RunReader, Share, Sorter, overflow, overflow_check,
-    page,
+    Budget, KeyRange, Layout, Page, Pages, Part, Run, RunReader, Share, Sorter, overflow,
+    overflow_check, page,
 };
 use crate::error::Result;
 use crate::storage::Storage;
@@ -51,6 +51,8 @@ pub(crate) struct Scan {
     pub range: Option<Arc<KeyRange>>,
     /// How many runs may be read on threads of their own.
     pub threads: usize,
+    /// The budget whose cache serves the scan, if the same runs are likely to be read again.
+    pub budget: Option<Arc<Budget>>,
 }
 
 impl Scan {
@@ -66,6 +68,7 @@ impl Scan {
             weight: 1,
             range: None,
             threads: 0,
+            budget: None,
         }
     }
 
@@ -107,11 +110,18 @@ impl Scan {
         runs.sort_by_key(|run| std::cmp::Reverse(run.bytes));
         let mut sources = Vec::new();
         for (rank, run) in runs.into_iter().enumerate() {
+            if run.is_inline() {
+                let page = self.inline_page(run)?;
+                if page.num_rows() > 0 {
+                    sorter.push(page)?;
+                }
+                continue;
+            }
             let mut source = self.source(run, page_bytes);
             if rank < self.threads && run.bytes >= READ_AHEAD_BYTES {
                 source = source.read_ahead();
             }
-            match !run.is_inline() && self.keeps_order(run) {
+            match self.keeps_order(run) {
                 true => sources.push(source),
                 false => source.pages.try_for_each(|page| sorter.push(page?))?,
             }
@@ -127,47 +137,85 @@ impl Scan {
     /// A reader of one run's updates, in its stored order. It fetches nothing until its first page
     /// is asked for, and a missing or damaged part is then an error among its pages.
     pub fn source(&self, run: &Run, page_bytes: usize) -> RunReader {
+        let consolidated = self.layout.is_whole()
+            && self.weight == 1
+            && (run.span.least == run.span.greatest || !self.moves(&run.span));
+        let page_memory = (4 + READ_AHEAD_PAGES * self.threads.min(1)) * page_bytes;
+        let scan = self.clone();
+        if run.is_inline() {
+            let run = run.clone();
+            let pages = Box::new(std::iter::once_with(move || scan.inline_page(&run)));
+            return RunReader { pages, memory: page_memory, consolidated };
+        }
         let current = run.schema == self.layout.schema.version();
         let wanted = |part: &&Part| {
             !current || self.range.as_ref().is_none_or(|range| range.may_be_in(part))
         };
         let parts: Vec<Part> = run.parts.iter().filter(wanted).cloned().collect();
-        let memory = parts.iter().map(|part| part.memory as usize).max().unwrap_or(0)
-            + (4 + READ_AHEAD_PAGES * self.threads.min(1)) * page_bytes;
-
-        // A range needs its columns, whether or not the result has them.
-        let own = &self.layout.columns;
-        let read = match &self.range {
-            Some(range) => {
-                let extra = range.columns.iter().filter(|column| !own.contains(column));
-                self.layout.project(own.iter().chain(extra).copied().collect())
-            }
-            None => Arc::clone(&self.layout),
-        };
-        let inline = run.is_inline().then(|| (run.inline.clone(), Arc::clone(&read)));
-        let inline = inline
-            .into_iter()
-            .map(|(bytes, layout)| layout.upgrade_whole(&super::run::unpack(&bytes)?));
-        let (scan, layout) = (self.clone(), Arc::clone(&read));
-        let stored = parts.into_iter().flat_map(move |part| -> Pages {
-            match PartReader::open(&scan.storage, part, &layout, scan.range.clone(), page_bytes) {
-                Ok(reader) => Box::new(reader),
-                Err(error) => Box::new(std::iter::once(Err(error))),
-            }
+        let mut memory = parts.iter().map(|part| part.memory as usize).max().unwrap_or(0);
+        if self.layout.schema.is_hashed()
+            && self.range.as_ref().is_some_and(|range| range.probes.is_some())
+        {
+            // These parts have directories, and so are read a few pages at a time.
+            memory = memory.min(self.layout.columns.len() * LOOKUP_FETCH_BYTES);
+        }
+        let is_sorted = self.layout.schema.keeps_order_of(run.schema);
+        let pages = parts.into_iter().flat_map(move |part| {
+            scan.part_pages(part, (page_bytes, is_sorted))
+                .unwrap_or_else(|error| Box::new(std::iter::once(Err(error))))
         });
         let scan = self.clone();
-        let pages = inline.chain(stored).map(move |page| scan.apply(scan.narrow(page?, &read)?));
-        let consolidated = self.layout.is_whole()
-            && self.weight == 1
-            && (run.span.least == run.span.greatest || !self.moves(&run.span));
-        RunReader { pages: Box::new(pages), memory, consolidated }
+        let pages = pages.map(move |page| scan.apply(scan.narrow(page?)?));
+        RunReader { pages: Box::new(pages), memory: memory + page_memory, consolidated }
     }
 
-    /// Keeps the keys of the range, and drops the columns that only it needed.
-    fn narrow(&self, page: Page, read: &Layout) -> Result<Page> {
-        let Some(range) = &self.range else { return Ok(page) };
-        let page = range.filter(&page, read)?;
+    /// The columns to read: a range needs its own, whether or not the result has them.
+    fn read_layout(&self) -> Arc<Layout> {
+        let (own, needed) =
+            (&self.layout.columns, self.range.iter().flat_map(|range| &range.columns));
+        let mut extra = needed.filter(|column| !own.contains(column)).peekable();
+        match extra.peek() {
+            Some(_) => self.layout.project(own.iter().chain(extra).copied().collect()),
+            None => Arc::clone(&self.layout),
+        }
+    }
+
+    fn part_pages(&self, part: Part, how: (usize, bool)) -> Result<Pages> {
+        let open = |for_keys| PartFile::open(&self.storage, part.clone(), for_keys);
+        let file = match &self.budget {
+            Some(budget) => budget
+                .cache
+                .get(part.key.as_bytes(), || open(true).map(|file| (file.memory(), file)))?,
+            None => open(self.range.is_some())?,
+        };
+        part::read(&self.storage, file, &self.read_layout(), self.range.as_ref(), how)
+    }
+
+    /// What the scan reads of an inline run.
+    fn inline_page(&self, run: &Run) -> Result<Page> {
+        let unpack = || {
+            // The buffer behind the page grew by doubling.
+            let memory = |page: &Page| 2 * page::bytes(page) + 512 * page.num_columns();
+            super::run::unpack(&run.inline).map(|page| (memory(&page), Arc::new(page)))
+        };
+        let stored = match &self.budget {
+            Some(budget) => budget.cache.get(run.id.as_bytes(), unpack)?,
+            None => unpack()?.1,
+        };
+        let read = self.read_layout();
+        let mut page = read.upgrade_whole(&stored)?;
+        if let Some(range) = &self.range {
+            page = range.filter(&page, &read, read.schema.keeps_order_of(run.schema))?;
+        }
+        self.apply(self.narrow(page)?)
+    }
+
+    /// Drops the columns that only the range needed.
+    fn narrow(&self, page: Page) -> Result<Page> {
         let (width, last) = (self.layout.columns.len(), page.num_columns() - 1);
+        if width == last - 1 {
+            return Ok(page);
+        }
         Ok(page.project(&(0..width).chain([last - 1, last]).collect::<Vec<_>>())?)
     }
 

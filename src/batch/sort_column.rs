@@ -72,6 +72,10 @@ impl SortColumn {
         Ok(Self { nulls: array.nulls().filter(|nulls| nulls.null_count() > 0).cloned(), values })
     }
 
+    pub fn has_nulls(&self) -> bool {
+        self.nulls.is_some()
+    }
+
     #[inline]
     pub fn is_valid(&self, row: usize) -> bool {
         self.nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row))
@@ -117,6 +121,7 @@ impl SortColumn {
     }
 
     /// Compares a value with one in a column of the same type.
+    #[inline]
     pub fn compare(&self, row: usize, other: &SortColumn, other_row: usize) -> Ordering {
         match (self.is_valid(row), other.is_valid(other_row), &self.values, &other.values) {
             (true, true, SortValues::Bytes(a), SortValues::Bytes(b)) => {

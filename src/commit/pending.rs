@@ -116,7 +116,8 @@ impl PendingRows {
             let builder = ContentsBuilder::new(&target.layout, &target.parts, share.sizes());
             self.stage(target, builder, &share)?;
         }
-        Ok(self.staged)
+        // The workers of a job each write one range of hashes, and a lookup costs less in one run than in several.
+        Ok(if target.layout.schema.is_hashed() { Run::chain(self.staged) } else { self.staged })
     }
 
     fn stage(&mut self, target: &Target, mut run: ContentsBuilder, share: &Share) -> Result<()> {

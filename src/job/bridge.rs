@@ -9,7 +9,6 @@ use std::rc::Rc;
 use differential_dataflow::{AsCollection, VecCollection};
 
 use super::changes::Changes;
-use super::cursor::KeyCursor;
 use super::flow::{Flow, read_runs};
 use super::graph::Graph;
 use super::operator::stepwise;
@@ -43,7 +42,7 @@ impl<'scope, D: Data> Changes<'scope, D> {
         self.graph.name_operator(name);
         let pairs = self.map(|row| (row, ()));
         let state = StoredState::new(&pairs.graph, name, "to a collection");
-        state.write(&pairs.graph, pairs.updates.clone());
+        state.write_pairs(&pairs.graph, pairs.updates.clone());
         let whole = contents_at_start(&pairs.graph, name, &state).concat(pairs);
         whole.map(|(row, ())| row).updates.as_collection()
     }
@@ -93,19 +92,16 @@ impl<'scope> Flow<'scope> {
             &graph,
             format!("operator `{name}`"),
             [difference.into()],
-            move |_, [changes]| {
-                let mut changes = KeyCursor::new(&format.clone()?, changes.pages);
+            move |_, [mut changes]| {
+                let format = format.clone()?;
                 Ok(Box::new(move |output| {
-                    let Some(bytes) = changes.peek()?.map(<[u8]>::to_vec) else { return Ok(false) };
-                    changes.visit(&bytes, |row, (), count| {
-                        output.push(((row, ()), count));
-                        Ok(())
-                    })?;
+                    let Some(page) = changes.next().transpose()? else { return Ok(false) };
+                    output.append(&mut format.decode(&page)?);
                     Ok(true)
                 }))
             },
         );
-        state.write(&graph, updates.clone());
+        state.write_pairs(&graph, updates.clone());
         Changes { graph, updates }.map(|(row, ())| row)
     }
 }

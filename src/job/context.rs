@@ -18,7 +18,7 @@ use timely::dataflow::operators::generic::builder_rc::OperatorBuilder;
 use timely::scheduling::Activator;
 
 use super::step::{Goal, JobMessage, JobStep};
-use crate::batch::BufferOptions;
+use crate::batch::{Budget, BufferOptions};
 use crate::dataflow::failure::FailureState;
 use crate::error::{Result, catch_panic};
 use crate::shard::{Core, LogKind};
@@ -28,6 +28,8 @@ pub(super) struct JobContext {
     pub name: String,
     pub storage: Arc<Storage>,
     pub options: BufferOptions,
+    /// Keeps the cache of lookups from step to step.
+    pub budget: Arc<Budget>,
     pub failure: Rc<FailureState>,
     pub index: usize,
     pub peers: usize,
@@ -61,6 +63,7 @@ impl JobContext {
         let context = Rc::new(Self {
             name: name.to_owned(),
             storage: Arc::clone(storage),
+            budget: Budget::shared(&options),
             options,
             failure,
             index: scope.index(),

@@ -5,8 +5,7 @@
 //! Those go into a thousand buckets, and theirs into one. A change then reads one bucket of each level, which
 //! has about a thousand values at most until the key has a billion.
 //!
-//! A bucket's first column is a hash of the key and the bucket's number, so that a lookup finds it without
-//! reading the key's other buckets. That hash is stored, and must never change.
+//! A bucket's number is stored as part of its key, so the hash that picks it must never change.
 
 use twox_hash::XxHash3_64;
 
@@ -44,14 +43,10 @@ impl<'scope, K: Data, V: Data> Changes<'scope, (K, V)> {
         self.graph.name_operator(name);
         BUCKET_BITS.into_iter().fold(self, |pairs, bits| {
             let mut bytes = Vec::new();
-            let mut hash = move |seed: u64, write: &dyn Fn(&mut Vec<u8>)| {
-                bytes.clear();
-                write(&mut bytes);
-                XxHash3_64::oneshot_with_seed(seed, &bytes)
-            };
             let buckets = pairs.map(move |(key, value)| {
-                let number = hash(0, &|bytes| stable_bytes(&value, bytes)) % (1 << bits);
-                ((hash(number, &|bytes| stable_bytes(&key, bytes)), key), value)
+                bytes.clear();
+                stable_bytes(&value, &mut bytes);
+                (((XxHash3_64::oneshot(&bytes) % (1 << bits)) as u32, key), value)
             });
             let winners = buckets.reduce_for(
                 name,

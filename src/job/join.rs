@@ -12,9 +12,10 @@
 use std::rc::Rc;
 
 use super::changes::Changes;
-use super::cursor::KeyCursor;
+use super::cursor::{KeyCursor, StoredKey};
 use super::index::Index;
 use super::operator::{TURN, stepwise};
+use super::state::StateCursor;
 use super::values::{Counted, Data, consolidate, multiply};
 use crate::error::Result;
 
@@ -32,9 +33,12 @@ impl<W, M: Clone> Matching<W, M> {
         self.if_any.is_some() || self.if_none.is_some()
     }
 
-    fn of_each(&self, values: Counted<W>) -> Counted<M> {
-        let Some(each) = self.each else { return Vec::new() };
-        values.into_iter().map(|(value, count)| (each(value), count)).collect()
+    /// Adds the matches of `values`, and leaves none of those.
+    fn of_each(&self, values: &mut Counted<W>, matches: &mut Counted<M>) {
+        let values = values.drain(..);
+        if let Some(each) = self.each {
+            matches.extend(values.map(|(value, count)| (each(value), count)));
+        }
     }
 
     fn of_presence(&self, has_any: bool, count: isize) -> Option<(M, isize)> {
@@ -43,11 +47,33 @@ impl<W, M: Clone> Matching<W, M> {
 }
 
 /// All pairs of some left values and some matches, and how many of them have been emitted.
-struct Pairs<K, V, M> {
-    key: K,
+struct Pairs<V, M> {
     left: Counted<V>,
     matches: Counted<M>,
     emitted: usize,
+}
+
+impl<V: Clone, M: Clone> Pairs<V, M> {
+    fn new() -> Self {
+        Self { left: Vec::new(), matches: Vec::new(), emitted: 0 }
+    }
+
+    /// Emits the next pairs, and says whether those were the last. It is then empty.
+    fn emit<K: Clone>(&mut self, key: &K, output: &mut Counted<(K, (V, M))>) -> Result<bool> {
+        let (width, all) = (self.matches.len(), self.left.len().saturating_mul(self.matches.len()));
+        let end = all.min(self.emitted.saturating_add(TURN));
+        for at in std::mem::replace(&mut self.emitted, end)..end {
+            let ((value, count), (found, times)) =
+                (&self.left[at / width], &self.matches[at % width]);
+            output.push(((key.clone(), (value.clone(), found.clone())), multiply(*count, *times)?));
+        }
+        if end == all {
+            self.left.clear();
+            self.matches.clear();
+            self.emitted = 0;
+        }
+        Ok(end == all)
+    }
 }
 
 /// A join within one step.
@@ -55,66 +81,70 @@ struct JoinStep<K, V, W, M> {
     matching: Rc<Matching<W, M>>,
     left_changes: KeyCursor<K, V>,
     right_changes: KeyCursor<K, W>,
-    left_stored: KeyCursor<K, V>,
-    right_stored: KeyCursor<K, W>,
-    pending: Vec<Pairs<K, V, M>>,
+    left_stored: StateCursor<K, V>,
+    right_stored: StateCursor<K, W>,
+    /// The key whose pairs are being emitted: left changes × new matches, and stored left × changed matches.
+    key: Option<K>,
+    of_changes: Pairs<V, M>,
+    of_stored: Pairs<V, M>,
+    /// Room for a key's right changes and values. Both are empty between keys.
+    right: [Counted<W>; 2],
 }
 
 impl<K: Data, V: Data, W: Data, M: Clone> JoinStep<K, V, W, M> {
     fn produce(&mut self, output: &mut Counted<(K, (V, M))>) -> Result<bool> {
-        let Some(pairs) = self.pending.last_mut() else { return self.next_key() };
-        let (width, all) =
-            (pairs.matches.len(), pairs.left.len().saturating_mul(pairs.matches.len()));
-        let end = all.min(pairs.emitted.saturating_add(TURN));
-        for at in std::mem::replace(&mut pairs.emitted, end)..end {
-            let ((value, count), (found, times)) =
-                (&pairs.left[at / width], &pairs.matches[at % width]);
-            output.push((
-                (pairs.key.clone(), (value.clone(), found.clone())),
-                multiply(*count, *times)?,
-            ));
+        if self.key.is_none() {
+            self.key = self.next_key()?;
         }
-        self.pending.pop_if(|_| end == all);
+        let Some(key) = &self.key else { return Ok(false) };
+        if self.of_changes.emit(key, output)? && self.of_stored.emit(key, output)? {
+            self.key = None;
+        }
         Ok(true)
     }
 
-    /// Finds what the next key that has changed must emit. Says whether there was one.
-    fn next_key(&mut self) -> Result<bool> {
-        let next = [self.left_changes.peek()?, self.right_changes.peek()?];
-        let Some(bytes) = next.into_iter().flatten().min().map(<[u8]>::to_vec) else {
-            return Ok(false);
+    /// Finds the next key that has changed, and the pairs that it must emit.
+    fn next_key(&mut self) -> Result<Option<K>> {
+        let Self { matching, left_changes, right_changes, of_changes, of_stored, .. } = self;
+        let next = [left_changes.peek()?, right_changes.peek()?];
+        let Some(stored_key) = next.into_iter().flatten().reduce(StoredKey::earlier) else {
+            return Ok(None);
         };
-        let (matching, mut key) = (&self.matching, None);
-        let left_changes = self.left_changes.values(&bytes, &mut key)?;
-        let right_changes = self.right_changes.values(&bytes, &mut key)?;
+        let (is_left, is_right) =
+            (left_changes.is_at(&stored_key), right_changes.is_at(&stored_key));
+        let needs_right = is_left || matching.depends_on_presence();
+        if needs_right {
+            let upcoming = [left_changes.upcoming(), right_changes.upcoming()];
+            let inputs = 1 + usize::from(matching.depends_on_presence());
+            self.right_stored.prepare(&stored_key, &upcoming[..inputs])?;
+        }
+        if is_right {
+            self.left_stored.prepare(&stored_key, &[right_changes.upcoming()])?;
+        }
+        let key = if is_left { left_changes.take_key()? } else { right_changes.take_key()? };
+        let [changed, right] = &mut self.right;
+        left_changes.read(&stored_key, &mut of_changes.left)?;
+        right_changes.read(&stored_key, changed)?;
 
-        let mut right = Vec::new();
-        let mut changed_matches = matching.of_each(right_changes.clone());
-        if !left_changes.is_empty() || matching.depends_on_presence() {
-            right = self.right_stored.values(&bytes, &mut key)?;
+        if needs_right {
+            self.right_stored.read(&stored_key, right)?;
             let had_any = !right.is_empty();
-            if !right_changes.is_empty() {
-                right.extend(right_changes);
-                consolidate(&mut right)?;
+            if is_right {
+                right.extend_from_slice(changed);
+                consolidate(right)?;
             }
             if had_any == right.is_empty() {
-                changed_matches.extend(matching.of_presence(had_any, -1));
-                changed_matches.extend(matching.of_presence(!had_any, 1));
+                of_stored.matches.extend(matching.of_presence(had_any, -1));
+                of_stored.matches.extend(matching.of_presence(!had_any, 1));
             }
+            of_changes.matches.extend(matching.of_presence(!right.is_empty(), 1));
+            matching.of_each(right, &mut of_changes.matches);
         }
-        let left_stored = match changed_matches.is_empty() {
-            true => Vec::new(),
-            false => self.left_stored.values(&bytes, &mut key)?,
-        };
-        let presence = matching.of_presence(!right.is_empty(), 1);
-        let mut new_matches = matching.of_each(right);
-        new_matches.extend(presence);
-
-        for (left, matches) in [(left_changes, new_matches), (left_stored, changed_matches)] {
-            let key = key.as_ref().filter(|_| !left.is_empty() && !matches.is_empty());
-            self.pending.extend(key.cloned().map(|key| Pairs { key, left, matches, emitted: 0 }));
+        matching.of_each(changed, &mut of_stored.matches);
+        if !of_stored.matches.is_empty() {
+            self.left_stored.read(&stored_key, &mut of_stored.left)?;
         }
-        Ok(true)
+        Ok(Some(key))
     }
 }
 
@@ -153,15 +183,16 @@ impl<'scope, K: Data, V: Data> Index<'scope, K, V> {
         let inputs = [self.changes.into(), other.changes.into()];
         let updates =
             stepwise(&self.graph, "a join".to_owned(), inputs, move |step, [ours, theirs]| {
-                let right_keys =
-                    &[&ours, &theirs][..1 + usize::from(matching.depends_on_presence())];
                 let mut join = JoinStep {
                     matching: Rc::clone(&matching),
-                    left_stored: left.lookup(step, &[&theirs])?,
-                    right_stored: right.lookup(step, right_keys)?,
-                    left_changes: KeyCursor::new(&left.format.clone()?, ours.pages),
-                    right_changes: KeyCursor::new(&right.format.clone()?, theirs.pages),
-                    pending: Vec::new(),
+                    left_stored: left.cursor(step)?,
+                    right_stored: right.cursor(step)?,
+                    left_changes: KeyCursor::new(&left.format.clone()?, ours),
+                    right_changes: KeyCursor::new(&right.format.clone()?, theirs),
+                    key: None,
+                    of_changes: Pairs::new(),
+                    of_stored: Pairs::new(),
+                    right: Default::default(),
                 };
                 Ok(Box::new(move |output| join.produce(output)))
             });

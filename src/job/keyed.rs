@@ -1,87 +1,170 @@
 //! Pairs of a key and a value as pages, in the form in which an operator's state is stored.
 //!
-//! The key's columns come first, so the stored order is by key. Keys are compared and hashed in `arrow-row`'s
-//! form, whose bytes sort as the stored order does. That form is never stored.
+//! The first column is a hash of the key, and the key's own columns follow. So the stored order keeps a key's rows
+//! together, and sorts mostly by one small number. A worker takes the keys of one range of hashes, whatever the
+//! number of workers, and so reads only its own stretch of each run. Keys whose hashes collide are told apart by
+//! their columns.
+//!
+//! The hash is stored, so it must never change. It is made of the digits that rows are sorted by.
 
 use std::sync::Arc;
 
-use arrow_array::{Array, ArrayRef};
-use arrow_row::{RowConverter, Rows, SortField};
+use arrow_array::cast::AsArray;
+use arrow_array::types::UInt32Type;
+use arrow_array::{ArrayRef, UInt32Array};
+use serde::{Deserialize, Serialize};
 
 use super::values::count_overflow;
-use crate::batch::{KeyRange, Layout, Page, Schema, page};
+use crate::batch::{Layout, Page, Schema, SortColumn, page};
 use crate::codec::{Row, RowCodec};
 use crate::error::{Error, Result};
 use crate::time::{ShardTime, TimeType};
 
-/// The layout of a shard of `D` rows and `T` times.
-fn layout_of<D: Row, T: ShardTime>(codec: &RowCodec<D>) -> Result<Arc<Layout>> {
-    let time: Option<TimeType> = T::time_type();
-    let time = time.ok_or_else(|| Error::internal("a job's times have no type"))?;
-    Ok(Layout::new(Arc::new(Schema::new(codec.fields())?), time))
+/// A row of an operator's state.
+#[derive(Serialize, Deserialize)]
+pub(super) struct StateRow<K, V> {
+    /// Zero, until the row is in a page and [`KeyedFormat::hashed`] has seen it.
+    _key_hash: u32,
+    key: K,
+    value: V,
 }
 
-/// Pairs each of a page's decoded rows with its diff.
-pub(super) fn with_diffs<D>(rows: Vec<D>, page: &Page) -> Result<Vec<(D, isize)>> {
-    let counted =
-        |(row, diff): (D, &i64)| Ok((row, (*diff).try_into().map_err(|_| count_overflow())?));
-    rows.into_iter().zip(page::diffs(page)).map(counted).collect()
-}
-
-/// The keys of a page's rows. There are none for a key without columns, such as `()`.
-#[derive(Default)]
-pub(super) struct PageKeys(Option<Rows>);
-
-impl PageKeys {
-    pub fn get(&self, row: usize) -> &[u8] {
-        self.0.as_ref().map_or(&[], |rows| rows.row(row).data())
+impl<K, V> From<(K, V)> for StateRow<K, V> {
+    fn from((key, value): (K, V)) -> Self {
+        Self { _key_hash: 0, key, value }
     }
 }
 
+/// Pairs each of a page's decoded rows with its diff.
+pub(super) fn with_diffs<D>(
+    rows: impl IntoIterator<Item = D>,
+    page: &Page,
+) -> Result<Vec<(D, isize)>> {
+    let diffs = page::diffs(page);
+    if diffs.iter().any(|diff| isize::try_from(*diff).is_err()) {
+        return Err(count_overflow());
+    }
+    Ok(rows.into_iter().zip(diffs).map(|(row, diff)| (row, *diff as isize)).collect())
+}
+
+pub(super) fn hashes(page: &Page) -> &UInt32Array {
+    page.column(0).as_primitive::<UInt32Type>()
+}
+
+/// The worker, of so many, that has the keys with this hash.
+pub(super) fn worker_of(hash: u32, workers: usize) -> usize {
+    ((u64::from(hash) * workers as u64) >> 32) as usize
+}
+
+fn time_type<T: ShardTime>() -> Option<TimeType> {
+    T::time_type()
+}
+
+/// SplitMix64's output function.
+fn mix(state: u64) -> u64 {
+    let state = state.wrapping_add(0x9E37_79B9_7F4A_7C15);
+    let state = (state ^ state >> 30).wrapping_mul(0xBF58_476D_1CE4_E5B9);
+    let state = (state ^ state >> 27).wrapping_mul(0x94D0_49BB_1331_11EB);
+    state ^ state >> 31
+}
+
 pub(super) struct KeyedFormat<K, V> {
-    pub codec: RowCodec<(K, V)>,
+    pub codec: RowCodec<StateRow<K, V>>,
     pub layout: Arc<Layout>,
-    key_columns: usize,
-    keys: RowConverter,
+    /// These read the hash with only the key's columns, or only the value's. The hash makes sure of a column.
+    keys: RowCodec<StateRow<K, ()>>,
+    values: RowCodec<StateRow<(), V>>,
 }
 
 impl<K: Row, V: Row> KeyedFormat<K, V> {
     pub fn new() -> Result<Self> {
-        let codec = RowCodec::<(K, V)>::new()?;
-        let key = codec.fields().iter().take_while(|field| field.name().starts_with("_0"));
-        let key: Vec<_> = key.map(|field| SortField::new(field.data_type().clone())).collect();
-        Ok(Self {
-            layout: layout_of::<_, u64>(&codec)?,
-            key_columns: key.len(),
-            keys: RowConverter::new(key)?,
-            codec,
-        })
+        let codec = RowCodec::<StateRow<K, V>>::new()?;
+        let time =
+            time_type::<u64>().ok_or_else(|| Error::internal("a job's times have no type"))?;
+        let layout = Layout::new(Arc::new(Schema::new(codec.fields())?), time);
+        debug_assert!(layout.schema.is_hashed());
+        Ok(Self { codec, layout, keys: RowCodec::new()?, values: RowCodec::new()? })
     }
 
-    pub fn keys(&self, page: &Page) -> Result<PageKeys> {
-        let columns = Some(&page.columns()[..self.key_columns]).filter(|key| !key.is_empty());
-        Ok(PageKeys(columns.map(|key| self.keys.convert_columns(key)).transpose()?))
+    /// The hash's column and those of the key.
+    fn hash_and_key<'a>(&self, page: &'a Page) -> &'a [ArrayRef] {
+        &page.columns()[..self.keys.fields().len()]
+    }
+
+    /// The key's columns. There are none for a key such as `()`.
+    pub fn key_columns(&self, page: &Page) -> Result<Vec<SortColumn>> {
+        self.hash_and_key(page)[1..].iter().map(SortColumn::new).collect()
+    }
+
+    /// The page with the hash of each key in its first column.
+    pub fn hashed(&self, page: &Page) -> Result<Page> {
+        let mut states = vec![0; page.num_rows()];
+        for column in self.key_columns(page)? {
+            for (row, state) in states.iter_mut().enumerate() {
+                for depth in (0..).take_while(|_| column.is_valid(row)) {
+                    let digit = column.digit(row, depth);
+                    *state = mix(*state ^ digit);
+                    if !column.continues(digit, depth) {
+                        break;
+                    }
+                }
+            }
+        }
+        let mut columns = page.columns().to_vec();
+        columns[0] = Arc::new(UInt32Array::from_iter_values(
+            states.iter().map(|state| (state >> 32) as u32),
+        ));
+        Ok(Page::try_new(page.schema(), columns)?)
     }
 
     pub fn decode(&self, page: &Page) -> Result<Vec<((K, V), isize)>> {
-        with_diffs(self.codec.decode(&page.columns()[..self.layout.columns.len()])?, page)
+        let rows = self.codec.decode(&page.columns()[..self.layout.columns.len()])?;
+        with_diffs(rows.into_iter().map(|row| (row.key, row.value)), page)
     }
 
-    /// A range that has every key whose first column is among `leading`, unless keys have no column.
-    pub fn range(&self, leading: &[ArrayRef]) -> Result<Option<KeyRange>> {
-        if self.key_columns == 0 {
-            return Ok(None);
-        }
-        let field = SortField::new(self.layout.arrow.field(0).data_type().clone());
-        let converter = RowConverter::new(vec![field])?;
-        let convert = |array: &ArrayRef| converter.convert_columns(std::slice::from_ref(array));
-        let converted = leading.iter().map(convert).collect::<Result<Vec<_>, _>>()?;
-        let mut values = Vec::new();
-        for (array, rows) in leading.iter().zip(&converted) {
-            values.extend((0..array.len()).filter(|at| array.is_valid(*at)).map(|at| rows.row(at)));
-        }
-        values.sort();
-        values.dedup();
-        KeyRange::among(&converter.convert_rows(values)?[0]).map(Some)
+    /// The keys of some of a page's rows.
+    pub fn decode_keys(&self, page: &Page, rows: &[u32]) -> Result<Vec<K>> {
+        let rows = UInt32Array::from(rows.to_vec());
+        let columns = arrow_select::take::take_arrays(self.hash_and_key(page), &rows, None)?;
+        Ok(self.keys.decode(&columns)?.into_iter().map(|row| row.key).collect())
+    }
+
+    pub fn decode_values(&self, page: &Page) -> Result<Vec<(V, isize)>> {
+        let own = &page.columns()[self.keys.fields().len()..self.layout.columns.len()];
+        let rows = self.values.decode(&[&page.columns()[..1], own].concat())?;
+        with_diffs(rows.into_iter().map(|row| row.value), page)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+    use crate::shard::RowEncoder;
+
+    fn hash<K: Row>(key: K) -> u32 {
+        let format = KeyedFormat::<K, ()>::new().unwrap();
+        let mut encoder = RowEncoder::<StateRow<K, ()>, u64>::new(&format.layout).unwrap();
+        let page = encoder.push(&(key, ()).into(), 0, 1, 0).unwrap().unwrap();
+        hashes(&format.hashed(&page).unwrap()).value(0)
+    }
+
+    /// Stored state is found by these. Those of narrow and nested keys rest on the bytes of `arrow-row`.
+    #[test]
+    fn hashes_of_every_kind_of_key_never_change() {
+        let hashes = [
+            hash(()),
+            hash(7_u64),
+            hash(-7_i32),
+            hash(1.5_f64),
+            hash("a key of several digits".to_owned()),
+            hash((true, 3_u8, -4_i16, 0.5_f32)),
+            hash((None::<u64>, Some('x'))),
+            hash(vec![Some(1_i64), None]),
+            hash(Some((1_u32, vec!["a".to_owned()]))),
+            hash(BTreeMap::from([(1_u8, 2_u128)])),
+        ];
+        assert_eq!(hashes, [0; 10]);
     }
 }

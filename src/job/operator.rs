@@ -13,7 +13,6 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use arrow_array::ArrayRef;
 use timely::dataflow::Stream;
 use timely::dataflow::channels::pact::Pipeline;
 use timely::dataflow::operators::generic::builder_rc::OperatorBuilder;
@@ -31,12 +30,8 @@ pub(super) const TURN: usize = 8192;
 /// Adds the next piece of a step's output, and says whether there may be more.
 pub(super) type Producer<D> = Box<dyn FnMut(&mut Counted<D>) -> Result<bool>>;
 
-/// The changes of one input in one step, sorted and consolidated.
-pub(super) struct SortedChanges {
-    pub pages: Pages,
-    /// Their first column, if they are few enough for that to be in memory.
-    pub leading: Option<Vec<ArrayRef>>,
-}
+/// The most bytes of changes whose keys are looked up together.
+const LOOKUP_BYTES: usize = 1 << 20;
 
 /// One input of an operator.
 pub(super) struct OperatorInput<'scope>(Stream<'scope, u64, Vec<KeyedPage>>, Result<Arc<Layout>>);
@@ -62,34 +57,32 @@ impl Gathered {
         }
     }
 
-    fn take(&mut self) -> Result<SortedChanges> {
-        let Some(sorter) = self.sorter.take() else {
-            return Ok(SortedChanges {
-                pages: Box::new(std::iter::empty()),
-                leading: Some(Vec::new()),
-            });
+    /// The changes, sorted and consolidated. Their pages are large, since a lookup is made for each.
+    fn take(&mut self) -> Result<Pages> {
+        let Some(sorter) = self.sorter.take() else { return Ok(Box::new(std::iter::empty())) };
+        let limit = LOOKUP_BYTES.min(self.share.sizes().working / 8);
+        let mut sorted = sorter.finish(Vec::new())?.fuse();
+        let mut next = move || {
+            let (mut pages, mut bytes) = (Vec::new(), 0);
+            while bytes <= limit
+                && let Some(page) = sorted.next().transpose()?
+            {
+                bytes += page::bytes(&page);
+                pages.push(page);
+            }
+            page::concat(&pages)
         };
-        let (mut rest, mut first, mut bytes) = (sorter.finish(Vec::new())?.fuse(), Vec::new(), 0);
-        let limit = self.share.sizes().working / 4;
-        while bytes <= limit
-            && let Some(page) = rest.next().transpose()?
-        {
-            bytes += page::bytes(&page);
-            first.extend(Some(page).filter(|page| page.num_rows() > 0));
-        }
-        let leading =
-            (bytes <= limit).then(|| first.iter().map(|page| Arc::clone(page.column(0))).collect());
-        Ok(SortedChanges { pages: Box::new(first.into_iter().map(Ok).chain(rest)), leading })
+        Ok(Box::new(std::iter::from_fn(move || next().transpose())))
     }
 }
 
-/// Adds an operator that calls `begin` once in each step, with the changes of its inputs, and emits what the
+/// Adds an operator that calls `begin` once in each step, with the sorted changes of its inputs, and emits what the
 /// result produces. `what` names it in messages.
 pub(super) fn stepwise<'scope, D: 'static, const INPUTS: usize>(
     graph: &Graph<'scope>,
     what: String,
     inputs: [OperatorInput<'scope>; INPUTS],
-    mut begin: impl FnMut(&JobStep, [SortedChanges; INPUTS]) -> Result<Producer<D>> + 'static,
+    mut begin: impl FnMut(&JobStep, [Pages; INPUTS]) -> Result<Producer<D>> + 'static,
 ) -> Updates<'scope, D> {
     let (context, mut builder) =
         (Rc::clone(&graph.context), OperatorBuilder::new(what.clone(), graph.scope));

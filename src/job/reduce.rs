@@ -6,11 +6,13 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
+use smallvec::SmallVec;
+
 use super::changes::Changes;
 use super::cursor::KeyCursor;
 use super::operator::stepwise;
 use super::values::{Counted, Data, consolidate, multiply};
-use crate::error::Result;
+use crate::error::Error;
 
 impl<'scope, K: Data, V: Data> Changes<'scope, (K, V)> {
     /// Applies `logic` to the values of each key, as differential's `reduce` does.
@@ -46,36 +48,34 @@ impl<'scope, K: Data, V: Data> Changes<'scope, (K, V)> {
         let (state, what) = (index.state, format!("operator `{name}`"));
         let updates =
             stepwise(&index.graph, what, [index.changes.into()], move |step, [changes]| {
-                let (mut stored, logic) = (state.lookup(step, &[&changes])?, Rc::clone(&logic));
-                let mut changes = KeyCursor::new(&state.format.clone()?, changes.pages);
+                let (mut stored, logic) = (state.cursor(step)?, Rc::clone(&logic));
+                let mut changes = KeyCursor::new(&state.format.clone()?, changes);
+                let (mut values, mut old, mut difference) = (Vec::new(), Vec::new(), Vec::new());
                 Ok(Box::new(move |output| {
-                    let Some(bytes) = changes.peek()?.map(<[u8]>::to_vec) else { return Ok(false) };
-                    let mut key = None;
-                    let (changed, mut values) =
-                        (changes.values(&bytes, &mut key)?, stored.values(&bytes, &mut key)?);
-                    let Some(key) = key else { return Ok(true) };
-                    let apply = |values: &mut Counted<V>| -> Result<Counted<R>> {
-                        let mut results = Vec::new();
+                    let Some(stored_key) = changes.peek()? else { return Ok(false) };
+                    stored.prepare(&stored_key, &[changes.upcoming()])?;
+                    let key = changes.take_key()?;
+                    let apply = |values: &mut Counted<V>, results: &mut Counted<R>| {
                         consolidate(values)?;
-                        let borrowed: Vec<_> =
+                        let borrowed: SmallVec<[_; 32]> =
                             values.iter().map(|(value, count)| (value, *count)).collect();
                         if !borrowed.is_empty() {
-                            logic.borrow_mut()(&key, &borrowed, &mut results);
+                            logic.borrow_mut()(&key, &borrowed, results);
                         }
-                        Ok(results)
+                        Ok::<_, Error>(())
                     };
-                    let old = apply(&mut values)?;
-                    values.extend(changed);
-                    let mut difference = apply(&mut values)?;
-                    for (result, count) in old {
+                    stored.read(&stored_key, &mut values)?;
+                    apply(&mut values, &mut old)?;
+                    changes.read(&stored_key, &mut values)?;
+                    apply(&mut values, &mut difference)?;
+                    values.clear();
+                    for (result, count) in old.drain(..) {
                         difference.push((result, multiply(count, -1)?));
                     }
                     consolidate(&mut difference)?;
-                    output.extend(
-                        difference
-                            .into_iter()
-                            .map(|(result, count)| ((key.clone(), result), count)),
-                    );
+                    let keys = std::iter::repeat_n(key, difference.len());
+                    let results = keys.zip(difference.drain(..));
+                    output.extend(results.map(|(key, (result, count))| ((key, result), count)));
                     Ok(true)
                 }))
             });

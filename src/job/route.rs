@@ -1,7 +1,7 @@
 //! Sends each pair to the worker that has its key in this run.
 //!
-//! Pairs are encoded where they arise, and travel as pages. The hash that picks the worker is of no lasting
-//! meaning: the state is not divided by it, so any worker can look up any key.
+//! Pairs are encoded where they arise, and travel as pages. Each worker takes a range of the keys' hashes.
+//! The state is only sorted by them, and not divided, so the next run may have other workers.
 
 use std::rc::Rc;
 
@@ -10,11 +10,10 @@ use serde::{Deserialize, Serialize};
 use timely::dataflow::Stream;
 use timely::dataflow::channels::pact::{Exchange, Pipeline};
 use timely::dataflow::operators::generic::builder_rc::OperatorBuilder;
-use twox_hash::XxHash3_64;
 
 use super::context::JobContext;
 use super::graph::{Graph, Updates};
-use super::keyed::KeyedFormat;
+use super::keyed::{KeyedFormat, StateRow, hashes, worker_of};
 use super::step::JobMessage;
 use crate::batch::{Page, page};
 use crate::codec::Row;
@@ -73,48 +72,56 @@ pub(super) fn route<'scope, K: Row, V: Row>(
     graph: &Graph<'scope>,
     updates: Updates<'scope, (K, V)>,
 ) -> Routed<'scope, K, V> {
-    let format = graph.check(KeyedFormat::new().map(Rc::new));
-    let mut builder = OperatorBuilder::new("Job route".to_owned(), graph.scope);
+    let (format, context) =
+        (graph.check(KeyedFormat::new().map(Rc::new)), Rc::clone(&graph.context));
+    let parcels = encode(graph, updates, format.clone(), move |page| divide(&context, page));
+    Routed { pages: receive(&graph.context, parcels), format }
+}
+
+/// Turns pairs into pages, and emits what `wrap` makes of each.
+pub(super) fn encode<'scope, K: Row, V: Row, W: 'static>(
+    graph: &Graph<'scope>,
+    updates: Updates<'scope, (K, V)>,
+    format: Result<Rc<KeyedFormat<K, V>>>,
+    wrap: impl Fn(Page) -> Result<Vec<W>> + 'static,
+) -> Stream<'scope, u64, Vec<W>> {
+    let mut builder = OperatorBuilder::new("Job encode".to_owned(), graph.scope);
     let mut input = builder.new_input(updates, Pipeline);
-    let (mut output, parcels) = builder.new_output::<Vec<Parcel>>();
-    let (context, own_format) = (Rc::clone(&graph.context), format.clone());
+    let (mut output, wrapped) = builder.new_output::<Vec<W>>();
+    let context = Rc::clone(&graph.context);
     let mut encoder =
-        format.clone().and_then(|format| RowEncoder::<(K, V), u64>::new(&format.layout));
+        format.clone().and_then(|format| RowEncoder::<StateRow<K, V>, u64>::new(&format.layout));
     builder.build(|_| {
         move |_| {
             let mut session = output.activate();
             input.for_each(|time, updates| {
                 context.guard("storing a row", || {
                     let (format, encoder) =
-                        (own_format.clone()?, encoder.as_mut().map_err(|error| error.clone())?);
+                        (format.clone()?, encoder.as_mut().map_err(|error| error.clone())?);
                     let mut pages = Vec::new();
                     for (pair, _, count) in updates.drain(..) {
-                        pages.extend(encoder.push(&pair, 0, count as i64, PAGE_BYTES)?);
+                        pages.extend(encoder.push(&pair.into(), 0, count as i64, PAGE_BYTES)?);
                     }
                     for page in pages.into_iter().chain(encoder.flush()?) {
-                        session.give(&time, &mut divide(&context, &format, page::admit(page)?)?);
+                        session.give(&time, &mut wrap(format.hashed(&page::admit(page)?)?)?);
                     }
                     Ok(())
                 });
             });
         }
     });
-    Routed { pages: receive(&graph.context, parcels), format }
+    wrapped
 }
 
 /// A parcel for each worker that has keys in `page`.
-fn divide<K: Row, V: Row>(
-    context: &JobContext,
-    format: &KeyedFormat<K, V>,
-    page: Page,
-) -> Result<Vec<Parcel>> {
+fn divide(context: &JobContext, page: Page) -> Result<Vec<Parcel>> {
     let from = context.index;
     if context.peers == 1 {
         return Ok(vec![Parcel { from, to: from, bytes: 0, pages: vec![page] }]);
     }
-    let (keys, mut rows) = (format.keys(&page)?, vec![Vec::new(); context.peers]);
-    for row in 0..page.num_rows() {
-        rows[XxHash3_64::oneshot(keys.get(row)) as usize % context.peers].push(row as u32);
+    let mut rows = vec![Vec::new(); context.peers];
+    for (row, hash) in hashes(&page).values().iter().enumerate() {
+        rows[worker_of(*hash, context.peers)].push(row as u32);
     }
     let parcel = |(to, rows): (usize, Vec<u32>)| {
         let page = arrow_select::take::take_record_batch(&page, &UInt32Array::from(rows))?;

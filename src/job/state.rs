@@ -1,23 +1,25 @@
 //! An operator's state: a shard of pairs, as the last step left it.
 //!
-//! A step that changes few keys reads only the parts and pages that may have them. One that changes many
-//! merges the whole state against its changes, since it would touch most pages anyway.
+//! It is read a stretch of hashes at a time: those in the page of changes that the operator has reached. A small
+//! step so reads a page here and there. A large one wants nearly every page of its stretch, and so merges with the
+//! state as it goes, in the same bounded memory.
 
 use std::rc::Rc;
 use std::sync::Arc;
 
+use arrow_array::UInt32Array;
 use timely::dataflow::Stream;
 
 use super::checkpoint::state_shard;
 use super::context::JobContext;
-use super::cursor::KeyCursor;
-use super::graph::Graph;
-use super::keyed::KeyedFormat;
-use super::operator::SortedChanges;
+use super::cursor::{KeyCursor, StoredKey};
+use super::graph::{Graph, Updates};
+use super::keyed::{KeyedFormat, StateRow};
+use super::route::{KeyedPage, encode};
 use super::step::JobStep;
-use crate::batch::{Scan, SentRun, Share};
+use super::values::Counted;
+use crate::batch::{KeyRange, Scan, SentRun, Share};
 use crate::codec::Row;
-use crate::dataflow::sink::Convert;
 use crate::error::{Error, Result};
 
 pub(super) struct StoredState<K, V> {
@@ -37,13 +39,17 @@ impl<K: Row, V: Row> StoredState<K, V> {
         Rc::new(Self { shard: state_shard(&context.name, name, &form), context, format })
     }
 
-    /// Adds each step's `updates` to the state, as that step commits.
-    pub fn write<'scope, C: Convert<u64>>(
-        &self,
-        graph: &Graph<'scope>,
-        updates: Stream<'scope, u64, C>,
-    ) {
-        graph.write::<(K, V), C>(&self.shard, updates);
+    /// Adds each step's `pages` to the state, as that step commits.
+    pub fn write<'scope>(&self, graph: &Graph<'scope>, pages: Stream<'scope, u64, Vec<KeyedPage>>) {
+        graph.write::<StateRow<K, V>, _>(&self.shard, pages);
+    }
+
+    /// [`write`](Self::write) for pairs, which stay on their workers.
+    pub fn write_pairs<'scope>(&self, graph: &Graph<'scope>, updates: Updates<'scope, (K, V)>) {
+        self.write(
+            graph,
+            encode(graph, updates, self.format.clone(), |page| Ok(vec![KeyedPage(page)])),
+        );
     }
 
     /// A scan of the whole state before `step`, and the runs to give it.
@@ -53,18 +59,62 @@ impl<K: Row, V: Row> StoredState<K, V> {
         Ok((Scan::all(&self.context.storage, &self.format.clone()?.layout), runs))
     }
 
-    /// A cursor on the state before `step` that has at least the keys of `changes`.
-    pub fn lookup(&self, step: &JobStep, changes: &[&SortedChanges]) -> Result<KeyCursor<K, V>> {
-        let (format, (mut scan, runs)) = (self.format.clone()?, self.scan(step)?);
-        let leading: Option<Vec<_>> = changes.iter().map(|own| own.leading.clone()).collect();
-        let leading = leading.map(|each| each.concat());
-        if runs.is_empty() || leading.as_ref().is_some_and(Vec::is_empty) {
-            return Ok(KeyCursor::new(&format, Box::new(std::iter::empty())));
+    /// A cursor on the state before `step`.
+    pub fn cursor(&self, step: &JobStep) -> Result<StateCursor<K, V>> {
+        let (format, (scan, runs)) = (self.format.clone()?, self.scan(step)?);
+        Ok(StateCursor {
+            rows: KeyCursor::new(&format, Box::new(std::iter::empty())),
+            scan: Scan { budget: Some(Arc::clone(&self.context.budget)), ..scan.at_one_time(runs) },
+            runs: runs.to_vec(),
+            context: Rc::clone(&self.context),
+            format,
+            last_hash: None,
+        })
+    }
+}
+
+/// Gives the stored values of keys, which must be asked for in the stored order.
+pub(super) struct StateCursor<K, V> {
+    format: Rc<KeyedFormat<K, V>>,
+    context: Rc<JobContext>,
+    scan: Scan,
+    runs: Vec<SentRun>,
+    /// The rows of the hashes that were last prepared, and the greatest of those.
+    rows: KeyCursor<K, V>,
+    last_hash: Option<u32>,
+}
+
+impl<K: Row, V: Row> StateCursor<K, V> {
+    /// Makes sure that `key` can be read. `upcoming` has the next hashes of each input whose keys may be asked for,
+    /// and is empty for one that has ended. `key` is the first of one of them.
+    #[inline]
+    pub fn prepare(&mut self, key: &StoredKey, upcoming: &[&[u32]]) -> Result<()> {
+        match self.runs.is_empty() || Some(key.hash()) <= self.last_hash {
+            true => Ok(()),
+            false => self.look_up(upcoming),
         }
-        scan.range =
-            leading.map(|leading| format.range(&leading)).transpose()?.flatten().map(Arc::new);
+    }
+
+    fn look_up(&mut self, upcoming: &[&[u32]]) -> Result<()> {
+        // Beyond the end of one input's page, its hashes are not known yet.
+        self.last_hash = upcoming.iter().filter_map(|own| own.last().copied()).min();
+        let known =
+            upcoming.iter().copied().flatten().filter(|hash| Some(**hash) <= self.last_hash);
+        let mut hashes: Vec<u32> = known.copied().collect();
+        hashes.dedup();
+        let range =
+            KeyRange::among(&self.format.layout.schema, &[Arc::new(UInt32Array::from(hashes))])?;
+        let scan = Scan { range: Some(Arc::new(range)), ..self.scan.clone() };
+        // The last lookup gives its share of the budget back first.
+        self.rows = KeyCursor::new(&self.format, Box::new(std::iter::empty()));
         let share = Share::join(self.context.options.clone());
-        let pages = scan.at_one_time(runs).counted(runs.iter().map(|run| &*run.0), share)?;
-        Ok(KeyCursor::new(&format, pages))
+        let pages = scan.counted(self.runs.iter().map(|run| &*run.0), share)?;
+        self.rows = KeyCursor::new(&self.format, pages);
+        Ok(())
+    }
+
+    /// Adds the values of a key that has been prepared to `values`.
+    pub fn read(&mut self, key: &StoredKey, values: &mut Counted<V>) -> Result<()> {
+        self.rows.read(key, values)
     }
 }

@@ -77,22 +77,22 @@ impl<'scope, K: Data, V: Summable> Changes<'scope, (K, V)> {
         let (format, totals, what) =
             (pairs.format.clone(), Rc::clone(&state), format!("operator `{name}`"));
         let updates = stepwise(&graph, what.clone(), [pairs.into()], move |step, [changes]| {
-            let (mut stored, what) = (totals.lookup(step, &[&changes])?, what.clone());
-            let mut changes = KeyCursor::new(&format.clone()?, changes.pages);
+            let (mut stored, what) = (totals.cursor(step)?, what.clone());
+            let (mut changes, mut found) = (KeyCursor::new(&format.clone()?, changes), Vec::new());
             Ok(Box::new(move |output| {
-                let Some(bytes) = changes.peek()?.map(<[u8]>::to_vec) else { return Ok(false) };
-                let mut key = None;
-                let old = stored.values(&bytes, &mut key)?.pop().map(|(total, _)| total);
+                let Some(stored_key) = changes.peek()? else { return Ok(false) };
+                stored.prepare(&stored_key, &[changes.upcoming()])?;
+                stored.read(&stored_key, &mut found)?;
+                let (key, old) =
+                    (changes.take_key()?, found.drain(..).next().map(|(total, _)| total));
                 let (sum, count) = old.clone().unwrap_or_else(|| (V::zero(), 0));
                 let mut total = Total { sum, count, postponed: Vec::new() };
                 let mut fits = true;
-                changes.visit(&bytes, |own, value, count| {
-                    key.get_or_insert(own);
+                changes.visit(&stored_key, |(value, count)| {
                     fits &= total.add(value, count).is_some();
                     total.count = total.count.checked_add(count).ok_or_else(count_overflow)?;
                     Ok(())
                 })?;
-                let Some(key) = key else { return Ok(true) };
                 let new = total
                     .finish()
                     .filter(|_| fits)
@@ -105,7 +105,7 @@ impl<'scope, K: Data, V: Summable> Changes<'scope, (K, V)> {
                 Ok(true)
             }))
         });
-        state.write(&graph, updates.clone());
+        state.write_pairs(&graph, updates.clone());
         Changes { graph, updates }.map(|(key, (sum, _))| (key, sum))
     }
 }

@@ -4,6 +4,7 @@
 //! and `1.00` are equal, and are stored differently. Operators side with the store. Otherwise a retraction
 //! could be emitted in one spelling for a row that was written in the other, and would never cancel it.
 
+use std::cell::Cell;
 use std::cmp::Ordering;
 
 use serde::Serialize;
@@ -31,13 +32,23 @@ pub(super) fn stable_bytes(value: &impl Serialize, bytes: &mut Vec<u8>) {
     let _ = ciborium::into_writer(value, bytes);
 }
 
+#[inline]
 fn compare<V: Data>(one: &V, other: &V) -> Ordering {
-    one.cmp(other).then_with(|| {
-        let [mut first, mut second] = [Vec::new(), Vec::new()];
-        stable_bytes(one, &mut first);
-        stable_bytes(other, &mut second);
-        first.cmp(&second)
-    })
+    one.cmp(other).then_with(|| compare_bytes(one, other))
+}
+
+fn compare_bytes<V: Data>(one: &V, other: &V) -> Ordering {
+    thread_local! {
+        static BUFFERS: Cell<[Vec<u8>; 2]> = const { Cell::new([Vec::new(), Vec::new()]) };
+    }
+    let [mut first, mut second] = BUFFERS.take();
+    for (value, bytes) in [(one, &mut first), (other, &mut second)] {
+        bytes.clear();
+        stable_bytes(value, bytes);
+    }
+    let order = first.cmp(&second);
+    BUFFERS.set([first, second]);
+    order
 }
 
 /// Sorts values by `Ord`, adds up the counts of those that are the same, and drops those that cancel.

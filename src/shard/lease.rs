@@ -127,6 +127,13 @@ pub(crate) struct Pin {
     pub state: Arc<State>,
 }
 
+impl Clone for Pin {
+    fn clone(&self) -> Self {
+        self.lease.held.needs.lock().pins.push(self.state.revision());
+        Self { lease: Arc::clone(&self.lease), state: Arc::clone(&self.state) }
+    }
+}
+
 impl Drop for Pin {
     fn drop(&mut self) {
         let pins = &mut self.lease.held.needs.lock().pins;

@@ -11,7 +11,7 @@
 //! | What users hold, and what is behind it | [`store`], [`open`], [`handle`], [`core`](self::core) |
 //! | Shards that commit as one | [`group`], [`home`], [`logs`] |
 //! | Writing | [`builder`], [`append`], [`repeat`], [`evolve`] |
-//! | Reading | [`read`], [`listen`], [`format`](mod@format), [`by_name`] |
+//! | Reading | [`read`], [`lookup`], [`listen`], [`format`](mod@format), [`by_name`] |
 //! | What keeps parts and times for those who use them | [`lease`], [`renewal`], [`retention`] |
 //! | What keeps a shard small | [`policy`], [`compact`], [`gc`], [`maintenance`] |
 
@@ -33,6 +33,7 @@ mod lease;
 mod listen;
 mod log;
 mod logs;
+mod lookup;
 mod maintenance;
 mod open;
 mod policy;
@@ -60,6 +61,7 @@ pub(crate) use lease::{Lease, Pin, stage_parts};
 pub use listen::{Event, Listener};
 pub(crate) use listen::{Follower, Start, Window};
 pub(crate) use logs::LogKind;
+pub use lookup::Lookup;
 pub use read::{ReadOptions, Snapshot};
 pub(crate) use state::{Append, State};
 pub use store::{Store, StoreBuilder};

@@ -4,6 +4,8 @@
 //! that are merged. So a row's run grows fourfold with each rewrite, and it is rewritten at most
 //! log₄(updates) times. Where no merge is due, sizes grow geometrically, so the number of runs is
 //! logarithmic too.
+//!
+//! A job's state is merged sooner than other shards, because each step looks its keys up in every run.
 
 use std::sync::Arc;
 
@@ -17,6 +19,9 @@ pub(super) const INLINE_RUNS: usize = 256;
 
 /// The size from which a run counts as large.
 const LARGE_BYTES: u64 = 4 << 20;
+
+/// How many runs of a job's state it takes for a merge. The largest may then be a third of all.
+const STATE_FAN_IN: usize = 4;
 
 /// Small and large runs are compacted apart, so that a long merge does not hold up the quick ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,7 +64,7 @@ pub(super) fn due(
                 _ if full => &inline[..],
                 Some(index) => &stored[index..=index],
                 None if mostly_cancels(&stored, floor) => &stored[..],
-                None => &stored[..similar(&stored, class)?],
+                None => &stored[..similar(&stored, class, state.schema.is_hashed())?],
             };
             Some(chosen.iter().map(|run| Arc::clone(run)).collect())
         },
@@ -67,13 +72,14 @@ pub(super) fn due(
 }
 
 /// How many of the smallest runs are alike enough to merge, if those are enough for a merge.
-fn similar(ascending: &[&Arc<Run>], class: Class) -> Option<usize> {
+fn similar(ascending: &[&Arc<Run>], class: Class, is_state: bool) -> Option<usize> {
+    let (growth, fan_in) = if is_state { (3, STATE_FAN_IN) } else { (4, class.fan_in()) };
     let sums = ascending.iter().scan(0, |sum, run| {
         *sum += run.updates;
         Some((*sum, run.updates))
     });
-    let alike = sums.enumerate().filter(|(_, (sum, largest))| largest * 4 <= *sum).last();
-    alike.map(|(index, _)| index + 1).filter(|count| *count >= class.fan_in())
+    let alike = sums.enumerate().filter(|(_, (sum, largest))| largest * growth <= *sum).last();
+    alike.map(|(index, _)| index + 1).filter(|count| *count >= fan_in)
 }
 
 /// Whether history that nobody can read any more makes up half of the runs. The largest run's own

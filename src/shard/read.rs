@@ -162,6 +162,10 @@ pub struct Snapshot<D: RowFormat, T: ShardTime> {
 }
 
 impl<D: RowFormat, T: ShardTime> Snapshot<D, T> {
+    pub(super) fn new(reader: PageReader<D::Update<T>>, schema: SchemaRef) -> Self {
+        Self { reading: Some(reader), decoded: Vec::new().into_iter(), schema }
+    }
+
     /// The columns of the rows.
     pub fn schema(&self) -> SchemaRef {
         Arc::clone(&self.schema)
@@ -251,7 +255,6 @@ impl<D: RowFormat, T: ShardTime> Shard<D, T> {
             ))
         };
         let (pages, decoder, schema) = read().map_err(|error| core.explain(pin.as_ref(), error))?;
-        let reading = Some(PageReader { core: Arc::clone(core), pages, decoder, pin });
-        Ok(Snapshot { reading, decoded: Vec::new().into_iter(), schema })
+        Ok(Snapshot::new(PageReader { core: Arc::clone(core), pages, decoder, pin }, schema))
     }
 }

@@ -77,6 +77,14 @@ pub fn check_blob(blob: &impl Blob) -> Result<()> {
         )?;
     }
     expect(
+        "several ranges are given in their order",
+        (
+            blob.get_ranges(&key("a/1"), &[8..99, 1..2, 50..60])?,
+            blob.get_ranges(&key("a/0"), &[0..1, 2..3])?,
+        ),
+        (Some(vec![value.slice(8..), value.slice(1..2), Bytes::new()]), None),
+    )?;
+    expect(
         "a folder lists all below it, and nothing beside it",
         list(&key("a"))?,
         vec![(key("a/1"), 10), (key("a/deep/2.parquet"), 10)],

@@ -82,7 +82,23 @@ impl Blob for FolderBlob {
     }
 
     fn get(&self, key: &str, range: Range<u64>) -> Result<Option<Bytes>> {
-        self.files.get(key, range)
+        Ok(self.get_ranges(key, &[range])?.and_then(|mut values| values.pop()))
+    }
+
+    /// Reads on the caller's thread, since handing a small read to another takes longer than making it.
+    fn get_ranges(&self, key: &str, ranges: &[Range<u64>]) -> Result<Option<Vec<Bytes>>> {
+        let read = || {
+            let file = fs::File::open(self.root.join(key))?;
+            let len = file.metadata()?.len();
+            let one = |range: &Range<u64>| {
+                let mut bytes = vec![0; range.end.min(len).saturating_sub(range.start) as usize];
+                read_at(&file, &mut bytes, range.start).map(|()| bytes.into())
+            };
+            ranges.iter().map(one).collect()
+        };
+        unless_gone(read()).map_err(|cause| {
+            Error::io(format_args!("cannot read `{key}` in {}", self.files.name), cause)
+        })
     }
 
     fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
@@ -98,6 +114,17 @@ impl Blob for FolderBlob {
         let deleted = unless_gone(fs::remove_file(&path)).map(drop);
         deleted.map_err(|cause| Error::io(format_args!("cannot delete {path:?}"), cause))
     }
+}
+
+#[cfg(unix)]
+fn read_at(file: &fs::File, bytes: &mut [u8], offset: u64) -> io::Result<()> {
+    std::os::unix::fs::FileExt::read_exact_at(file, bytes, offset)
+}
+
+#[cfg(not(unix))]
+fn read_at(mut file: &fs::File, bytes: &mut [u8], offset: u64) -> io::Result<()> {
+    io::Seek::seek(&mut file, io::SeekFrom::Start(offset))?;
+    io::Read::read_exact(&mut file, bytes)
 }
 
 /// `None` for a file that is not there, since another process may delete one at any moment.

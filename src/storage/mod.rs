@@ -75,6 +75,12 @@ pub trait Blob: Debug + Send + Sync + 'static {
     /// Reads a range of a value, or less where the value ends first. `None` if there is no value.
     fn get(&self, key: &str, range: Range<u64>) -> Result<Option<Bytes>>;
 
+    /// Reads several ranges of one value, each as [`get`](Self::get) does, which by default it calls for each.
+    /// A lookup asks for many small ranges, so a back end does well to fetch them side by side.
+    fn get_ranges(&self, key: &str, ranges: &[Range<u64>]) -> Result<Option<Vec<Bytes>>> {
+        ranges.iter().map(|range| self.get(key, range.clone())).collect()
+    }
+
     /// The key and size of every value in a folder, at any depth. The remains of an unfinished
     /// `put` are listed too, if the back end leaves any, under their key with a suffix.
     fn list(&self, folder: &str) -> Result<Vec<(String, u64)>>;

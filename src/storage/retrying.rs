@@ -105,6 +105,12 @@ impl Storage {
         Ok(value.inspect(|value| count_bytes("get", value)))
     }
 
+    pub fn get_ranges(&self, key: &str, ranges: &[Range<u64>]) -> Result<Option<Vec<Bytes>>> {
+        let values = self.on_blob("get", |blob| blob.get_ranges(key, ranges))?;
+        values.iter().flatten().for_each(|value| count_bytes("get", value));
+        Ok(values)
+    }
+
     pub fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
         self.on_blob("list", |blob| blob.list(folder))
     }

@@ -1,73 +1,56 @@
 //! Parts: immutable, sorted Parquet files in the blob store.
 //!
 //! No byte of a part is decoded before it is verified. The log holds a checksum of the footer, and
-//! the footer one of each column chunk, so a reader fetches and checks only what it needs.
+//! the footer one of each column chunk and of each page, so a reader fetches and checks only what it needs.
+//!
+//! | To learn | Read |
+//! |---|---|
+//! | How a part is written | `write`, `encoding`, `directory` |
+//! | How all of it is read | `file`, `read`, `wide` |
+//! | How some keys are read | `select`, `pages` |
 
+mod directory;
 mod encoding;
+mod entry;
+mod file;
+mod pages;
 mod read;
+mod select;
 mod wide;
 mod write;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
+pub(crate) use entry::Part;
+pub(super) use file::PartFile;
 use parquet::arrow::ArrowWriter;
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
-pub(super) use read::PartReader;
-use serde::{Deserialize, Serialize};
+pub(super) use select::LOOKUP_FETCH_BYTES;
 pub(super) use write::PartsWriter;
 
-use super::Page;
-use crate::error::{Error, Result, err};
+use super::{KeyRange, Layout, Page, Pages};
+use crate::error::{Error, Result};
 use crate::storage::Storage;
 
-/// The footer's entry with the part's format version.
-const FORMAT_KEY: &str = "timely_persist.format";
-const FORMAT: &str = "1";
-
-/// The footer's entry with eight hex digits for each column chunk, row group by row group.
-const CHECKSUMS_KEY: &str = "timely_persist.crc32";
-
-/// What the log knows of a part.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Part {
-    pub key: String,
-    pub bytes: u64,
-    pub updates: u64,
-    /// The CRC-32 of the whole file.
-    pub checksum: u32,
-    /// The length of all that follows the last row group.
-    pub footer_bytes: u64,
-    pub footer_checksum: u32,
-    /// About how much memory a reader of all its columns needs.
-    pub memory: u64,
-    /// The leading digits of the first sort column in the first and last row, unless either is null.
-    pub bounds: Option<(u64, u64)>,
-}
-
-impl Part {
-    fn damaged(&self, how: impl std::fmt::Display) -> Error {
-        err!(Corrupt, "part {} is damaged: {how}; restore it from a backup", self.key)
+/// A part's updates within `range`, as pages of `layout`. `is_sorted` says whether its rows are in the order of
+/// the layout's schema.
+pub(super) fn read(
+    storage: &Arc<Storage>,
+    file: Arc<PartFile>,
+    layout: &Arc<Layout>,
+    range: Option<&Arc<KeyRange>>,
+    (page_bytes, is_sorted): (usize, bool),
+) -> Result<Pages> {
+    let selected = range.map(|range| select::select(storage, &file, layout, range, page_bytes));
+    if let Some(pages) = selected.transpose()?.flatten() {
+        return Ok(pages);
     }
-
-    fn missing(&self) -> Error {
-        self.damaged("it is missing").of_missing_part(&self.key)
-    }
-
-    /// Reads the whole file, and checks its length and checksum.
-    pub fn verify(&self, storage: &Storage) -> Result<()> {
-        const STEP: u64 = 4 << 20;
-        let mut hasher = crc32fast::Hasher::new();
-        for start in (0..self.bytes).step_by(STEP as usize) {
-            // The last read asks for a byte too many, which must not be there.
-            let end = if start + STEP >= self.bytes { self.bytes + 1 } else { start + STEP };
-            hasher.update(&storage.get(&self.key, start..end)?.ok_or_else(|| self.missing())?);
-        }
-        match hasher.finalize() == self.checksum {
-            true => Ok(()),
-            false => Err(self.damaged("it does not match its checksum")),
-        }
-    }
+    let pages = read::PartReader::new(storage, file, layout, range.cloned(), page_bytes);
+    let (Some(range), layout) = (range.cloned(), Arc::clone(layout)) else {
+        return Ok(Box::new(pages));
+    };
+    Ok(Box::new(pages.map(move |page| range.filter(&page?, &layout, is_sorted))))
 }
 
 /// Where a writer's parts go.

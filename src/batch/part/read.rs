@@ -1,101 +1,25 @@
 //! Reads a part one verified row group at a time.
 
-use std::io::Cursor;
 use std::ops::Range;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::statistics::StatisticsConverter;
-use parquet::arrow::arrow_reader::{
-    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder, RowSelection,
-    RowSelector,
-};
-use parquet::errors::ParquetError;
-use parquet::file::metadata::PageIndexPolicy;
-use parquet::file::reader::{ChunkReader, Length};
+use parquet::arrow::arrow_reader::{ParquetRecordBatchReaderBuilder, RowSelection, RowSelector};
 
+use super::PartFile;
+use super::file::Fetched;
 use super::wide::{self, Batches};
-use super::{CHECKSUMS_KEY, FORMAT, FORMAT_KEY, Part};
 use crate::batch::{KeyRange, Layout, Page};
-use crate::error::{Result, err};
+use crate::error::Result;
 use crate::storage::Storage;
 
-/// A part up to this size is fetched in one call.
-const SMALL_PART: u64 = 512 << 10;
-
-/// Some ranges of a file, by their offsets.
-#[derive(Clone)]
-struct Fetched {
-    len: u64,
-    ranges: Vec<(u64, Bytes)>,
-}
-
-impl Fetched {
-    fn from(&self, start: u64) -> Result<Bytes, ParquetError> {
-        let holds = |(offset, bytes): &&(u64, Bytes)| {
-            (*offset..offset + bytes.len() as u64).contains(&start)
-        };
-        let (offset, bytes) = self.ranges.iter().find(holds).ok_or_else(unverified)?;
-        Ok(bytes.slice((start - offset) as usize..))
-    }
-}
-
-fn unverified() -> ParquetError {
-    ParquetError::General("its metadata points outside of its data".into())
-}
-
-impl Length for Fetched {
-    fn len(&self) -> u64 {
-        self.len
-    }
-}
-
-impl ChunkReader for Fetched {
-    type T = Cursor<Bytes>;
-
-    fn get_read(&self, start: u64) -> Result<Self::T, ParquetError> {
-        self.from(start).map(Cursor::new)
-    }
-
-    fn get_bytes(&self, start: u64, length: usize) -> Result<Bytes, ParquetError> {
-        let bytes = self.from(start)?;
-        (length <= bytes.len()).then(|| bytes.slice(..length)).ok_or_else(unverified)
-    }
-}
-
-/// Where a part's bytes come from.
-struct File {
+pub(super) struct PartReader {
     storage: Arc<Storage>,
-    part: Part,
-    whole: Option<Bytes>,
-}
-
-impl File {
-    fn fetch(&self, range: Range<u64>) -> Result<Bytes> {
-        let bytes = match &self.whole {
-            Some(whole) if range.end <= self.part.bytes => {
-                whole.slice(range.start as usize..range.end as usize)
-            }
-            _ => self
-                .storage
-                .get(&self.part.key, range.clone())?
-                .ok_or_else(|| self.part.missing())?,
-        };
-        match bytes.len() as u64 == range.end - range.start {
-            true => Ok(bytes),
-            false => Err(self.part.damaged("it is shorter than it was written")),
-        }
-    }
-}
-
-pub(crate) struct PartReader {
-    file: File,
+    file: Arc<PartFile>,
     layout: Arc<Layout>,
     range: Option<Arc<KeyRange>>,
     page_bytes: usize,
-    metadata: ArrowReaderMetadata,
-    checksums: Vec<u32>,
     /// The positions in the schema of the stored columns that are read, ascending.
     positions: Vec<usize>,
     mask: ProjectionMask,
@@ -104,74 +28,31 @@ pub(crate) struct PartReader {
 }
 
 impl PartReader {
-    /// Reads the layout's columns, skipping data pages that lie wholly outside of `range`.
-    pub fn open(
+    /// Reads the layout's columns. If the part has Parquet's page index, it skips the data pages that lie wholly
+    /// outside of `range`.
+    pub fn new(
         storage: &Arc<Storage>,
-        part: Part,
+        file: Arc<PartFile>,
         layout: &Arc<Layout>,
         range: Option<Arc<KeyRange>>,
         page_bytes: usize,
-    ) -> Result<Self> {
-        let mut file = File { storage: Arc::clone(storage), part, whole: None };
-        let len = file.part.bytes;
-        file.whole = (len <= SMALL_PART).then(|| file.fetch(0..len)).transpose()?;
-        let footer_start = len.saturating_sub(file.part.footer_bytes);
-        let footer = file.fetch(footer_start..len)?;
-        if crc32fast::hash(&footer) != file.part.footer_checksum {
-            return Err(file.part.damaged("its footer does not match its checksum"));
-        }
-        let indexes =
-            if range.is_some() { PageIndexPolicy::Optional } else { PageIndexPolicy::Skip };
-        let options = ArrowReaderOptions::new().with_page_index_policy(indexes);
-        let metadata = ArrowReaderMetadata::load(
-            &Fetched { len, ranges: vec![(footer_start, footer)] },
-            options,
-        );
-        let metadata = metadata.map_err(|cause| file.part.damaged(cause))?;
-
-        let entries = metadata.metadata().file_metadata().key_value_metadata();
-        let entry = |key| entries?.iter().find(|entry| entry.key == key)?.value.as_deref();
-        if entry(FORMAT_KEY) != Some(FORMAT) {
-            return Err(err!(
-                NewerFormat,
-                "part {} has a newer format: upgrade to read it",
-                file.part.key
-            ));
-        }
-        let digits = entry(CHECKSUMS_KEY).unwrap_or_default().as_bytes().chunks(8);
-        let checksums = digits
-            .map_while(|hex| u32::from_str_radix(str::from_utf8(hex).ok()?, 16).ok())
-            .collect();
-
-        let stored = metadata.schema().fields().len().saturating_sub(2);
-        let mut positions: Vec<usize> =
-            layout.columns.iter().copied().filter(|at| *at < stored).collect();
-        positions.sort_unstable();
-        let roots = positions.iter().copied().chain([stored, stored + 1]);
-        let mask = ProjectionMask::roots(metadata.parquet_schema(), roots);
-        let (groups, layout) = (0..metadata.metadata().num_row_groups(), Arc::clone(layout));
-        Ok(Self {
-            file,
-            layout,
-            range,
-            page_bytes,
-            metadata,
-            checksums,
-            positions,
-            mask,
-            groups,
-            group: None,
-        })
+    ) -> Self {
+        let positions = file.positions(layout);
+        let roots = positions.iter().copied().chain([file.width(), file.width() + 1]);
+        let mask = ProjectionMask::roots(file.metadata.parquet_schema(), roots);
+        let groups = 0..file.metadata.metadata().num_row_groups();
+        let (storage, layout) = (Arc::clone(storage), Arc::clone(layout));
+        Self { storage, file, layout, range, page_bytes, positions, mask, groups, group: None }
     }
 
     /// The rows of a group in data pages that may hold keys of the range. `None` stands for all.
     fn select(&self, group: usize) -> Option<RowSelection> {
-        let (range, metadata) = (self.range.as_ref()?, self.metadata.metadata());
-        let field = self.metadata.schema().fields().get(self.layout.schema.sort_order()[0])?;
+        let (range, metadata) = (self.range.as_ref()?, self.file.metadata.metadata());
+        let field = self.file.metadata.schema().fields().get(self.layout.schema.sort_order()[0])?;
         let statistics = StatisticsConverter::try_new(
             field.name(),
-            self.metadata.schema(),
-            self.metadata.parquet_schema(),
+            self.file.metadata.schema(),
+            self.file.metadata.parquet_schema(),
         )
         .ok()?;
         let (index, groups) = (&**metadata.page_index()?, [group]);
@@ -194,27 +75,26 @@ impl PartReader {
 
     /// Fetches and verifies the chosen column chunks of a group, neighbours in one call.
     fn fetch(&self, group: usize) -> Result<Fetched> {
-        let chunks = self.metadata.metadata().row_group(group).columns();
+        let chunks = self.file.metadata.metadata().row_group(group).columns();
         let chosen = chunks.iter().enumerate().filter(|(leaf, _)| self.mask.leaf_included(*leaf));
         let chosen: Vec<_> = chosen.map(|(leaf, chunk)| (leaf, chunk.byte_range())).collect();
-        let mut ranges = Vec::new();
-        for neighbours in chosen.chunk_by(|(_, (start, len)), (_, (next, _))| start + len == *next)
-        {
-            let (offset, (last, last_len)) =
-                (neighbours[0].1.0, neighbours[neighbours.len() - 1].1);
-            let bytes = self.file.fetch(offset..last + last_len)?;
-            for (leaf, (start, len)) in neighbours {
+        let neighbours =
+            || chosen.chunk_by(|(_, (start, len)), (_, (next, _))| start + len == *next);
+        let span = |own: &[(usize, (u64, u64))]| {
+            let (last, last_len) = own[own.len() - 1].1;
+            own[0].1.0..last + last_len
+        };
+        let spans: Vec<_> = neighbours().map(span).collect();
+        let fetched = self.file.fetch(&self.storage, &spans)?;
+        let ranges: Vec<_> = spans.iter().map(|span| span.start).zip(fetched).collect();
+        for (own, (offset, bytes)) in neighbours().zip(&ranges) {
+            for (leaf, (start, len)) in own {
                 let checksum =
                     crc32fast::hash(&bytes[(start - offset) as usize..][..*len as usize]);
-                if self.checksums.get(group * chunks.len() + leaf) != Some(&checksum) {
-                    let column = chunks[*leaf].column_path();
-                    return Err(self
-                        .file
-                        .part
-                        .damaged(format_args!("column {column} does not match its checksum")));
+                if self.file.checksums.get(group * chunks.len() + leaf) != Some(&checksum) {
+                    return Err(self.file.part.mismatch(chunks[*leaf].column_path()));
                 }
             }
-            ranges.push((offset, bytes));
         }
         Ok(Fetched { len: self.file.part.bytes, ranges })
     }
@@ -224,16 +104,12 @@ impl PartReader {
         if selection.as_ref().is_some_and(|selection| !selection.selects_any()) {
             return Ok(None);
         }
-        let facts = self.metadata.metadata().row_group(group);
-        let decoded = facts.columns().iter().map(|chunk| {
-            chunk.num_values() * 8 + chunk.unencoded_byte_array_data_bytes().unwrap_or(0)
-        });
-        let row_bytes = (decoded.sum::<i64>() / facts.num_rows().max(1)).max(1) as usize;
+        let facts = self.file.metadata.metadata().row_group(group);
         let fetched = self.fetch(group)?;
         let open = |columns, rows| {
             let mut builder = ParquetRecordBatchReaderBuilder::new_with_metadata(
                 fetched.clone(),
-                self.metadata.clone(),
+                self.file.metadata.clone(),
             )
             .with_row_groups(vec![group])
             .with_projection(columns)
@@ -243,7 +119,7 @@ impl PartReader {
             }
             builder.build()
         };
-        let rows = (self.page_bytes / row_bytes).clamp(1, 16_384);
+        let rows = self.file.rows_within(self.page_bytes, group..group + 1);
         wide::batches(facts, &self.mask, rows, open)
             .map(Some)
             .map_err(|cause| self.file.part.damaged(cause))

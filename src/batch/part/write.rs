@@ -9,9 +9,12 @@ use parquet::arrow::ArrowWriter;
 use parquet::errors::ParquetError;
 use parquet::file::metadata::KeyValue;
 
+use super::PartStore;
+use super::directory::Directory;
 use super::encoding::{self, DATA_PAGE_BYTES};
-use super::{CHECKSUMS_KEY, FORMAT, FORMAT_KEY, Part, PartStore};
+use super::entry::{CHECKSUMS_KEY, DIRECTORY_KEY, FORMAT, FORMAT_KEY, Part};
 use crate::batch::budget::Sizes;
+use crate::batch::marks::MarksBuilder;
 use crate::batch::sort_column::SortColumn;
 use crate::batch::{Layout, Page, page};
 use crate::error::{Error, Result, err};
@@ -33,6 +36,8 @@ struct OpenPart {
     group_bytes: usize,
     /// The leading digit of the first and of the latest row.
     bounds: (Option<u64>, Option<u64>),
+    /// `None` if the part is too wide for a directory.
+    marks: Option<MarksBuilder>,
 }
 
 impl OpenPart {
@@ -54,6 +59,13 @@ impl OpenPart {
             memory = needed.max(memory);
         }
         let footer_start = self.writer.bytes_written();
+        if let Some(marks) = self.marks.filter(|_| u32::try_from(footer_start).is_ok()) {
+            let (groups, file) = (self.writer.flushed_row_groups(), self.writer.inner());
+            let directory = Directory::encode(&marks.finish(), groups, file)?;
+            self.writer.write_all(&directory)?;
+            self.writer
+                .append_key_value_metadata(KeyValue::new(DIRECTORY_KEY.into(), FORMAT.to_owned()));
+        }
         self.writer.append_key_value_metadata(KeyValue::new(FORMAT_KEY.into(), FORMAT.to_owned()));
         self.writer.append_key_value_metadata(KeyValue::new(CHECKSUMS_KEY.into(), checksums));
         let file = self.writer.into_inner()?;
@@ -131,10 +143,12 @@ impl PartsWriter {
                     updates: 0,
                     group_bytes: 0,
                     bounds: (leading(0)?, None),
+                    marks: (!encoding::is_wide(&self.layout)).then(MarksBuilder::default),
                 })
             }
         };
         open.writer.write(&page).map_err(unwritable)?;
+        open.marks.iter_mut().try_for_each(|marks| marks.push(&self.layout, &page))?;
         open.updates += page.num_rows() as u64;
         open.bounds.1 = leading(page.num_rows() - 1)?;
         open.group_bytes += page::bytes(&page);

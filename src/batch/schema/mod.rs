@@ -116,6 +116,12 @@ impl Schema {
         version >= self.ordered_from
     }
 
+    /// Whether this is a job's state, whose first column is a hash of each row's key. Such a shard is read by key
+    /// at every step, so its parts and its compaction favour lookups over size.
+    pub(crate) fn is_hashed(&self) -> bool {
+        self.key.is_empty() && self.columns[0].name == "_key_hash"
+    }
+
     /// The positions of all columns, in the order that rows are sorted by.
     pub(crate) fn sort_order(&self) -> Vec<usize> {
         let others = (0..self.len()).filter(|position| !self.key.contains(position));

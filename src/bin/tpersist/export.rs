@@ -6,9 +6,10 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 use timely_persist::load::{ExportFormat, ExportOptions, Exporter};
-use timely_persist::{Arrow, Error, ErrorKind, ReadOptions, Result, Shard, Time};
+use timely_persist::{Arrow, ReadOptions, Result, Shard, Time};
 
 use crate::args::{ColumnList, MemoryArgs, ShardArgs, wrong_usage};
+use crate::as_of::read_as_of;
 use crate::output::{Stdout, io_error, on_interrupt};
 
 /// Write a shard's contents as CSV, JSON Lines or Parquet
@@ -95,26 +96,10 @@ impl Export {
         if !self.columns.is_empty() {
             read = read.columns(ColumnList::all(&self.columns));
         }
-        // A writer with a short retention may move since past the newest time as it is picked.
-        let mut tries = 0..if self.as_of.is_some() { 0 } else { 100 };
-        let snapshot = loop {
-            let Some(as_of) =
-                self.as_of.clone().map_or_else(|| shard.latest(), |time| Ok(Some(time)))?
-            else {
-                if shard.info()?.updates > 0 {
-                    return Err(Error::new(
-                        ErrorKind::Unreadable,
-                        "no complete time comes after all updates: choose one with --as-of",
-                    ));
-                }
-                return Exporter::new(writer, &shard.schema()?.arrow(), options)?
-                    .finish()
-                    .map(drop);
-            };
-            match shard.snapshot_with(&as_of, &read) {
-                Err(error) if error.kind() == ErrorKind::Unreadable && tries.next().is_some() => {}
-                snapshot => break snapshot?,
-            }
+        let snapshot =
+            read_as_of(shard, self.as_of.as_ref(), |time| shard.snapshot_with(time, &read))?;
+        let Some(snapshot) = snapshot else {
+            return Exporter::new(writer, &shard.schema()?.arrow(), options)?.finish().map(drop);
         };
         let mut exporter = Exporter::new(writer, &snapshot.schema(), options)?;
         snapshot.into_iter().try_for_each(|batch| exporter.write(&batch?))?;

@@ -2,11 +2,13 @@
 
 mod airbyte;
 mod args;
+mod as_of;
 mod compact;
 mod describe;
 mod export;
 mod flags;
 mod gc;
+mod get;
 mod ingest;
 mod inspect;
 mod inspect_jobs;
@@ -45,6 +47,7 @@ enum Command {
     Sql(sql::SqlArgs),
     Airbyte(airbyte::AirbyteArgs),
     Export(export::Export),
+    Get(get::Get),
     Tail(tail::Tail),
     Load(load::LoadArgs),
     Inspect(inspect::Inspect),
@@ -70,6 +73,7 @@ fn run(command: Command) -> Result<()> {
         Command::Sql(command) => command.run(),
         Command::Airbyte(command) => command.run(),
         Command::Export(command) => command.run(),
+        Command::Get(command) => command.run(),
         Command::Tail(command) => command.run(),
         Command::Load(command) => command.run(),
         Command::Inspect(command) => command.run(),

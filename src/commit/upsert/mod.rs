@@ -27,7 +27,7 @@ use crate::error::{Result, err};
 use crate::shard::Append;
 use crate::time::Time;
 
-/// Up to this many incoming rows, only the surroundings of their keys are read of the shard.
+/// Up to this many incoming rows, only the rows of their keys are read of the shard.
 const MAX_PROBES: usize = 20_000;
 
 /// Which of a key's rows wins, and what that does to the key.
@@ -72,7 +72,7 @@ pub(crate) fn stage(
     staging.page_at(&rows, time, 1)
 }
 
-/// Reads ahead in `incoming` to find the part of the shard that it can touch: the surroundings of
+/// Reads ahead in `incoming` to find the part of the shard that it can touch: the rows of
 /// its keys if they are few, and otherwise all from the first on.
 fn reach(
     layout: &Layout,
@@ -90,13 +90,17 @@ fn reach(
             None => whole = true,
         }
     }
-    let leading: Vec<&dyn Array> =
-        ahead.iter().map(|page| &**page.column(layout.order[0])).collect();
-    let values = (rows > 0).then(|| arrow_select::concat::concat(&leading)).transpose()?;
-    let range = match values.filter(|values| values.null_count() == 0) {
-        Some(values) if whole => Some(KeyRange::around(&values)?),
-        Some(values) => {
-            let first = Bound::Included(Key(vec![values.slice(0, 1)]));
+    let column = |index: &usize| {
+        let arrays: Vec<&dyn Array> = ahead.iter().map(|page| &**page.column(*index)).collect();
+        arrow_select::concat::concat(&arrays)
+    };
+    let range = match ahead.iter().find(|page| page.num_rows() > 0) {
+        Some(_) if whole => {
+            let keys = layout.order[..layout.schema.key().len()].iter().map(column);
+            Some(KeyRange::among(&layout.schema, &keys.collect::<Result<Vec<_>, _>>()?)?)
+        }
+        Some(page) => {
+            let first = Bound::Included(Key(vec![page.column(layout.order[0]).slice(0, 1)]));
             Some(KeyRange::new(&layout.schema, &first, &Bound::Unbounded)?)
         }
         None => None,

@@ -31,7 +31,7 @@ impl FromStr for ExportFormat {
     }
 }
 
-/// How an [`Exporter`] writes.
+/// How an [`Exporter`](super::Exporter) writes.
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct ExportOptions {

@@ -1,0 +1,211 @@
+//! Reads the rows of some keys from a part that has a directory.
+//!
+//! The marks give the blocks that may have them. For a lookup, the key's columns of those blocks are read
+//! first, and the other columns only where a key matches. So a key that the part lacks costs one small page.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow_array::{ArrayRef, Int64Array, RecordBatch, UInt32Array, UInt64Array};
+use arrow_schema::{DataType, SchemaRef};
+use parquet::file::statistics::Statistics;
+
+use super::PartFile;
+use super::directory::Directory;
+use super::pages::{ColumnValues, PageSource};
+use crate::batch::marks::add_range;
+use crate::batch::probes::Probes;
+use crate::batch::sort_column::SortColumn;
+use crate::batch::{KeyRange, Layout, Page, Pages};
+use crate::error::Result;
+use crate::storage::Storage;
+
+/// How much of a column a lookup fetches at once, and how much a read of a range does.
+pub(crate) const LOOKUP_FETCH_BYTES: usize = 64 << 10;
+const RANGE_FETCH_BYTES: usize = 1 << 20;
+
+/// Where the values of one column of the result come from.
+enum ColumnOrigin {
+    Stored(ColumnValues),
+    /// This column of the probes.
+    Probes(usize),
+    /// A time or a diff that all of the part's updates share, as Parquet stores it.
+    Constant(i64),
+}
+
+/// The rows that equal a probe.
+#[derive(Default)]
+struct Matches {
+    rows: Vec<Range<usize>>,
+    /// The number of each probe that was found, and in how many rows.
+    probes: Vec<(u32, usize)>,
+}
+
+struct SelectedRows {
+    layout: Arc<Layout>,
+    range: Arc<KeyRange>,
+    /// The stored columns that are read: their positions in the schema, and their fields with time and diff.
+    positions: Vec<usize>,
+    fields: SchemaRef,
+    origins: Vec<ColumnOrigin>,
+    /// For a lookup, the probe of each row that is left.
+    probes: Box<dyn Iterator<Item = u32> + Send>,
+    left: usize,
+    batch_rows: usize,
+}
+
+/// The updates of `range` in pages of `layout`. `None` if the part is better read by whole column chunks.
+pub(super) fn select(
+    storage: &Arc<Storage>,
+    file: &Arc<PartFile>,
+    layout: &Arc<Layout>,
+    range: &Arc<KeyRange>,
+    page_bytes: usize,
+) -> Result<Option<Pages>> {
+    let (stored, width) = (file.metadata.schema(), file.width());
+    // Marks are of the types that the part was written with.
+    let is_unchanged = |(position, data_type): (&usize, &DataType)| {
+        *position < width && stored.field(*position).data_type() == data_type
+    };
+    let directory = file.directory.as_ref();
+    let Some(directory) = directory.filter(|_| range.typed_columns().all(is_unchanged)) else {
+        return Ok(None);
+    };
+    let (mut rows, probes) = (range.candidates(&directory.marks), range.probes.as_ref());
+    if probes.is_none() && 2 * count(&rows) > directory.marks.rows {
+        return Ok(None);
+    }
+    let fetch_bytes = if probes.is_some() { LOOKUP_FETCH_BYTES } else { RANGE_FETCH_BYTES };
+    let (storage, failure) = (Arc::clone(storage), Default::default());
+    let source = Arc::new(PageSource { storage, file: Arc::clone(file), fetch_bytes, failure });
+    let batch_rows = file.rows_within(page_bytes, 0..file.metadata.metadata().num_row_groups());
+
+    let mut found = Vec::new();
+    if let Some(probes) = probes {
+        Matches { rows, probes: found } =
+            find(&source, directory, range, probes, &rows, batch_rows)?;
+    }
+    if rows.is_empty() {
+        return Ok(Some(Box::new(std::iter::empty())));
+    }
+    let (positions, left) = (file.positions(layout), count(&rows));
+    let columns: Vec<_> = positions.iter().copied().chain([width, width + 1]).collect();
+    let origin = |&column: &usize| {
+        let probed = range.columns.iter().position(|own| *own == column && probes.is_some());
+        match probed.map(ColumnOrigin::Probes).or_else(|| constant(file, column)) {
+            Some(known) => Ok(known),
+            None => ColumnValues::new(&source, directory, column, &rows, batch_rows.min(left))
+                .map(ColumnOrigin::Stored),
+        }
+    };
+    let fields = match columns.len() == stored.fields().len() {
+        true => Arc::clone(stored),
+        false => Arc::new(stored.project(&columns)?),
+    };
+    Ok(Some(Box::new(SelectedRows {
+        layout: Arc::clone(layout),
+        range: Arc::clone(range),
+        origins: columns.iter().map(origin).collect::<Result<_>>()?,
+        probes: Box::new(
+            found.into_iter().flat_map(|(probe, rows)| std::iter::repeat_n(probe, rows)),
+        ),
+        positions,
+        fields,
+        left,
+        batch_rows,
+    })))
+}
+
+fn count(rows: &[Range<usize>]) -> usize {
+    rows.iter().map(Range::len).sum()
+}
+
+/// Reads the keys of the `candidates`, and matches them against `probes`.
+fn find(
+    source: &Arc<PageSource>,
+    directory: &Directory,
+    range: &KeyRange,
+    probes: &Probes,
+    candidates: &[Range<usize>],
+    batch_rows: usize,
+) -> Result<Matches> {
+    let (mut matches, total) = (Matches::default(), count(candidates));
+    if total == 0 {
+        return Ok(matches);
+    }
+    let batch_rows = batch_rows.min(total);
+    let open =
+        |column: &usize| ColumnValues::new(source, directory, *column, candidates, batch_rows);
+    let mut columns = range.columns.iter().map(open).collect::<Result<Vec<_>>>()?;
+    // The candidates are read as if they followed each other. `before` of them precede range number `at`.
+    let (mut at, mut before) = (0, 0);
+    for first in (0..total).step_by(batch_rows) {
+        let rows = batch_rows.min(total - first);
+        let keys = columns.iter_mut().map(|column| SortColumn::new(&column.next(rows)?));
+        probes.find(&keys.collect::<Result<Vec<_>>>()?, rows, |probe, equal| {
+            while before + candidates[at].len() <= first + equal.start {
+                (at, before) = (at + 1, before + candidates[at].len());
+            }
+            // The rows of one key follow each other in the part, so they are all in one range.
+            let start = candidates[at].start + first + equal.start - before;
+            add_range(&mut matches.rows, start..start + equal.len());
+            matches.probes.push((probe as u32, equal.len()));
+        });
+    }
+    Ok(matches)
+}
+
+/// The one value of `_time` or `_diff`, if the statistics of all row groups agree on it.
+fn constant(file: &PartFile, column: usize) -> Option<ColumnOrigin> {
+    let (fields, schema) = (file.metadata.schema().fields(), file.metadata.parquet_schema());
+    let is_plain = |field: &Arc<arrow_schema::Field>| {
+        matches!(field.data_type(), DataType::Int64 | DataType::UInt64)
+    };
+    if column < file.width() || !fields[column..].iter().all(is_plain) {
+        return None;
+    }
+    let leaf = schema.num_columns() - (fields.len() - column);
+    let mut bounds = file.metadata.metadata().row_groups().iter().map(|group| {
+        let Statistics::Int64(own) = group.column(leaf).statistics()? else { return None };
+        own.min_opt().filter(|least| Some(*least) == own.max_opt())
+    });
+    let value = bounds.next()??;
+    bounds.all(|own| own == Some(value)).then_some(ColumnOrigin::Constant(*value))
+}
+
+impl SelectedRows {
+    fn read(&mut self, rows: usize) -> Result<Page> {
+        let probes = self.range.probes.as_ref();
+        let numbers =
+            probes.map(|_| UInt32Array::from_iter_values(self.probes.by_ref().take(rows)));
+        let keys = probes.zip(numbers).map(|(probes, numbers)| probes.take(&numbers));
+        let keys = keys.transpose()?.unwrap_or_default();
+        let column = |(origin, field): (&mut ColumnOrigin, &Arc<arrow_schema::Field>)| match origin
+        {
+            ColumnOrigin::Stored(values) => values.next(rows),
+            ColumnOrigin::Probes(column) => Ok(Arc::clone(&keys[*column])),
+            ColumnOrigin::Constant(value) => Ok(match field.data_type() {
+                DataType::UInt64 => {
+                    Arc::new(UInt64Array::from_value(value.cast_unsigned(), rows)) as ArrayRef
+                }
+                _ => Arc::new(Int64Array::from_value(*value, rows)),
+            }),
+        };
+        let columns = self.origins.iter_mut().zip(self.fields.fields()).map(column);
+        let stored =
+            RecordBatch::try_new(Arc::clone(&self.fields), columns.collect::<Result<_>>()?)?;
+        let page = self.layout.upgrade(&stored, &self.positions)?;
+        if probes.is_some() { Ok(page) } else { self.range.filter(&page, &self.layout, true) }
+    }
+}
+
+impl Iterator for SelectedRows {
+    type Item = Result<Page>;
+
+    fn next(&mut self) -> Option<Result<Page>> {
+        let rows = Some(self.left.min(self.batch_rows)).filter(|rows| *rows > 0)?;
+        let page = self.read(rows);
+        self.left = if page.is_ok() { self.left - rows } else { 0 };
+        Some(page)
+    }
+}
