@@ -48,6 +48,7 @@ mod load_insert;
 #[cfg(feature = "postgres")]
 mod load_postgres;
 mod load_tables;
+mod lookups;
 #[cfg(feature = "cli")]
 mod mistakes;
 mod model;

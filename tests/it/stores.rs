@@ -184,6 +184,9 @@ fn check(sandbox: &Sandbox) {
         (sandbox.out("export store table").as_str(), loaded(sandbox).as_str()),
         (table, "1:10 2:9 4:x7")
     );
+    assert!(
+        sandbox.out("get store table 2").starts_with(r#"{"id":2,"v":1,"code":"9","price":2.25"#)
+    );
     upsert(sandbox, "id,v,code\n1,2,new\n3,4,older than its delete\n");
     sandbox.out("load store table --to sqlite://loaded.db");
     assert_eq!(loaded(sandbox), "1:new 2:9 4:x7");

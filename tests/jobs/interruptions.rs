@@ -174,7 +174,8 @@ fn state_that_was_cleaned_up_during_a_pause_is_not_reported_as_damage() {
 
     feed(&store, "a", ones([7]));
     let others = Arc::clone(&world);
-    let paused = run(&world.healthy().job("job").unwrap(), 1, move |flow| {
+    // A budget of its own has an empty cache, so the part must be fetched.
+    let paused = run(&world.healthy().job("job").unwrap().memory(55 << 20), 1, move |flow| {
         let (others, state) = (Arc::clone(&others), state.clone());
         let pause = move |_: &u64| {
             others.clock.advance(Duration::from_secs(24 * 3600));

@@ -116,7 +116,10 @@ impl PartFile {
         });
         let directory = directory.transpose()?;
         let columns = directory.as_ref().map_or(0, |_| metadata.schema().fields().len());
-        let (whole, levels) = ((start == 0).then_some(tail), vec![OnceLock::new(); columns]);
+        // A cache must not keep damaged bytes, since the part may be restored.
+        let is_sound = |whole: &Bytes| !for_keys || crc32fast::hash(whole) == part.checksum;
+        let whole = (start == 0).then_some(tail).filter(is_sound);
+        let levels = vec![OnceLock::new(); columns];
         let row_bytes = metadata.metadata().row_groups().iter().map(row_bytes).collect();
         Ok(Arc::new(Self { part, whole, metadata, checksums, directory, row_bytes, levels }))
     }
