@@ -45,7 +45,7 @@ fn lookups_and_ranges_agree_with_a_model_whatever_the_pages() {
         let random = &mut fastrand::Rng::with_seed(seed);
         let shard = World::default().healthy().shard::<Mixed, u64>("s").unwrap();
         // Several row groups to a part, and several parts to a run.
-        let options = BufferOptions::default().part_bytes(200 << 10).page_bytes(20 << 10);
+        let options = BufferOptions::default().part_bytes(80 << 10).page_bytes(20 << 10);
         let mut models = vec![BTreeMap::<Mixed, i64>::new()];
         for (time, rows) in [12_000, 3000, 50, 2000].into_iter().enumerate() {
             let mut model = models[time].clone();

@@ -504,6 +504,50 @@ fn step_larger_than_memory_spills_and_joins_rightly() {
 }
 
 #[test]
+fn keys_whose_hashes_collide_are_kept_apart() {
+    // The stored hash of a `u64`.
+    let hash = |key: u64| {
+        let z = key.wrapping_add(0x9E37_79B9_7F4A_7C15);
+        let z = (z ^ z >> 30).wrapping_mul(0xBF58_476D_1CE4_E5B9);
+        let z = (z ^ z >> 27).wrapping_mul(0x94D0_49BB_1331_11EB);
+        (z ^ z >> 31) >> 32
+    };
+    assert_eq!(hash(7), 1674306020);
+    let mut seen = std::collections::HashMap::new();
+    let (a, b) = (0..).find_map(|key| Some((seen.insert(hash(key), key)?, key))).unwrap();
+
+    // In so little memory, the values of each key fill several pages.
+    let store = Store::in_memory().unwrap();
+    let job = store.job("job").unwrap().memory(1 << 20);
+    let step = |left: &[u64], right: &[(u64, u64)], from: u64| {
+        let values =
+            left.iter().flat_map(|key| (from..from + 2000).map(|value| ((*key, value), 1)));
+        feed(&store, "left", values);
+        feed(&store, "right", right.iter().map(|pair| (*pair, 1)));
+        let build = |flow: &Flow| {
+            let index = |name: &str| flow.read::<(u64, u64)>(name).index(name);
+            let pairs = index("left").left_join(index("right"));
+            let counts = pairs.map(|(key, (value, other))| ((key, other), value));
+            counts
+                .reduce("count", |_, values, out| out.push((values.len() as u64, 1)))
+                .write("out");
+        };
+        run(&job, 2, build).unwrap();
+        latest::<((u64, Option<u64>), u64)>(&store, "out")
+    };
+    let rows = |rows: [(Option<u64>, u64); 2]| {
+        [a, b]
+            .into_iter()
+            .zip(rows)
+            .map(|(key, (other, count))| (((key, other), count), 1))
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(step(&[a, b], &[(a, 1)], 0), rows([(Some(1), 2000), (None, 2000)]));
+    assert_eq!(step(&[a], &[(b, 2)], 2000), rows([(Some(1), 4000), (Some(2), 2000)]));
+    assert_eq!(step(&[a, b], &[], 4000), rows([(Some(1), 6000), (Some(2), 4000)]));
+}
+
+#[test]
 fn deleted_job_leaves_its_outputs_and_nothing_else() {
     let world = World::default();
     let store = world.store();
