@@ -98,6 +98,24 @@ impl Scan {
         sorter.finish(sources)
     }
 
+    /// The runs' updates as several sorted streams, for a caller that adds them up itself. It is spared their
+    /// merge, unless they are too many to be open at once.
+    pub fn unmerged<'a>(
+        &self,
+        runs: impl IntoIterator<Item = &'a Run>,
+        share: Share,
+    ) -> Result<Vec<Pages>> {
+        let (sizes, mut sorter) = (share.sizes(), Sorter::new(&self.layout, share)?);
+        let mut sources = self.feed(runs, &mut sorter)?;
+        sources.sort_by_key(|source| source.memory);
+        let mut room = sizes.batch + sizes.working / 2;
+        let fit = sources
+            .iter()
+            .take_while(|own| room.checked_sub(own.memory).map(|left| room = left).is_some());
+        let rest = sources.split_off(fit.count());
+        Ok(sources.into_iter().map(|source| source.pages).chain([sorter.finish(rest)?]).collect())
+    }
+
     /// Gives a reader for each run that stays in order, and reads the others into `sorter` now.
     /// Inline runs go there too: they are small, and may be hundreds.
     pub fn feed<'a>(
@@ -164,8 +182,15 @@ impl Scan {
             scan.part_pages(part, (page_bytes, is_sorted))
                 .unwrap_or_else(|error| Box::new(std::iter::once(Err(error))))
         });
-        let scan = self.clone();
-        let pages = pages.map(move |page| scan.apply(scan.narrow(page?)?));
+        let (scan, span) = (self.clone(), &run.span);
+        let is_as_stored = span.all_beyond(&self.from)
+            && span.none_beyond(&self.to)
+            && !self.moves(span)
+            && self.weight == 1;
+        let pages = pages.map(move |page| {
+            scan.narrow(page?)
+                .and_then(|page| if is_as_stored { Ok(page) } else { scan.apply(page) })
+        });
         RunReader { pages: Box::new(pages), memory: memory + page_memory, consolidated }
     }
 

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use arrow_array::{Array, ArrayRef, Int64Array};
 
 use super::gather::gather;
-use super::sort_column::SortColumn;
+use super::sort_column::{SortColumn, SortValues};
 use super::{Layout, Page, Pages, SortablePage, overflow, page};
 use crate::error::Result;
 use crate::time::{Span, Time};
@@ -67,16 +67,38 @@ impl Refiner<'_> {
         Ok(Some(DigitIndex { column, depth: (!self.columns[column].1).then_some(0) }))
     }
 
-    /// The next digit of entries that all have the value `digit` at `at`, or `None` if they are
-    /// equal.
-    fn after(&mut self, at: DigitIndex, digit: u64) -> Result<Option<DigitIndex>> {
+    /// The next digit of `ties`, which all have the value `digit` at `at`, or `None` if they are equal.
+    fn after(
+        &mut self,
+        at: DigitIndex,
+        digit: u64,
+        ties: &[IndexEntry],
+    ) -> Result<Option<DigitIndex>> {
         match at.depth {
-            None if digit == 1 => Ok(Some(DigitIndex { depth: Some(0), ..at })),
+            None if digit == 1 => return Ok(Some(DigitIndex { depth: Some(0), ..at })),
             Some(depth) if self.columns[at.column].0[0].continues(digit, depth) => {
-                Ok(Some(DigitIndex { depth: Some(depth + 1), ..at }))
+                return Ok(Some(DigitIndex { depth: Some(depth + 1), ..at }));
             }
-            _ => self.start_of(at.column + 1),
+            _ => {}
         }
+        // Text that follows from the columns before it, as a key does from its hash, ties in every digit.
+        let mut next = self.start_of(at.column + 1)?;
+        while let Some(own) = next.filter(|own| self.is_same_text(own.column, ties)) {
+            next = self.start_of(own.column + 1)?;
+        }
+        Ok(next)
+    }
+
+    /// Whether a column is of text or bytes without nulls, and has the same value for all `entries`.
+    #[inline]
+    fn is_same_text(&self, column: usize, entries: &[IndexEntry]) -> bool {
+        let (pages, has_nulls) = &self.columns[column];
+        let text = |entry: &IndexEntry| match &pages[entry.page as usize].values {
+            SortValues::Bytes(array) if !has_nulls => Some(array.value(entry.row as usize)),
+            _ => None,
+        };
+        text(&entries[0])
+            .is_some_and(|first| entries[1..].iter().all(|entry| text(entry) == Some(first)))
     }
 
     /// Sets each entry's key to its digit at `at`.
@@ -122,7 +144,11 @@ fn consolidate(
             let ties =
                 start..start + entries[start..end].iter().take_while(|e| e.key == head.key).count();
             start = ties.end;
-            if let Some(next) = if ties.len() > 1 { refiner.after(at, head.key)? } else { None } {
+            if let Some(next) = if ties.len() > 1 {
+                refiner.after(at, head.key, &entries[ties.clone()])?
+            } else {
+                None
+            } {
                 refiner.load(&mut entries[ties.clone()], next);
                 entries[ties.clone()].sort_unstable_by_key(|entry| entry.key);
                 frames.extend((start < end).then_some(Frame(start..end, at)));

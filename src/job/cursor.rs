@@ -63,11 +63,12 @@ pub(super) struct KeyCursor<K, V> {
     pages: Pages,
     /// `None` until the next page is needed.
     present: Option<GroupedPage<K, V>>,
+    has_ended: bool,
 }
 
 impl<K: Row, V: Row> KeyCursor<K, V> {
     pub fn new(format: &Rc<KeyedFormat<K, V>>, pages: Pages) -> Self {
-        Self { format: Rc::clone(format), pages: Box::new(pages.fuse()), present: None }
+        Self { format: Rc::clone(format), pages, present: None, has_ended: false }
     }
 
     /// Makes sure of a page with a group that has not been passed, unless all have been.
@@ -75,6 +76,7 @@ impl<K: Row, V: Row> KeyCursor<K, V> {
     fn fill(&mut self) -> Result<()> {
         match &self.present {
             Some(page) if page.passed < page.starts.len() => Ok(()),
+            _ if self.has_ended => Ok(()),
             _ => self.next_page(),
         }
     }
@@ -82,6 +84,7 @@ impl<K: Row, V: Row> KeyCursor<K, V> {
     fn next_page(&mut self) -> Result<()> {
         self.present = None;
         let page = self.pages.find(|page| !page.as_ref().is_ok_and(|page| page.num_rows() == 0));
+        self.has_ended = page.is_none();
         let Some(page) = page.transpose()? else { return Ok(()) };
         let (hashes, columns) = (hashes(&page).values().clone(), self.format.key_columns(&page)?);
         let keys = Rc::new(PageKeys { hashes, columns });

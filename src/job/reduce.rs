@@ -12,7 +12,6 @@ use super::changes::Changes;
 use super::cursor::KeyCursor;
 use super::operator::stepwise;
 use super::values::{Counted, Data, consolidate, multiply};
-use crate::error::Error;
 
 impl<'scope, K: Data, V: Data> Changes<'scope, (K, V)> {
     /// Applies `logic` to the values of each key, as differential's `reduce` does.
@@ -55,19 +54,18 @@ impl<'scope, K: Data, V: Data> Changes<'scope, (K, V)> {
                     let Some(stored_key) = changes.peek()? else { return Ok(false) };
                     stored.prepare(&stored_key, &[changes.upcoming()])?;
                     let key = changes.take_key()?;
-                    let apply = |values: &mut Counted<V>, results: &mut Counted<R>| {
-                        consolidate(values)?;
+                    let apply = |values: &Counted<V>, results: &mut Counted<R>| {
                         let borrowed: SmallVec<[_; 32]> =
                             values.iter().map(|(value, count)| (value, *count)).collect();
                         if !borrowed.is_empty() {
                             logic.borrow_mut()(&key, &borrowed, results);
                         }
-                        Ok::<_, Error>(())
                     };
                     stored.read(&stored_key, &mut values)?;
-                    apply(&mut values, &mut old)?;
+                    apply(&values, &mut old);
                     changes.read(&stored_key, &mut values)?;
-                    apply(&mut values, &mut difference)?;
+                    consolidate(&mut values)?;
+                    apply(&values, &mut difference);
                     values.clear();
                     for (result, count) in old.drain(..) {
                         difference.push((result, multiply(count, -1)?));

@@ -17,7 +17,7 @@ use super::graph::{Graph, Updates};
 use super::keyed::{KeyedFormat, StateRow};
 use super::route::{KeyedPage, encode};
 use super::step::JobStep;
-use super::values::Counted;
+use super::values::{Counted, Data, consolidate};
 use crate::batch::{KeyRange, Scan, SentRun, Share};
 use crate::codec::Row;
 use crate::error::{Error, Result};
@@ -63,8 +63,8 @@ impl<K: Row, V: Row> StoredState<K, V> {
     pub fn cursor(&self, step: &JobStep) -> Result<StateCursor<K, V>> {
         let (format, (scan, runs)) = (self.format.clone()?, self.scan(step)?);
         Ok(StateCursor {
-            rows: KeyCursor::new(&format, Box::new(std::iter::empty())),
-            scan: Scan { budget: Some(Arc::clone(&self.context.budget)), ..scan.at_one_time(runs) },
+            rows: Vec::new(),
+            scan: Scan { budget: Some(Arc::clone(&self.context.budget)), ..scan },
             runs: runs.to_vec(),
             context: Rc::clone(&self.context),
             format,
@@ -79,12 +79,12 @@ pub(super) struct StateCursor<K, V> {
     context: Rc<JobContext>,
     scan: Scan,
     runs: Vec<SentRun>,
-    /// The rows of the hashes that were last prepared, and the greatest of those.
-    rows: KeyCursor<K, V>,
+    /// The rows of the hashes that were last prepared, run by run, and the greatest of those hashes.
+    rows: Vec<KeyCursor<K, V>>,
     last_hash: Option<u32>,
 }
 
-impl<K: Row, V: Row> StateCursor<K, V> {
+impl<K: Row, V: Data> StateCursor<K, V> {
     /// Makes sure that `key` can be read. `upcoming` has the next hashes of each input whose keys may be asked for,
     /// and is empty for one that has ended. `key` is the first of one of them.
     #[inline]
@@ -106,15 +106,16 @@ impl<K: Row, V: Row> StateCursor<K, V> {
             KeyRange::among(&self.format.layout.schema, &[Arc::new(UInt32Array::from(hashes))])?;
         let scan = Scan { range: Some(Arc::new(range)), ..self.scan.clone() };
         // The last lookup gives its share of the budget back first.
-        self.rows = KeyCursor::new(&self.format, Box::new(std::iter::empty()));
+        self.rows.clear();
         let share = Share::join(self.context.options.clone());
-        let pages = scan.counted(self.runs.iter().map(|run| &*run.0), share)?;
-        self.rows = KeyCursor::new(&self.format, pages);
+        let runs = scan.unmerged(self.runs.iter().map(|run| &*run.0), share)?;
+        self.rows.extend(runs.into_iter().map(|pages| KeyCursor::new(&self.format, pages)));
         Ok(())
     }
 
-    /// Adds the values of a key that has been prepared to `values`.
+    /// Fills the empty `values` with those of a key that has been prepared, in the order of `Ord`.
     pub fn read(&mut self, key: &StoredKey, values: &mut Counted<V>) -> Result<()> {
-        self.rows.read(key, values)
+        self.rows.iter_mut().try_for_each(|run| run.read(key, values))?;
+        consolidate(values)
     }
 }

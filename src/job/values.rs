@@ -53,17 +53,26 @@ fn compare_bytes<V: Data>(one: &V, other: &V) -> Ordering {
 
 /// Sorts values by `Ord`, adds up the counts of those that are the same, and drops those that cancel.
 pub(super) fn consolidate<V: Data>(values: &mut Counted<V>) -> Result<()> {
-    values.sort_by(|(one, _), (other, _)| compare(one, other));
-    let mut overflowed = false;
-    values.dedup_by(|(value, count), (kept, total)| {
-        let is_same = compare(value, kept).is_eq();
-        if is_same {
-            overflowed |= total.checked_add(*count).map(|sum| *total = sum).is_none();
+    if values.len() > 1 {
+        values.sort_unstable_by(|(one, _), (other, _)| compare(one, other));
+        // Only a value's whole count must fit, so a sum may wrap around if it comes back.
+        let (mut wraps, mut overflowed) = (0, false);
+        values.dedup_by(|(value, count), (kept, total)| {
+            let is_same = compare(value, kept).is_eq();
+            if is_same {
+                let (sum, wrapped) = total.overflowing_add(*count);
+                (*total, wraps) = (sum, wraps + if wrapped { count.signum() } else { 0 });
+            } else {
+                overflowed |= std::mem::take(&mut wraps) != 0;
+            }
+            is_same
+        });
+        if overflowed || wraps != 0 {
+            return Err(count_overflow());
         }
-        is_same
-    });
+    }
     values.retain(|(_, count)| *count != 0);
-    if overflowed { Err(count_overflow()) } else { Ok(()) }
+    Ok(())
 }
 
 pub(super) fn multiply(one: isize, other: isize) -> Result<isize> {

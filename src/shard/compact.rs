@@ -159,9 +159,11 @@ impl<D, T: ShardTime> Shard<D, T> {
     /// [`compact`](Self::compact), with its own memory budget or sizes.
     pub fn compact_with(&self, options: &BufferOptions) -> Result<()> {
         self.core.compact_now(options, |state, runs| match runs {
-            // Rewriting a single run changes nothing, unless its place, columns or times would.
+            // Rewriting a single run changes nothing, unless its place, columns, times or format would.
             [only]
                 if !only.is_inline()
+                    && !only.parts[0]
+                        .lacks_directory(self.core.storage(), &self.core.layout_of(state))
                     && only.schema == state.schema.version()
                     && only.span.all_beyond(&state.held_back(&state.since)) =>
             {

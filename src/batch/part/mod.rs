@@ -33,6 +33,16 @@ use super::{KeyRange, Layout, Page, Pages};
 use crate::error::{Error, Result};
 use crate::storage::Storage;
 
+impl Part {
+    /// Whether it would gain a directory if it were written anew. A part that cannot be read would not.
+    pub fn lacks_directory(&self, storage: &Storage, layout: &Layout) -> bool {
+        let has_none = |file: Arc<PartFile>| file.directory.is_none();
+        !encoding::is_wide(layout)
+            && u32::try_from(self.bytes).is_ok()
+            && PartFile::open(storage, self.clone(), true).is_ok_and(has_none)
+    }
+}
+
 /// A part's updates within `range`, as pages of `layout`. `is_sorted` says whether its rows are in the order of
 /// the layout's schema.
 pub(super) fn read(
