@@ -16,7 +16,8 @@ use std::ops::{Bound, Range};
 use std::sync::Arc;
 
 use arrow_array::{
-    Array, ArrayRef, BinaryArray, Int32Array, Int64Array, StringArray, UInt32Array, UInt64Array,
+    Array, ArrayRef, BinaryArray, BooleanArray, Float64Array, Int8Array, Int16Array, Int32Array,
+    Int64Array, StringArray, UInt8Array, UInt16Array, UInt32Array, UInt64Array,
 };
 
 use arrow_schema::DataType;
@@ -30,7 +31,7 @@ use crate::error::{Error, Result, err};
 /// Values for the first columns of a shard's order, as one end of a
 /// [`key_range`](crate::ReadOptions::key_range).
 ///
-/// It is made from an integer, text, bytes, an Arrow array of one value, or a tuple of these. Each
+/// It is made from a number, a boolean, text, bytes, an Arrow array of one value, or a tuple of these. Each
 /// is converted to its column's type, so `"2024-05-01"` stands for a date. A key with fewer values
 /// than there are columns stands for all rows that start with them.
 ///
@@ -58,7 +59,7 @@ use crate::error::{Error, Result, err};
 /// # Errors
 ///
 /// A read fails with [`InvalidInput`](crate::ErrorKind::InvalidInput) if a value cannot be
-/// converted, an array has other than one value, or the key has more values than the shard has
+/// converted exactly, an array has other than one value, or the key has more values than the shard has
 /// columns.
 #[derive(Clone, Debug)]
 pub struct Key(pub(crate) Vec<ArrayRef>);
@@ -74,6 +75,8 @@ macro_rules! key_from {
 }
 
 key_from!(i32: Int32Array, i64: Int64Array, u32: UInt32Array, u64: UInt64Array);
+key_from!(i8: Int8Array, i16: Int16Array, u8: UInt8Array, u16: UInt16Array);
+key_from!(f64: Float64Array, bool: BooleanArray);
 key_from!(&str: StringArray, String: StringArray, &[u8]: BinaryArray);
 
 impl From<ArrayRef> for Key {

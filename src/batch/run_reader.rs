@@ -20,6 +20,13 @@ pub(crate) struct RunReader {
 }
 
 impl RunReader {
+    /// The same reader, after it has read its first page.
+    pub fn started(mut self) -> crate::Result<Self> {
+        let first = self.pages.next().transpose()?;
+        let rest = first.is_some().then_some(self.pages).into_iter().flatten();
+        Ok(Self { pages: Box::new(first.into_iter().map(Ok).chain(rest)), ..self })
+    }
+
     /// Reads the run on a thread of its own, a few pages ahead of the caller.
     ///
     /// The thread starts when the first page is asked for, and stops once the reader is dropped. A

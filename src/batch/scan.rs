@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 use differential_dataflow::lattice::Lattice;
 
-use super::part::{self, LOOKUP_FETCH_BYTES, PartFile};
+use super::part::{self, FETCH_BYTES, PartFile};
 use super::run_reader::READ_AHEAD_PAGES;
 use super::{
     Budget, KeyRange, Layout, Page, Pages, Part, Run, RunReader, Share, Sorter, overflow,
@@ -24,10 +24,19 @@ use super::{
 };
 use crate::error::Result;
 use crate::storage::Storage;
+use crate::threads::in_parallel;
 use crate::time::{Frontier, Span, Time};
 
 /// Runs of at least this many bytes are worth a thread that reads ahead.
 const READ_AHEAD_BYTES: u64 = 1 << 20;
+
+/// The most parts of a run that a lookup reads at once from a blob store that is not near, and about the stored
+/// size of a Parquet page.
+const SIDE_BY_SIDE: usize = 32;
+const PAGE_BYTES: usize = 2 << 10;
+
+/// How many runs such a lookup starts to read at once.
+const RUNS_SIDE_BY_SIDE: usize = 8;
 
 /// The size of the pages of a read that only checks them.
 const CHECK_PAGE_BYTES: usize = 1 << 20;
@@ -126,6 +135,9 @@ impl Scan {
         let page_bytes = sorter.share.sizes().page;
         let mut runs: Vec<&Run> = runs.into_iter().filter(|run| self.touches(&run.span)).collect();
         runs.sort_by_key(|run| std::cmp::Reverse(run.bytes));
+        // Where each call takes long, the runs of a lookup are read side by side too.
+        let is_far_lookup = !self.storage.blob.is_near()
+            && self.range.as_ref().is_some_and(|range| range.probes.is_some());
         let mut sources = Vec::new();
         for (rank, run) in runs.into_iter().enumerate() {
             if run.is_inline() {
@@ -143,6 +155,12 @@ impl Scan {
                 true => sources.push(source),
                 false => source.pages.try_for_each(|page| sorter.push(page?))?,
             }
+        }
+        if is_far_lookup {
+            // Those that are started hold their memory, so the largest few are, which have the most parts.
+            let rest = sources.split_off(sources.len().min(RUNS_SIDE_BY_SIDE));
+            sources = in_parallel(sources, RUNS_SIDE_BY_SIDE, RunReader::started)?;
+            sources.extend(rest);
         }
         Ok(sources)
     }
@@ -171,16 +189,31 @@ impl Scan {
         };
         let parts: Vec<Part> = run.parts.iter().filter(wanted).cloned().collect();
         let mut memory = parts.iter().map(|part| part.memory as usize).max().unwrap_or(0);
-        if self.layout.schema.is_hashed()
-            && self.range.as_ref().is_some_and(|range| range.probes.is_some())
-        {
-            // These parts have directories, and so are read a few pages at a time.
-            memory = memory.min(self.layout.columns.len() * LOOKUP_FETCH_BYTES);
+        let probes = self.range.as_ref().and_then(|range| range.probes.as_ref());
+        let mut side_by_side = 1;
+        match probes.map(|probes| probes.len) {
+            // A job's parts have directories, and so are read a few pages at a time.
+            Some(_) if self.storage.blob.is_near() && self.layout.schema.is_hashed() => {
+                memory = memory.min(self.layout.columns.len() * FETCH_BYTES);
+            }
+            // Each key takes about a page of each column. So many parts are opened as fit in the memory of one.
+            Some(keys) if !self.storage.blob.is_near() => {
+                let each = keys.div_ceil(parts.len().max(1))
+                    * self.layout.arrow.fields().len()
+                    * PAGE_BYTES;
+                side_by_side = (memory / each.max(1)).clamp(1, SIDE_BY_SIDE);
+            }
+            _ => {}
         }
-        let is_sorted = self.layout.schema.keeps_order_of(run.schema);
-        let pages = parts.into_iter().flat_map(move |part| {
-            scan.part_pages(part, (page_bytes, is_sorted))
-                .unwrap_or_else(|error| Box::new(std::iter::once(Err(error))))
+        let how = (page_bytes, self.layout.schema.keeps_order_of(run.schema));
+        let together: Vec<_> = parts.chunks(side_by_side).map(<[Part]>::to_vec).collect();
+        let pages = together.into_iter().flat_map(move |parts| -> Pages {
+            let opened = match &parts[..] {
+                [part] => scan.part_pages(part, how),
+                _ => in_parallel(parts, side_by_side, |part| scan.part_pages(&part, how))
+                    .map(|opened| Box::new(opened.into_iter().flatten()) as Pages),
+            };
+            opened.unwrap_or_else(|error| Box::new(std::iter::once(Err(error))))
         });
         let (scan, span) = (self.clone(), &run.span);
         let is_as_stored = span.all_beyond(&self.from)
@@ -205,7 +238,7 @@ impl Scan {
         }
     }
 
-    fn part_pages(&self, part: Part, how: (usize, bool)) -> Result<Pages> {
+    fn part_pages(&self, part: &Part, how: (usize, bool)) -> Result<Pages> {
         let open = |for_keys| PartFile::open(&self.storage, part.clone(), for_keys);
         let file = match &self.budget {
             Some(budget) => budget

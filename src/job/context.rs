@@ -18,6 +18,7 @@ use timely::dataflow::operators::generic::builder_rc::OperatorBuilder;
 use timely::scheduling::Activator;
 
 use super::step::{Goal, JobMessage, JobStep};
+use super::turn::Turn;
 use crate::batch::{Budget, BufferOptions};
 use crate::dataflow::failure::FailureState;
 use crate::error::{Result, catch_panic};
@@ -30,6 +31,7 @@ pub(super) struct JobContext {
     pub options: BufferOptions,
     /// Keeps the cache of lookups from step to step.
     pub budget: Arc<Budget>,
+    pub turn: Rc<Turn>,
     pub failure: Rc<FailureState>,
     pub index: usize,
     pub peers: usize,
@@ -63,6 +65,7 @@ impl JobContext {
         let context = Rc::new(Self {
             name: name.to_owned(),
             storage: Arc::clone(storage),
+            turn: Rc::new(Turn::new(options.budget_bytes() / 64 / scope.peers())),
             budget: Budget::shared(&options),
             options,
             failure,
@@ -95,7 +98,10 @@ impl JobContext {
                 return self.goals.borrow_mut()[worker] = Some(goal);
             }
             JobMessage::CaughtUp => return self.has_caught_up.set(true),
-            JobMessage::Step(step) => *self.step.borrow_mut() = Some(step),
+            JobMessage::Step(step) => {
+                self.turn.reset();
+                *self.step.borrow_mut() = Some(step);
+            }
             JobMessage::End => self.has_ended.set(true),
             JobMessage::Received(bytes) => {
                 let was_congested = self.is_congested();

@@ -75,8 +75,10 @@ pub(super) fn read_runs<D>(
     let first = runs.first().map_or(0, |run| run.0.id.as_u128() as usize % context.peers);
     let own = (context.index + first) % context.peers;
     let mut pages = scan.shared(runs, &context.options, |_| (Some(own), context.peers))?;
+    let turn = Rc::clone(&context.turn);
     Ok(Box::new(move |output| {
         let Some(page) = pages.next().transpose()? else { return Ok(false) };
+        turn.note(&page);
         output.append(&mut decode(&page)?);
         Ok(true)
     }))

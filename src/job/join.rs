@@ -14,8 +14,9 @@ use std::rc::Rc;
 use super::changes::Changes;
 use super::cursor::{KeyCursor, StoredKey};
 use super::index::Index;
-use super::operator::{TURN, stepwise};
+use super::operator::stepwise;
 use super::state::StateCursor;
+use super::turn::Turn;
 use super::values::{Counted, Data, consolidate, multiply};
 use crate::error::Result;
 
@@ -58,10 +59,15 @@ impl<V: Clone, M: Clone> Pairs<V, M> {
         Self { left: Vec::new(), matches: Vec::new(), emitted: 0 }
     }
 
-    /// Emits the next pairs, and says whether those were the last. It is then empty.
-    fn emit<K: Clone>(&mut self, key: &K, output: &mut Counted<(K, (V, M))>) -> Result<bool> {
+    /// Emits the next pairs, `most` at most, and says whether those were the last. It is then empty.
+    fn emit<K: Clone>(
+        &mut self,
+        key: &K,
+        most: usize,
+        output: &mut Counted<(K, (V, M))>,
+    ) -> Result<bool> {
         let (width, all) = (self.matches.len(), self.left.len().saturating_mul(self.matches.len()));
-        let end = all.min(self.emitted.saturating_add(TURN));
+        let end = all.min(self.emitted.saturating_add(most));
         for at in std::mem::replace(&mut self.emitted, end)..end {
             let ((value, count), (found, times)) =
                 (&self.left[at / width], &self.matches[at % width]);
@@ -79,6 +85,7 @@ impl<V: Clone, M: Clone> Pairs<V, M> {
 /// A join within one step.
 struct JoinStep<K, V, W, M> {
     matching: Rc<Matching<W, M>>,
+    turn: Rc<Turn>,
     left_changes: KeyCursor<K, V>,
     right_changes: KeyCursor<K, W>,
     left_stored: StateCursor<K, V>,
@@ -97,7 +104,9 @@ impl<K: Data, V: Data, W: Data, M: Clone> JoinStep<K, V, W, M> {
             self.key = self.next_key()?;
         }
         let Some(key) = &self.key else { return Ok(false) };
-        if self.of_changes.emit(key, output)? && self.of_stored.emit(key, output)? {
+        if self.of_changes.emit(key, self.turn.rows(), output)?
+            && self.of_stored.emit(key, self.turn.rows(), output)?
+        {
             self.key = None;
         }
         Ok(true)
@@ -189,6 +198,7 @@ impl<'scope, K: Data, V: Data> Index<'scope, K, V> {
                     right_stored: right.cursor(step)?,
                     left_changes: KeyCursor::new(&left.format.clone()?, ours),
                     right_changes: KeyCursor::new(&right.format.clone()?, theirs),
+                    turn: Rc::clone(&left.format.clone()?.turn),
                     key: None,
                     of_changes: Pairs::new(),
                     of_stored: Pairs::new(),

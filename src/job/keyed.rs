@@ -7,6 +7,7 @@
 //!
 //! The hash is stored, so it must never change. It is made of the digits that rows are sorted by.
 
+use std::rc::Rc;
 use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
@@ -14,6 +15,7 @@ use arrow_array::types::UInt32Type;
 use arrow_array::{ArrayRef, UInt32Array};
 use serde::{Deserialize, Serialize};
 
+use super::turn::Turn;
 use super::values::count_overflow;
 use crate::batch::{Layout, Page, Schema, SortColumn, page};
 use crate::codec::{Row, RowCodec};
@@ -71,19 +73,27 @@ fn mix(state: u64) -> u64 {
 pub(super) struct KeyedFormat<K, V> {
     pub codec: RowCodec<StateRow<K, V>>,
     pub layout: Arc<Layout>,
+    /// Hears of every page whose rows are decoded.
+    pub turn: Rc<Turn>,
     /// These read the hash with only the key's columns, or only the value's. The hash makes sure of a column.
     keys: RowCodec<StateRow<K, ()>>,
     values: RowCodec<StateRow<(), V>>,
 }
 
 impl<K: Row, V: Row> KeyedFormat<K, V> {
-    pub fn new() -> Result<Self> {
+    pub fn new(turn: &Rc<Turn>) -> Result<Self> {
         let codec = RowCodec::<StateRow<K, V>>::new()?;
         let time =
             time_type::<u64>().ok_or_else(|| Error::internal("a job's times have no type"))?;
         let layout = Layout::new(Arc::new(Schema::new(codec.fields())?), time);
         debug_assert!(layout.schema.is_hashed());
-        Ok(Self { codec, layout, keys: RowCodec::new()?, values: RowCodec::new()? })
+        Ok(Self {
+            codec,
+            layout,
+            turn: Rc::clone(turn),
+            keys: RowCodec::new()?,
+            values: RowCodec::new()?,
+        })
     }
 
     /// The hash's column and those of the key.
@@ -118,6 +128,7 @@ impl<K: Row, V: Row> KeyedFormat<K, V> {
     }
 
     pub fn decode(&self, page: &Page) -> Result<Vec<((K, V), isize)>> {
+        self.turn.note(page);
         let rows = self.codec.decode(&page.columns()[..self.layout.columns.len()])?;
         with_diffs(rows.into_iter().map(|row| (row.key, row.value)), page)
     }
@@ -130,6 +141,7 @@ impl<K: Row, V: Row> KeyedFormat<K, V> {
     }
 
     pub fn decode_values(&self, page: &Page) -> Result<Vec<(V, isize)>> {
+        self.turn.note(page);
         let own = &page.columns()[self.keys.fields().len()..self.layout.columns.len()];
         let rows = self.values.decode(&[&page.columns()[..1], own].concat())?;
         with_diffs(rows.into_iter().map(|row| row.value), page)
@@ -144,7 +156,7 @@ mod tests {
     use crate::shard::RowEncoder;
 
     fn hash<K: Row>(key: K) -> u32 {
-        let format = KeyedFormat::<K, ()>::new().unwrap();
+        let format = KeyedFormat::<K, ()>::new(&Rc::new(Turn::new(1))).unwrap();
         let mut encoder = RowEncoder::<StateRow<K, ()>, u64>::new(&format.layout).unwrap();
         let page = encoder.push(&(key, ()).into(), 0, 1, 0).unwrap().unwrap();
         hashes(&format.hashed(&page).unwrap()).value(0)

@@ -61,6 +61,7 @@ mod running;
 mod state;
 mod step;
 mod sum;
+mod turn;
 mod values;
 
 pub use admin::{JobInfo, JobInputInfo};

@@ -24,9 +24,6 @@ use super::values::Counted;
 use crate::batch::{Layout, Pages, Share, Sorter, page};
 use crate::error::Result;
 
-/// About how many updates an operator emits, or how many pieces it computes, before others get a turn.
-pub(super) const TURN: usize = 8192;
-
 /// Adds the next piece of a step's output, and says whether there may be more.
 pub(super) type Producer<D> = Box<dyn FnMut(&mut Counted<D>) -> Result<bool>>;
 
@@ -129,7 +126,7 @@ pub(super) fn stepwise<'scope, D: 'static, const INPUTS: usize>(
                     return Ok(());
                 }
                 let (mut produced, mut pieces, mut has_more) = (Vec::new(), 0, true);
-                while has_more && produced.len().max(pieces) < TURN {
+                while has_more && produced.len().max(pieces) < context.turn.rows() {
                     (has_more, pieces) = (produce(&mut produced)?, pieces + 1);
                 }
                 let mut timed =

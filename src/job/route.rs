@@ -72,8 +72,10 @@ pub(super) fn route<'scope, K: Row, V: Row>(
     graph: &Graph<'scope>,
     updates: Updates<'scope, (K, V)>,
 ) -> Routed<'scope, K, V> {
-    let (format, context) =
-        (graph.check(KeyedFormat::new().map(Rc::new)), Rc::clone(&graph.context));
+    let (format, context) = (
+        graph.check(KeyedFormat::new(&graph.context.turn).map(Rc::new)),
+        Rc::clone(&graph.context),
+    );
     let parcels = encode(graph, updates, format.clone(), move |page| divide(&context, page));
     Routed { pages: receive(&graph.context, parcels), format }
 }

@@ -32,7 +32,7 @@ pub(super) struct StoredState<K, V> {
 impl<K: Row, V: Row> StoredState<K, V> {
     /// The state of the operator called `name`. `kind` is stored, and tells the kinds of operator apart.
     pub fn new(graph: &Graph<'_>, name: &str, kind: &str) -> Rc<Self> {
-        let format = graph.check(KeyedFormat::<K, V>::new().map(Rc::new));
+        let format = graph.check(KeyedFormat::<K, V>::new(&graph.context.turn).map(Rc::new));
         let row_type = format.as_ref().map(|format| format.codec.row_type().to_string());
         let form = format!("{kind} {}", row_type.unwrap_or_default());
         let context = Rc::clone(&graph.context);

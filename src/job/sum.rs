@@ -5,7 +5,7 @@
 
 use std::rc::Rc;
 
-use num_traits::{CheckedAdd, CheckedMul, CheckedSub, FromPrimitive, Zero};
+use num_traits::{CheckedAdd, CheckedSub, Zero};
 
 use super::changes::Changes;
 use super::cursor::KeyCursor;
@@ -21,44 +21,56 @@ use crate::error::{Result, err};
     message = "`{Self}` cannot be summed exactly",
     note = "sum integers or decimals: a float would keep the rounding errors of values that were retracted"
 )]
-pub trait Summable: Data + Zero + CheckedAdd + CheckedSub + CheckedMul + FromPrimitive {}
+pub trait Summable: Data + Zero + CheckedAdd + CheckedSub {}
 
 #[diagnostic::do_not_recommend]
-impl<V: Data + Zero + CheckedAdd + CheckedSub + CheckedMul + FromPrimitive> Summable for V {}
+impl<V: Data + Zero + CheckedAdd + CheckedSub> Summable for V {}
+
+/// `sum` with `term` added or taken away, unless that does not fit. A decimal that runs out of digits is rounded
+/// without an error, and a retraction would leave the difference behind. So the result must lead back to both.
+fn combine<V: Summable>(sum: &V, term: &V, is_added: bool) -> Option<V> {
+    let result = if is_added { sum.checked_add(term)? } else { sum.checked_sub(term)? };
+    let (whole, part) = if is_added { (&result, sum) } else { (sum, &result) };
+    (whole.checked_sub(term)? == *part && whole.checked_sub(part)? == *term).then_some(result)
+}
+
+/// `value` times a count that is not zero, by doubling.
+fn multiple<V: Summable>(value: V, times: usize) -> Option<V> {
+    (0..times.ilog2()).rev().try_fold(value.clone(), |product, bit| {
+        let doubled = combine(&product, &product, true)?;
+        if times >> bit & 1 == 1 { combine(&doubled, &value, true) } else { Some(doubled) }
+    })
+}
 
 /// A total that is being added to. Only the result must fit, in whichever order the values come.
 struct Total<V> {
     sum: V,
     count: isize,
-    /// Terms that did not fit when they came, and whether each is to be added.
-    postponed: Vec<(V, bool)>,
+    /// Terms that did not fit when they came, and whether each is to be added: those that lower the sum, and
+    /// those that raise it.
+    postponed: [Vec<(V, bool)>; 2],
 }
 
 impl<V: Summable> Total<V> {
     /// Gives `None` if the value times its count does not fit.
     fn add(&mut self, value: V, count: isize) -> Option<()> {
-        let term = match count.unsigned_abs() {
-            times if times == 1 || value.is_zero() => value,
-            times => value.checked_mul(&V::from_usize(times)?)?,
-        };
-        if !self.try_term(&term, count > 0) {
-            self.postponed.push((term, count > 0));
+        let (term, is_added) = (multiple(value, count.unsigned_abs())?, count > 0);
+        match combine(&self.sum, &term, is_added) {
+            Some(sum) => self.sum = sum,
+            None => {
+                self.postponed[usize::from(is_added == (term > V::zero()))].push((term, is_added))
+            }
         }
         Some(())
     }
 
-    fn try_term(&mut self, term: &V, is_added: bool) -> bool {
-        let sum = if is_added { self.sum.checked_add(term) } else { self.sum.checked_sub(term) };
-        sum.map(|sum| self.sum = sum).is_some()
-    }
-
     /// The sum and the count, or `None` if the sum does not fit.
     fn finish(mut self) -> Option<(V, isize)> {
-        while !self.postponed.is_empty() {
-            let mut terms = std::mem::take(&mut self.postponed);
-            let waiting = terms.len();
-            terms.retain(|(term, is_added)| !self.try_term(term, *is_added));
-            self.postponed = Some(terms).filter(|terms| terms.len() < waiting)?;
+        while self.postponed.iter().any(|terms| !terms.is_empty()) {
+            self.sum = self.postponed.iter_mut().find_map(|terms| {
+                let (term, is_added) = terms.last()?;
+                combine(&self.sum, term, *is_added).inspect(|_| _ = terms.pop())
+            })?;
         }
         Some((self.sum, self.count))
     }
@@ -67,7 +79,7 @@ impl<V: Summable> Total<V> {
 impl<'scope, K: Data, V: Summable> Changes<'scope, (K, V)> {
     /// The sum of each key's values, each times its count. A key without values has no row.
     ///
-    /// A sum that `V` cannot hold fails the job with [`Overflow`](crate::ErrorKind::Overflow), as does one value
+    /// A sum that `V` cannot hold exactly fails the job with [`Overflow`](crate::ErrorKind::Overflow), as does one value
     /// times its count, and nothing of that step commits. The [module](super) has an example.
     pub fn sum(self, name: &str) -> Self {
         let graph = self.graph;
@@ -86,7 +98,7 @@ impl<'scope, K: Data, V: Summable> Changes<'scope, (K, V)> {
                 let (key, old) =
                     (changes.take_key()?, found.drain(..).next().map(|(total, _)| total));
                 let (sum, count) = old.clone().unwrap_or_else(|| (V::zero(), 0));
-                let mut total = Total { sum, count, postponed: Vec::new() };
+                let mut total = Total { sum, count, postponed: Default::default() };
                 let mut fits = true;
                 changes.visit(&stored_key, |(value, count)| {
                     fits &= total.add(value, count).is_some();
@@ -114,6 +126,6 @@ fn overflow<V>(operator: &str, key: &impl Data) -> Result<(V, isize)> {
     let (key, kind) = (serde_json::to_string(key).unwrap_or_default(), std::any::type_name::<V>());
     Err(err!(
         Overflow,
-        "{operator}: the sum for the key {key:.200} does not fit in {kind}: sum a wider type"
+        "{operator}: the sum for the key {key:.200} does not fit in {kind}: sum a wider type, or round decimals first"
     ))
 }

@@ -228,6 +228,10 @@ impl<B: Blob> Blob for Faulty<B> {
         self.call(Operation::Get, key, |blob, key| blob.get(key, range))
     }
 
+    fn is_near(&self) -> bool {
+        self.inner.is_near()
+    }
+
     fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
         self.call(Operation::List, folder, B::list)
     }

@@ -101,6 +101,10 @@ impl Blob for FolderBlob {
         })
     }
 
+    fn is_near(&self) -> bool {
+        true
+    }
+
     fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
         let mut found = Vec::new();
         let listed = self.walk(folder, &mut found).map(|()| found);

@@ -33,6 +33,10 @@ impl Blob for MemoryBlob {
         }))
     }
 
+    fn is_near(&self) -> bool {
+        true
+    }
+
     fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
         let (blobs, prefix) = (self.0.lock(), format!("{folder}/"));
         let inside = blobs.iter().filter(|(key, _)| key.starts_with(&prefix));

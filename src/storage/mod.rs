@@ -19,6 +19,7 @@ mod object;
 #[cfg(feature = "postgres")]
 pub(crate) mod postgres;
 mod presence;
+mod ranges;
 mod retrying;
 pub(crate) mod runtime;
 #[cfg(feature = "s3")]
@@ -75,10 +76,18 @@ pub trait Blob: Debug + Send + Sync + 'static {
     /// Reads a range of a value, or less where the value ends first. `None` if there is no value.
     fn get(&self, key: &str, range: Range<u64>) -> Result<Option<Bytes>>;
 
-    /// Reads several ranges of one value, each as [`get`](Self::get) does, which by default it calls for each.
-    /// A lookup asks for many small ranges, so a back end does well to fetch them side by side.
+    /// Reads several ranges of one value, each as [`get`](Self::get) does. A lookup asks for many small ones. By
+    /// default, those that follow each other closely share a `get`.
     fn get_ranges(&self, key: &str, ranges: &[Range<u64>]) -> Result<Option<Vec<Bytes>>> {
-        ranges.iter().map(|range| self.get(key, range.clone())).collect()
+        ranges::get_together(ranges, |spans| {
+            spans.iter().map(|span| self.get(key, span.clone())).collect()
+        })
+    }
+
+    /// Whether a small read takes only microseconds. If not, a lookup reads more than it may need in fewer calls,
+    /// and reads several values side by side.
+    fn is_near(&self) -> bool {
+        false
     }
 
     /// The key and size of every value in a folder, at any depth. The remains of an unfinished

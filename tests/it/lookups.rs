@@ -6,7 +6,7 @@ use std::sync::Arc;
 use timely_persist::arrow_array::{
     ArrayRef, Int32Array, Int64Array, RecordBatch, StringArray, UInt64Array,
 };
-use timely_persist::storage::Blob;
+use timely_persist::storage::{Blob, Bytes, Faults, MemoryBlob, MemoryConsensus, Operation};
 use timely_persist::{
     BufferOptions, Description, ErrorKind, ReadOptions, Result, Row, Schema, Shard, Store,
     UpdateBatch,
@@ -30,6 +30,53 @@ fn mixed(random: &mut fastrand::Rng, spread: i64) -> Mixed {
     let list = (0..random.u16(..4)).collect();
     let nested = random.bool().then(|| (random.bool(), random.u32(..).to_string()));
     (name, number, random.u64(..), format!("kind {}", random.u8(..3)), list, nested)
+}
+
+/// A blob that only has `get`, and so counts as far away.
+#[derive(Debug)]
+struct Far<B>(B);
+
+impl<B: Blob> Blob for Far<B> {
+    fn put(&self, key: &str, value: Bytes) -> Result<()> {
+        self.0.put(key, value)
+    }
+
+    fn get(&self, key: &str, range: std::ops::Range<u64>) -> Result<Option<Bytes>> {
+        self.0.get(key, range)
+    }
+
+    fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
+        self.0.list(folder)
+    }
+
+    fn delete(&self, key: &str) -> Result<()> {
+        self.0.delete(key)
+    }
+}
+
+#[test]
+fn a_lookup_makes_few_calls_to_a_blob_store_that_is_far_away() {
+    let calls = Faults::default();
+    let store = Store::builder()
+        .open_with(Far(calls.wrap(MemoryBlob::default())), MemoryConsensus::default());
+    let shard = store.unwrap().shard::<Mixed, u64>("s").unwrap();
+    let random = &mut fastrand::Rng::with_seed(1);
+    let rows: Vec<_> = (0..100_000).map(|_| (mixed(random, 50_000), 1)).collect();
+    commit(&shard, 0, &rows, &BufferOptions::default().part_bytes(600 << 10));
+    let (lookup, parts) = (shard.lookup(&0).unwrap(), shard.info().unwrap().parts.len());
+    assert!(parts > 2);
+    for keys in [1, 100, 5000] {
+        let names: std::collections::BTreeSet<_> =
+            rows[..keys].iter().map(|(row, _)| &row.0).collect();
+        let before = calls.calls(Operation::Get);
+        let found =
+            lookup.get_rows(&[Arc::new(names.iter().copied().cloned().collect::<StringArray>())]);
+        let mut expected: Vec<_> =
+            rows.iter().filter(|(row, _)| names.contains(&row.0)).cloned().collect();
+        expected.sort();
+        assert!(found.unwrap().collect::<Result<Vec<_>>>().unwrap() == expected);
+        assert!(calls.calls(Operation::Get) - before <= 3 * parts, "{keys} keys");
+    }
 }
 
 fn commit<D: Row>(shard: &Shard<D, u64>, time: u64, updates: &[(D, i64)], options: &BufferOptions) {
@@ -148,6 +195,7 @@ fn a_lookup_keeps_its_parts_and_its_time_until_it_advances() {
 
     assert_error(shard.lookup(&0), ErrorKind::Unreadable, &["`s`"]);
     assert_error(lookup.get("one"), ErrorKind::InvalidInput, &["`value`"]);
+    assert_error(lookup.get(2.5), ErrorKind::InvalidInput, &["would be rounded"]);
     assert_error(lookup.get((1, 2)), ErrorKind::InvalidInput, &["at most 1 columns"]);
     assert_error(lookup.get_rows(&[]), ErrorKind::InvalidInput, &["one value"]);
     let two: ArrayRef = Arc::new(UInt64Array::from(vec![1, 2]));
@@ -197,5 +245,15 @@ fn get_prints_the_rows_of_a_key_or_of_its_start() {
     assert_eq!(sandbox.out("get data s 2030-01-01"), "");
     sandbox.says("get data s Monday", 1, &["`day`", "Monday"]);
     sandbox.says("get data s 2024-01-02 1.5", 1, &["`n`"]);
+    sandbox.says("get data s 2024-01-02T10:00:00", 1, &["`day`", "would be rounded to 2024-01-02"]);
+    sandbox.write("b.csv", "price,at\n1.50,2024-01-31T10:00:00Z\n");
+    sandbox.out("ingest data prices b.csv");
+    assert_eq!(sandbox.out("get data prices 1.500 2024-01-31T11:00:00+01:00").lines().count(), 1);
+    sandbox.says("get data prices 1.504", 1, &["`price`", "would be rounded"]);
+    sandbox.says(
+        "get data prices 1.5 2024-01-31T10:00:00.0000001Z",
+        1,
+        &["`at`", "would be rounded"],
+    );
     sandbox.says("get data s", 2, &["KEY"]);
 }

@@ -548,6 +548,50 @@ fn keys_whose_hashes_collide_are_kept_apart() {
 }
 
 #[test]
+fn sum_is_exact_or_fails() {
+    use rust_decimal::Decimal;
+    let store = Store::in_memory().unwrap();
+    let sum = |updates: Vec<(Decimal, i64)>| {
+        feed(&store, "in", updates.into_iter().map(|(value, count)| ((1_u8, value), count)));
+        run(&store.job("job").unwrap(), 1, |flow| {
+            flow.read::<(u8, Decimal)>("in").sum("sum").write("out")
+        })
+    };
+    let (third, hundred) = (Decimal::ONE / Decimal::from(3), Decimal::from(100));
+    sum(vec![(third, 1)]).unwrap();
+    assert_error(sum(vec![(hundred, 1)]), ErrorKind::Overflow, &["round decimals first"]);
+    sum(vec![(third, -1), (Decimal::new(33, 2), 7)]).unwrap();
+    assert_eq!(latest(&store, "out"), [((1_u8, Decimal::new(10231, 2)), 1)]);
+
+    // Only the total fits, and no sum of the values in their order.
+    let pairs =
+        (0..5000).flat_map(|n| [((1_u8, 1_000_000_000 + n), 2), ((1, -1_000_000_000 - n), 2)]);
+    feed::<(u8, i32)>(&store, "large", pairs.chain([((1, 5), -3)]));
+    run(&store.job("large").unwrap(), 1, |flow| {
+        flow.read::<(u8, i32)>("large").sum("sum").write("small")
+    })
+    .unwrap();
+    assert_eq!(latest(&store, "small"), [((1_u8, -15_i32), 1)]);
+}
+
+#[test]
+fn wide_rows_are_emitted_a_few_at_a_time() {
+    static ALIVE: std::sync::atomic::AtomicUsize = std::sync::atomic::AtomicUsize::new(0);
+    let store = Store::in_memory().unwrap();
+    feed(&store, "wide", [((1_u8, "x".repeat(50_000)), 1)]);
+    feed(&store, "many", (0..2000_u32).map(|n| ((1_u8, n), 1)));
+    let counted = run(&store.job("job").unwrap().memory(32 << 20), 1, |flow| {
+        use std::sync::atomic::Ordering::SeqCst;
+        let wide = flow.read::<(u8, String)>("wide").index("wide");
+        let pairs = wide.join(flow.read::<(u8, u32)>("many").index("many"));
+        // The first closure sees all rows of a turn before the second sees any.
+        let pairs = pairs.filter(|_| ALIVE.fetch_add(1, SeqCst) < 50);
+        pairs.map(|(key, _)| (ALIVE.fetch_sub(1, SeqCst), key).1).count("count").write("out");
+    });
+    assert_eq!((counted.unwrap(), latest(&store, "out")), ((), vec![((1_u8, 2000_isize), 1)]));
+}
+
+#[test]
 fn deleted_job_leaves_its_outputs_and_nothing_else() {
     let world = World::default();
     let store = world.store();

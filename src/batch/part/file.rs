@@ -15,7 +15,7 @@ use parquet::file::reader::{ChunkReader, Length};
 
 use super::directory::Directory;
 use super::entry::{CHECKSUMS_KEY, DIRECTORY_KEY, FORMAT, FORMAT_KEY, Part};
-use crate::batch::Layout;
+use crate::batch::{KeyRange, Layout};
 use crate::error::{Result, err};
 use crate::storage::Storage;
 
@@ -135,6 +135,15 @@ impl PartFile {
     /// How many columns it has before `_time` and `_diff`.
     pub(super) fn width(&self) -> usize {
         self.metadata.schema().fields().len().saturating_sub(2)
+    }
+
+    /// The directory, if its marks are of the types that `range` has. Those may have been widened since.
+    pub(super) fn directory_for(&self, range: &KeyRange) -> Option<&Directory> {
+        let is_unchanged = |(position, data_type): (&usize, _)| {
+            *position < self.width()
+                && self.metadata.schema().field(*position).data_type() == data_type
+        };
+        self.directory.as_ref().filter(|_| range.typed_columns().all(is_unchanged))
     }
 
     /// The positions in the schema of the columns of `layout` that it has, ascending.

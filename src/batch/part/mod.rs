@@ -24,9 +24,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 pub(crate) use entry::Part;
 pub(super) use file::PartFile;
+pub(super) use pages::FETCH_BYTES;
 use parquet::arrow::ArrowWriter;
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
-pub(super) use select::LOOKUP_FETCH_BYTES;
 pub(super) use write::PartsWriter;
 
 use super::{KeyRange, Layout, Page, Pages};

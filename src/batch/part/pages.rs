@@ -27,17 +27,59 @@ use crate::storage::Storage;
 /// Pages that are at most this far apart are fetched as one range.
 const GAP_BYTES: u64 = 2 << 10;
 
+/// About how much of one column is fetched at once.
+pub(crate) const FETCH_BYTES: usize = 64 << 10;
+
 /// What the readers of one part's columns share.
 pub(super) struct PageSource {
     pub storage: Arc<Storage>,
     pub file: Arc<PartFile>,
-    /// About how much of one column is fetched at once.
-    pub fetch_bytes: usize,
+    /// Ranges that have been fetched ahead, by their offsets in order. If there are any, they have all pages.
+    pub fetched: Vec<(u64, Bytes)>,
     /// Why a page could not be had. The Parquet reader would turn that into text.
     pub failure: Mutex<Option<Error>>,
 }
 
 impl PageSource {
+    /// Fetches in one call all pages of `columns` that have `rows`, unless they are more than `limit` bytes.
+    pub fn fetch_ahead(
+        &mut self,
+        directory: &Directory,
+        columns: impl Iterator<Item = usize>,
+        rows: &[Range<usize>],
+        limit: u64,
+    ) -> Result<bool> {
+        let mut ranges = Vec::new();
+        for column in columns {
+            let (leaves, is_flat) = leaves(&self.file, column);
+            let (spans, _) = spans(directory, is_flat.then_some(leaves.start), rows);
+            for (leaf, span) in leaves.flat_map(|leaf| spans.iter().map(move |span| (leaf, span))) {
+                let (dictionary, data) = span.pages(directory, leaf);
+                ranges.extend(dictionary.iter().chain(data).map(StoredPage::bytes));
+            }
+        }
+        ranges.sort_by_key(|range| range.start);
+        ranges.dedup_by(|next, last| {
+            let is_close = next.start < last.end + GAP_BYTES;
+            last.end = if is_close { last.end.max(next.end) } else { last.end };
+            is_close
+        });
+        let fits = ranges.iter().map(|range| range.end - range.start).sum::<u64>() <= limit;
+        if fits {
+            let fetched = self.file.fetch(&self.storage, &ranges)?;
+            self.fetched = ranges.iter().map(|range| range.start).zip(fetched).collect();
+        }
+        Ok(fits)
+    }
+
+    /// A page's body, if it has been fetched ahead.
+    fn body(&self, page: &StoredPage) -> Option<Bytes> {
+        let after = self.fetched.partition_point(|(offset, _)| *offset <= page.bytes().start);
+        let (offset, bytes) = &self.fetched[after.checked_sub(1)?];
+        let [start, end] = [page.bytes().start, page.bytes().end].map(|at| (at - offset) as usize);
+        (end <= bytes.len()).then(|| bytes.slice(start..end))
+    }
+
     fn explain(&self, cause: impl std::fmt::Display) -> Error {
         self.failure.lock().take().unwrap_or_else(|| self.file.part.damaged(cause))
     }
@@ -58,12 +100,8 @@ impl ColumnValues {
         rows: &[Range<usize>],
         batch_rows: usize,
     ) -> Result<Self> {
-        let schema = source.file.metadata.parquet_schema();
-        let leaves = 0..schema.num_columns();
-        let first = gallop(leaves.clone(), |leaf| schema.get_column_root_idx(leaf) < column);
-        // The pages of a nested column do not start at the same rows, so it is read by row groups.
-        let is_flat = schema.root_schema().get_fields()[column].is_primitive();
-        let (spans, selection) = spans(directory, is_flat.then_some(first), rows);
+        let (leaves, is_flat) = leaves(&source.file, column);
+        let (spans, selection) = spans(directory, is_flat.then_some(leaves.start), rows);
         let shown = ShownPages { source, directory, spans };
         let open = |levels| {
             ParquetRecordBatchReader::try_new_with_row_groups(
@@ -89,11 +127,32 @@ impl ColumnValues {
     }
 }
 
+/// The leaves of a column, and whether it is flat. The pages of a nested column do not start at the same rows, so
+/// it is read by row groups.
+fn leaves(file: &PartFile, column: usize) -> (Range<usize>, bool) {
+    let schema = file.metadata.parquet_schema();
+    let first =
+        |column| gallop(0..schema.num_columns(), |leaf| schema.get_column_root_idx(leaf) < column);
+    (first(column)..first(column + 1), schema.root_schema().get_fields()[column].is_primitive())
+}
+
 /// One data page of a row group, or all of them.
 struct PageSpan {
     group: usize,
     page: Option<usize>,
     rows: usize,
+}
+
+impl PageSpan {
+    /// The dictionary that it needs, if any, and its data pages.
+    fn pages<'a>(
+        &self,
+        directory: &'a Directory,
+        leaf: usize,
+    ) -> (&'a [StoredPage], &'a [StoredPage]) {
+        let (dictionary, data) = directory.chunk(self.group, leaf);
+        (dictionary, self.page.map_or(data, |at| &data[at..=at]))
+    }
 }
 
 /// The pages of `leaf`, or else the row groups, that have `rows`, and which of their own rows those are.
@@ -140,7 +199,7 @@ impl RowGroups for ShownPages<'_> {
     fn column_chunks(&self, leaf: usize) -> ParquetResult<Box<dyn PageIterator>> {
         let (mut pages, mut chunks, mut last_group) = (VecDeque::new(), VecDeque::new(), None);
         for span in &self.spans {
-            let (dictionary, data) = self.directory.chunk(span.group, leaf);
+            let (dictionary, data) = span.pages(self.directory, leaf);
             let is_new = last_group.replace(span.group) != Some(span.group);
             // A decoder takes only one dictionary, and a list's last row ends with its chunk.
             if chunks.is_empty() || (is_new && (!dictionary.is_empty() || span.page.is_none())) {
@@ -148,7 +207,7 @@ impl RowGroups for ShownPages<'_> {
             }
             let before = pages.len();
             pages.extend(dictionary.iter().filter(|_| is_new));
-            pages.extend(span.page.map_or(data, |at| &data[at..=at]));
+            pages.extend(data);
             chunks.back_mut().into_iter().for_each(|count| *count += pages.len() - before);
         }
         let is_compressed = |group: &RowGroupMetaData| {
@@ -180,12 +239,12 @@ struct PageQueue {
 
 impl PageQueue {
     fn fetch(&mut self) -> Result<()> {
-        let PageSource { storage, file, fetch_bytes, .. } = &*self.source;
+        let PageSource { storage, file, .. } = &*self.source;
         let (mut ranges, mut places, mut total) = (Vec::<Range<u64>>::new(), Vec::new(), 0);
         for page in &self.pages {
             let bytes = page.bytes();
             match ranges.last_mut() {
-                _ if total > *fetch_bytes => break,
+                _ if total > FETCH_BYTES => break,
                 Some(last) if (last.end..last.end + GAP_BYTES).contains(&bytes.start) => {
                     last.end = bytes.end
                 }
@@ -204,7 +263,10 @@ impl PageQueue {
 
     fn pop(&mut self) -> Result<Option<Page>> {
         if self.bodies.is_empty() {
-            self.fetch()?;
+            match self.pages.front().and_then(|page| self.source.body(page)) {
+                Some(body) => self.bodies.push_back(body),
+                None => self.fetch()?,
+            }
         }
         let Some((page, mut buf)) = self.pages.pop_front().zip(self.bodies.pop_front()) else {
             return Ok(None);

@@ -1,6 +1,5 @@
 //! Reads a part one verified row group at a time.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use parquet::arrow::ProjectionMask;
@@ -23,13 +22,13 @@ pub(super) struct PartReader {
     /// The positions in the schema of the stored columns that are read, ascending.
     positions: Vec<usize>,
     mask: ProjectionMask,
-    groups: Range<usize>,
+    groups: std::vec::IntoIter<usize>,
     group: Option<Batches>,
 }
 
 impl PartReader {
-    /// Reads the layout's columns. If the part has Parquet's page index, it skips the data pages that lie wholly
-    /// outside of `range`.
+    /// Reads the layout's columns. It skips the row groups that the part's marks put outside of `range`, or else
+    /// the data pages that Parquet's page index does.
     pub fn new(
         storage: &Arc<Storage>,
         file: Arc<PartFile>,
@@ -40,7 +39,17 @@ impl PartReader {
         let positions = file.positions(layout);
         let roots = positions.iter().copied().chain([file.width(), file.width() + 1]);
         let mask = ProjectionMask::roots(file.metadata.parquet_schema(), roots);
-        let groups = 0..file.metadata.metadata().num_row_groups();
+        let mut groups: Vec<_> = (0..file.metadata.metadata().num_row_groups()).collect();
+        if let Some((range, directory)) =
+            range.as_ref().and_then(|own| Some((own, file.directory_for(own)?)))
+        {
+            let (rows, starts) = (range.candidates(&directory.marks), &directory.group_starts);
+            groups.retain(|group| {
+                let first = rows.partition_point(|own| own.end <= starts[*group]);
+                rows.get(first).is_some_and(|own| own.start < starts[group + 1])
+            });
+        }
+        let groups = groups.into_iter();
         let (storage, layout) = (Arc::clone(storage), Arc::clone(layout));
         Self { storage, file, layout, range, page_bytes, positions, mask, groups, group: None }
     }

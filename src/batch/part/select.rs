@@ -2,6 +2,7 @@
 //!
 //! The marks give the blocks that may have them. For a lookup, the key's columns of those blocks are read
 //! first, and the other columns only where a key matches. So a key that the part lacks costs one small page.
+//! Where each call takes long, the pages of all columns are fetched at the start instead, in one call.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -20,9 +21,8 @@ use crate::batch::{KeyRange, Layout, Page, Pages};
 use crate::error::Result;
 use crate::storage::Storage;
 
-/// How much of a column a lookup fetches at once, and how much a read of a range does.
-pub(crate) const LOOKUP_FETCH_BYTES: usize = 64 << 10;
-const RANGE_FETCH_BYTES: usize = 1 << 20;
+/// The most that is fetched of a part in one call from a blob store that is not near. More is read by row groups.
+const FAR_FETCH_BYTES: u64 = 2 << 20;
 
 /// Where the values of one column of the result come from.
 enum ColumnOrigin {
@@ -62,22 +62,25 @@ pub(super) fn select(
     range: &Arc<KeyRange>,
     page_bytes: usize,
 ) -> Result<Option<Pages>> {
+    let Some(directory) = file.directory_for(range) else { return Ok(None) };
     let (stored, width) = (file.metadata.schema(), file.width());
-    // Marks are of the types that the part was written with.
-    let is_unchanged = |(position, data_type): (&usize, &DataType)| {
-        *position < width && stored.field(*position).data_type() == data_type
-    };
-    let directory = file.directory.as_ref();
-    let Some(directory) = directory.filter(|_| range.typed_columns().all(is_unchanged)) else {
-        return Ok(None);
-    };
     let (mut rows, probes) = (range.candidates(&directory.marks), range.probes.as_ref());
     if probes.is_none() && 2 * count(&rows) > directory.marks.rows {
         return Ok(None);
     }
-    let fetch_bytes = if probes.is_some() { LOOKUP_FETCH_BYTES } else { RANGE_FETCH_BYTES };
-    let (storage, failure) = (Arc::clone(storage), Default::default());
-    let source = Arc::new(PageSource { storage, file: Arc::clone(file), fetch_bytes, failure });
+    let positions = file.positions(layout);
+    let columns: Vec<_> = positions.iter().copied().chain([width, width + 1]).collect();
+    let (fetched, failure) = Default::default();
+    let mut source =
+        PageSource { storage: Arc::clone(storage), file: Arc::clone(file), fetched, failure };
+    let needed = columns.iter().copied().filter(|column| constant(file, *column).is_none());
+    if !storage.blob.is_near()
+        && !rows.is_empty()
+        && !source.fetch_ahead(directory, needed, &rows, FAR_FETCH_BYTES)?
+    {
+        return Ok(None);
+    }
+    let source = Arc::new(source);
     let batch_rows = file.rows_within(page_bytes, 0..file.metadata.metadata().num_row_groups());
 
     let mut found = Vec::new();
@@ -88,8 +91,7 @@ pub(super) fn select(
     if rows.is_empty() {
         return Ok(Some(Box::new(std::iter::empty())));
     }
-    let (positions, left) = (file.positions(layout), count(&rows));
-    let columns: Vec<_> = positions.iter().copied().chain([width, width + 1]).collect();
+    let left = count(&rows);
     let origin = |&column: &usize| {
         let probed = range.columns.iter().position(|own| *own == column && probes.is_some());
         match probed.map(ColumnOrigin::Probes).or_else(|| constant(file, column)) {

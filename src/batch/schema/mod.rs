@@ -8,6 +8,7 @@ mod decimal;
 mod evolve;
 mod fill;
 mod json;
+mod key;
 mod text;
 mod widen;
 
@@ -245,7 +246,7 @@ impl Schema {
     pub(crate) fn key_value(&self, position: usize, value: &ArrayRef) -> Result<ArrayRef> {
         let column = &self.columns[position];
         let accepted = column.accept(value).ok().flatten();
-        accepted.map_or_else(|| cast_exactly(value, &column.kind.data_type()), Ok)
+        accepted.map_or_else(|| key::convert(value, &column.kind.data_type()), Ok)
     }
 
     /// This schema's columns of a caller's rows, found by name. A missing one is null, if it may be.

@@ -20,7 +20,7 @@ pub struct Get {
     #[command(flatten)]
     source: ShardArgs,
 
-    /// A value for each column of the shard's key, or for the first few. Without a key, for its first columns
+    /// One key: a value for each of the first columns that the shard is sorted by, which are those of its --key
     #[arg(required = true, value_name = "KEY", allow_negative_numbers = true)]
     key: Vec<String>,
 

@@ -18,6 +18,7 @@ use object_store::{ClientConfigKey, RetryConfig};
 use self::prefix::StorePrefix;
 use super::Blob;
 use crate::error::{Result, err};
+use crate::threads::in_parallel;
 
 /// Settings by the names of their environment variables.
 type Settings = HashMap<String, String>;
@@ -179,6 +180,9 @@ fn add_profile(settings: &mut Settings) {
     }
 }
 
+/// How many ranges of one object are read side by side.
+const REQUESTS_AT_ONCE: usize = 4;
+
 impl Blob for S3Blob {
     fn put(&self, key: &str, value: Bytes) -> Result<()> {
         self.0.put(key, value)
@@ -186,6 +190,14 @@ impl Blob for S3Blob {
 
     fn get(&self, key: &str, range: Range<u64>) -> Result<Option<Bytes>> {
         self.0.objects()?.get(key, range)
+    }
+
+    fn get_ranges(&self, key: &str, ranges: &[Range<u64>]) -> Result<Option<Vec<Bytes>>> {
+        super::ranges::get_together(ranges, |spans| {
+            let fetched =
+                in_parallel(spans.to_vec(), REQUESTS_AT_ONCE, |span| self.get(key, span))?;
+            Ok(fetched.into_iter().collect())
+        })
     }
 
     fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
