@@ -142,8 +142,8 @@ impl SpillStore {
     }
 }
 
-/// Holds pages unsorted, to give them back in the order that they came. About the first 8 MiB stay
-/// in memory, and the rest is spilled.
+/// Holds pages unsorted, to give them back in the order that they came. The first stay in memory, 8 MiB
+/// at most, and the rest is spilled.
 pub(crate) struct Spool {
     store: SpillStore,
     spilled: SpilledRun,
@@ -158,7 +158,7 @@ impl Spool {
             store: SpillStore::new(share),
             spilled: SpilledRun::default(),
             pages: Vec::new(),
-            room: 8 << 20,
+            room: share.sizes().batch.min(8 << 20),
         }
     }
 

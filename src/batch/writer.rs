@@ -7,13 +7,25 @@
 //! deletes it. That deletion is safe because a staged run has not left the writer, so no log record
 //! can name it.
 //!
+//! A job's state arrives sorted, one time after the other. Such pages go straight into parts.
+//!
 //! The [`PartStore`] methods here prepare such contents for an append.
 
 use std::sync::Arc;
 
-use super::{Contents, ContentsBuilder, Layout, Page, PartStore, Run, Scan, Share, Sorter, page};
+use super::{
+    Contents, ContentsBuilder, Layout, Page, PartStore, Run, Scan, Share, SortablePage, Sorter,
+    page,
+};
 use crate::error::Result;
 use crate::time::{Frontier, Span};
+
+/// Pages of one time that have come in order, as far as they are written.
+struct InOrder {
+    builder: ContentsBuilder,
+    last: SortablePage,
+    span: Span,
+}
 
 /// A [`Sorter`] whose overflow goes to parts, and which is cut where a description ends.
 pub(crate) struct BatchWriter {
@@ -21,6 +33,7 @@ pub(crate) struct BatchWriter {
     store: PartStore,
     /// Runs that went to parts before their times were complete.
     staged: Vec<Run>,
+    in_order: Option<InOrder>,
     /// The frontier of the last cut.
     upper: Frontier,
 }
@@ -28,11 +41,14 @@ pub(crate) struct BatchWriter {
 impl BatchWriter {
     pub fn new(layout: &Arc<Layout>, store: PartStore, share: Share) -> Result<Self> {
         let sorter = Sorter::new(layout, share)?;
-        Ok(Self { sorter, store, staged: Vec::new(), upper: Frontier::new() })
+        Ok(Self { sorter, store, staged: Vec::new(), in_order: None, upper: Frontier::new() })
     }
 
     /// Adds a page. If that brings the spilled runs to the limit of local disk, it stages them all.
     pub fn push(&mut self, page: Page) -> Result<()> {
+        if self.sorter.layout.schema.is_hashed() && self.push_in_order(&page)? {
+            return Ok(());
+        }
         let spills = self.sorter.spills;
         self.sorter.push(page)?;
         if self.sorter.spills > spills
@@ -48,9 +64,30 @@ impl BatchWriter {
         Ok(())
     }
 
+    /// Writes a page at once if it follows on those that were so written, and says whether it did.
+    fn push_in_order(&mut self, page: &Page) -> Result<bool> {
+        let (earlier, last) = (self.in_order.as_ref(), SortablePage::new(page.clone()));
+        let fits = |span: &Span| {
+            span.least == span.greatest && earlier.is_none_or(|own| own.span == *span)
+        };
+        let Some(span) = page::span(page).filter(fits) else { return Ok(false) };
+        if !last.is_consolidated(earlier.map(|own| &own.last), &self.sorter.layout)? {
+            return Ok(false);
+        }
+        let mut builder = self.in_order.take().map_or_else(|| self.builder(), |own| own.builder);
+        builder.push(page.clone())?;
+        self.in_order = Some(InOrder { builder, last, span });
+        Ok(true)
+    }
+
     /// Bounds on the times of all that is still to be cut.
     pub fn span(&self) -> Option<Span> {
-        Span::around(self.staged.iter().map(|run| &run.span).chain(&self.sorter.span()))
+        let written = self
+            .staged
+            .iter()
+            .map(|run| &run.span)
+            .chain(self.in_order.iter().map(|own| &own.span));
+        Span::around(written.chain(&self.sorter.span()))
     }
 
     /// Removes the updates that are not beyond `upper`. Gives those at or beyond `lower`, and the
@@ -58,6 +95,11 @@ impl BatchWriter {
     pub fn cut(&mut self, lower: &Frontier, upper: &Frontier) -> Result<(Contents, u64)> {
         let _span = tracing::debug_span!("cut", ?lower, ?upper).entered();
         self.upper.clone_from(upper);
+        if let Some(own) = self.in_order.take_if(|own| !own.span.all_beyond(upper)) {
+            let Contents { runs, rows } = own.builder.finish()?;
+            self.staged.extend(runs);
+            rows.into_iter().try_for_each(|page| self.sorter.push(page))?;
+        }
         let touched = self.staged.extract_if(.., |run| !run.span.all_beyond(upper));
         let (within, across): (Vec<Run>, Vec<Run>) =
             touched.partition(|run| run.span.all_beyond(lower) && run.span.none_beyond(upper));

@@ -1,6 +1,6 @@
 //! [`Index`]: pairs that are stored by key, for joins and reductions to look up.
 //!
-//! An index only routes its changes and adds them to its state. The operators that use it get the same
+//! An index only routes and sorts its changes, and adds them to its state. The operators that use it get the same
 //! changes, and read the state as it was before the step, so any number of them can share it.
 
 use std::fmt;
@@ -8,6 +8,7 @@ use std::rc::Rc;
 
 use super::changes::Changes;
 use super::graph::Graph;
+use super::operator::sort;
 use super::route::{Routed, route};
 use super::state::StoredState;
 use super::values::Data;
@@ -54,8 +55,9 @@ impl<'scope, K: Data, V: Data> Changes<'scope, (K, V)> {
 
     /// The index that an operator of this name and kind keeps of its input.
     pub(super) fn index_for(self, name: &str, kind: &str) -> Index<'scope, K, V> {
-        let (changes, state) =
-            (route(&self.graph, self.updates), StoredState::new(&self.graph, name, kind));
+        let changes =
+            sort(&self.graph, format!("operator `{name}`"), route(&self.graph, self.updates));
+        let state = StoredState::new(&self.graph, name, kind);
         state.write(&self.graph, changes.pages.clone());
         Index { graph: self.graph, changes, state }
     }

@@ -60,11 +60,13 @@ pub(super) struct Routed<'scope, K, V> {
     pub pages: Stream<'scope, u64, Vec<KeyedPage>>,
     /// An error here has failed the job already.
     pub format: Result<Rc<KeyedFormat<K, V>>>,
+    /// Whether each step's pages are in order and consolidated.
+    pub is_sorted: bool,
 }
 
 impl<K, V> Clone for Routed<'_, K, V> {
     fn clone(&self) -> Self {
-        Self { pages: self.pages.clone(), format: self.format.clone() }
+        Self { pages: self.pages.clone(), format: self.format.clone(), ..*self }
     }
 }
 
@@ -77,7 +79,7 @@ pub(super) fn route<'scope, K: Row, V: Row>(
         Rc::clone(&graph.context),
     );
     let parcels = encode(graph, updates, format.clone(), move |page| divide(&context, page));
-    Routed { pages: receive(&graph.context, parcels), format }
+    Routed { pages: receive(&graph.context, parcels), format, is_sorted: false }
 }
 
 /// Turns pairs into pages, and emits what `wrap` makes of each.
