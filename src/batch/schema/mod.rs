@@ -3,12 +3,12 @@
 //! Columns are only ever added at the end or widened. So a stored column keeps its position, and
 //! an old run is brought up to date as it is read, without being rewritten.
 
+mod cast;
 mod column_type;
 mod decimal;
 mod evolve;
 mod fill;
 mod json;
-mod key;
 mod text;
 mod widen;
 
@@ -17,8 +17,8 @@ use std::fmt;
 use std::sync::Arc;
 
 use arrow_array::{Array, ArrayRef, RecordBatch, new_null_array};
-use arrow_cast::{CastOptions, cast_with_options};
 use arrow_schema::{DataType, Field, SchemaRef};
+pub(crate) use cast::cast_exactly;
 use column_type::{Column, ColumnType};
 pub(crate) use decimal::DecimalLimit;
 pub(crate) use fill::repeat_value;
@@ -246,7 +246,7 @@ impl Schema {
     pub(crate) fn key_value(&self, position: usize, value: &ArrayRef) -> Result<ArrayRef> {
         let column = &self.columns[position];
         let accepted = column.accept(value).ok().flatten();
-        accepted.map_or_else(|| key::convert(value, &column.kind.data_type()), Ok)
+        accepted.map_or_else(|| cast::cast_key(value, &column.kind.data_type()), Ok)
     }
 
     /// This schema's columns of a caller's rows, found by name. A missing one is null, if it may be.
@@ -279,11 +279,6 @@ impl Schema {
         };
         self.columns.iter().zip(arrays).map(conform).collect()
     }
-}
-
-/// A cast that fails where the default one would give null.
-pub(crate) fn cast_exactly(array: &dyn Array, to: &DataType) -> Result<ArrayRef> {
-    Ok(cast_with_options(array, to, &CastOptions { safe: false, ..CastOptions::default() })?)
 }
 
 impl fmt::Display for Schema {

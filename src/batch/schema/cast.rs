@@ -1,16 +1,21 @@
-//! Converts the values of a key to their column's type.
-//!
-//! Arrow's casts round a number, and cut the time of day from a date. A lookup would then give the rows of another
-//! key. So a value and its result are also cast to a type that tells them apart, and must agree there.
+//! Casts that fail where Arrow's own would lose a value.
 
 use arrow_array::{Array, ArrayRef};
+use arrow_cast::{CastOptions, cast_with_options};
 use arrow_schema::{DataType, TimeUnit};
 
-use super::cast_exactly;
 use crate::error::{Result, err};
 
-/// `values` as the type `to`. Only a float stands for the nearest that there is.
-pub(super) fn convert(values: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
+/// A cast that fails where the default one would give null.
+pub(crate) fn cast_exactly(array: &dyn Array, to: &DataType) -> Result<ArrayRef> {
+    Ok(cast_with_options(array, to, &CastOptions { safe: false, ..CastOptions::default() })?)
+}
+
+/// A key's `values` as the type `to`. Only a float stands for the nearest that there is.
+///
+/// Arrow's casts round a number, and cut the time of day from a date. A lookup would then give the rows of another
+/// key. So a value and its result are also cast to a type that tells them apart, and must agree there.
+pub(super) fn cast_key(values: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
     let converted = cast_exactly(values, to)?;
     let is_text = values.data_type().is_string();
     let finer = match to {
