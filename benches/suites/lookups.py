@@ -14,6 +14,7 @@ def run(bench: Bench) -> None:
         folder.mkdir()
         table, store = folder / "orders.parquet", folder / "store"
         columns = "id, 'customer ' || hash(id) % 2000000 as name, (hash(-id) % 1000000)::bigint as amount"
+        duckdb.sql("set enable_progress_bar = false")
         duckdb.sql(f"select {columns} from range({ROWS}) as ids(id)").write_parquet(str(table))
         measure([bench.tpersist, "ingest", store, "s", table, "--key", "id"])
         rates = json.loads(measure(["taskset", "-c", "0", *bench.job("lookups", store, str(ROWS))]).output)

@@ -147,6 +147,9 @@ impl Scan {
                 }
                 continue;
             }
+            if self.wanted_parts(run).next().is_none() {
+                continue;
+            }
             let mut source = self.source(run, page_bytes);
             if rank < self.threads && run.bytes >= READ_AHEAD_BYTES {
                 source = source.read_ahead();
@@ -183,11 +186,7 @@ impl Scan {
             let pages = Box::new(std::iter::once_with(move || scan.inline_page(&run)));
             return RunReader { pages, memory: page_memory, consolidated };
         }
-        let current = run.schema == self.layout.schema.version();
-        let wanted = |part: &&Part| {
-            !current || self.range.as_ref().is_none_or(|range| range.may_be_in(part))
-        };
-        let parts: Vec<Part> = run.parts.iter().filter(wanted).cloned().collect();
+        let parts: Vec<Part> = self.wanted_parts(run).cloned().collect();
         let mut memory = parts.iter().map(|part| part.memory as usize).max().unwrap_or(0);
         let probes = self.range.as_ref().and_then(|range| range.probes.as_ref());
         let mut side_by_side = 1;
@@ -225,6 +224,12 @@ impl Scan {
                 .and_then(|page| if is_as_stored { Ok(page) } else { scan.apply(page) })
         });
         RunReader { pages: Box::new(pages), memory: memory + page_memory, consolidated }
+    }
+
+    /// The parts of a run that its bounds do not rule out.
+    fn wanted_parts<'a>(&'a self, run: &'a Run) -> impl Iterator<Item = &'a Part> {
+        let range = self.range.as_ref().filter(|_| run.schema == self.layout.schema.version());
+        run.parts.iter().filter(move |part| range.is_none_or(|range| range.may_be_in(part)))
     }
 
     /// The columns to read: a range needs its own, whether or not the result has them.

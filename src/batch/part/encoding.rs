@@ -19,7 +19,8 @@ use crate::error::{Error, Result};
 /// The size of a Parquet data page or dictionary. A reader holds one of each for every column.
 pub(super) const DATA_PAGE_BYTES: usize = 128 << 10;
 
-/// The rows of a data page, and of one whose values take only a few bits: times, diffs and dictionary entries.
+/// The rows of a data page of integers, and of one whose values take only a few bits: times, diffs and dictionary
+/// entries. Other pages have half as many as the first.
 const PAGE_ROWS: usize = 1024;
 const DENSE_PAGE_ROWS: usize = 4096;
 
@@ -52,12 +53,11 @@ pub(super) fn is_wide(layout: &Layout) -> bool {
 /// The properties of a part that starts with `sample`.
 pub(super) fn for_part(layout: &Layout, sample: &Page) -> Result<WriterProperties> {
     let (is_state, is_wide) = (layout.schema.is_hashed(), is_wide(layout));
-    let page_rows = if is_state { PAGE_ROWS / 2 } else { PAGE_ROWS };
     let mut properties = common().set_statistics_enabled(EnabledStatistics::Chunk);
     if !is_wide {
         properties = properties
             .set_offset_index_disabled(true)
-            .set_write_batch_size(page_rows / 2)
+            .set_write_batch_size(if is_state { PAGE_ROWS / 4 } else { PAGE_ROWS / 2 })
             .set_data_page_row_count_limit(DENSE_PAGE_ROWS);
     }
     for (index, (field, array)) in layout.arrow.fields().iter().zip(sample.columns()).enumerate() {
@@ -86,6 +86,8 @@ pub(super) fn for_part(layout: &Layout, sample: &Page) -> Result<WriterPropertie
                 .set_column_dictionary_enabled(path(), false)
                 .set_column_encoding(path(), encoding);
             if !is_wide && !ours {
+                let is_packed = encoding == Encoding::DELTA_BINARY_PACKED;
+                let page_rows = if is_packed && !is_state { PAGE_ROWS } else { PAGE_ROWS / 2 };
                 properties = properties.set_column_data_page_row_count_limit(path(), page_rows);
             }
             let is_short = is_state && page::array_bytes(array) <= SHORT_BYTES * array.len();
