@@ -13,10 +13,14 @@ use serde::{Deserialize, Serialize};
 /// ```
 /// use timely_persist::{Hint, Store};
 ///
-/// let error = Store::builder().open_location("s3://bucket/prefix", None).unwrap_err();
+/// let folder = tempfile::tempdir()?;
+/// Store::open(&folder)?;
+/// std::fs::remove_file(folder.path().join("log.sqlite"))?;
+/// let error = Store::open(&folder).unwrap_err();
 /// assert_eq!(error.hints(), [Hint::Consensus]);
 /// let message = error.message_with(|_| Some("LOG_URL".to_owned()));
 /// assert!(message.ends_with("give LOG_URL"));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]

@@ -71,6 +71,11 @@ impl Core {
         self.log.wait(self.last_seen().revision(), timeout);
     }
 
+    /// How long a follower should now leave between two reads: `usual`, or more where reads are costly.
+    pub fn poll_interval(&self, usual: std::time::Duration) -> std::time::Duration {
+        self.storage().consensus.poll_interval(&self.log.followed().name).max(usual)
+    }
+
     /// Puts the shard's name in front of an error. A part that is missing and that the shard does not
     /// have is no damage: clean-up took it from a writer that lost its lease, or a reader without one.
     pub fn blame(&self, mut error: Error) -> Error {

@@ -136,10 +136,15 @@ impl ShardLog {
         Err(restless())
     }
 
+    /// The log in which the shard's next change is expected.
+    pub fn followed(&self) -> Arc<Log> {
+        let group = self.own.cached().group.as_ref().and_then(|ticket| self.known_group(ticket));
+        group.unwrap_or_else(|| Arc::clone(&self.own))
+    }
+
     /// Waits a while for a change after this [revision](State::revision).
     pub fn wait(&self, revision: u64, timeout: Duration) {
-        let group = self.own.cached().group.as_ref().and_then(|ticket| self.known_group(ticket));
-        let log = group.unwrap_or_else(|| Arc::clone(&self.own));
+        let log = self.followed();
         // In this order, so that a change which another thread has just read is not waited for.
         let seqno = log.cached().seqno;
         if self.cached().revision() <= revision {

@@ -7,7 +7,7 @@
 use bytes::Bytes;
 use uuid::Uuid;
 
-use crate::error::{Result, err};
+use crate::error::{Hint, Result, err};
 use crate::storage::Storage;
 
 /// The name of both the blob and the log.
@@ -60,7 +60,12 @@ pub(super) fn establish(storage: &Storage, create: bool) -> Result<Uuid> {
         let head = storage.head(IDENTITY)?;
         let Some((step, record)) = head else {
             if before.is_some() {
-                return Err(mismatch("the consensus is empty, but the blobs are not"));
+                return Err(err!(
+                    WrongStore,
+                    [consensus = Hint::Consensus],
+                    "the blobs and the consensus are not of one store: the consensus is empty, but the blobs are not; \
+                     if the store's log is in PostgreSQL, name its database with {consensus}, and otherwise name none"
+                ));
             }
             if !create {
                 return Err(err!(NotFound, "there is no store here: check the location"));

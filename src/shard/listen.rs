@@ -117,6 +117,11 @@ impl Follower {
         reaches(&self.from, &self.until)
     }
 
+    /// See [`Core::poll_interval`].
+    pub fn poll_interval(&self, usual: Duration) -> Duration {
+        self.core.poll_interval(usual)
+    }
+
     /// The next window, which ends at `limit` or before. `None` if there is none within `timeout`.
     pub fn next(&mut self, limit: &Frontier, timeout: Duration) -> Result<Option<Window>> {
         let started = Instant::now();

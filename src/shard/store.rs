@@ -37,11 +37,15 @@ fn remote_consensus(url: &str) -> Result<Arc<dyn Consensus>> {
     return Err(err!(InvalidInput, "a consensus at {:.11}… needs the `postgres` feature", url));
 }
 
-fn remote_blob(url: &str) -> Result<Arc<dyn Blob>> {
+/// The blobs under `url`, and the log that is beside them unless the store has another consensus.
+fn bucket(url: &str) -> Result<(Arc<dyn Blob>, Arc<dyn Consensus>)> {
     #[cfg(feature = "s3")]
-    return Ok(Arc::new(crate::storage::S3Blob::from_environment(url)?));
+    {
+        let blob = crate::storage::S3Blob::from_environment(url)?;
+        Ok((Arc::new(blob.clone()), Arc::new(crate::storage::BucketConsensus::new(blob))))
+    }
     #[cfg(not(feature = "s3"))]
-    return Err(err!(InvalidInput, "{url} needs the `s3` feature"));
+    Err(err!(InvalidInput, "{url} needs the `s3` feature"))
 }
 
 /// A set of named shards, in a folder or on other back ends. Clones are cheap, and share it.
@@ -240,7 +244,8 @@ impl StoreBuilder {
             if known && !folder.join(LOG_FILE).exists() {
                 return Err(err!(
                     WrongStore,
-                    "its log, {LOG_FILE}, is missing: restore it, or name the consensus that it uses"
+                    [consensus = Hint::Consensus],
+                    "its log, {LOG_FILE}, is missing: restore it, or if the store has another consensus, give {consensus}"
                 ));
             }
             let root = crate::storage::create_folder(folder)
@@ -257,9 +262,9 @@ impl StoreBuilder {
     }
 
     /// Opens the store that a command line names. `location` is a folder or `s3://bucket/prefix`, and
-    /// `consensus` a `postgres://` URL, which S3 needs and a folder may have.
+    /// `consensus` a `postgres://` URL. Without one, the log is in the folder or the bucket.
     ///
-    /// Any other location, and S3 without a consensus, is
+    /// Any other location, and a bucket for a log whose server ignores conditions on puts, is
     /// [`InvalidInput`](crate::ErrorKind::InvalidInput). A server that cannot be reached is
     /// [`Io`](crate::ErrorKind::Io). Otherwise it fails as [`Store::open`] does.
     ///
@@ -268,7 +273,7 @@ impl StoreBuilder {
     ///
     /// let folder = tempfile::tempdir()?;
     /// Store::builder().open_location(&folder, None)?;
-    /// assert!(Store::builder().open_location("s3://bucket/prefix", None).unwrap_err().is_usage());
+    /// assert!(Store::builder().open_location("ftp://host/folder", None).unwrap_err().is_usage());
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn open_location(
@@ -285,21 +290,20 @@ impl StoreBuilder {
             return Err(err!(Usage, "a store is a folder, or s3://BUCKET/PREFIX"));
         }
         let blame = |error: Error| error.context(format_args!("store {}", location.display()));
-        let Some(consensus) = consensus.map(remote_consensus).transpose()? else {
-            let alone = err!(
-                Usage,
-                [consensus = Hint::Consensus],
-                "S3 cannot order commits, so all who use it need one consensus: give {consensus}"
-            );
-            return if url.is_some() { Err(blame(alone)) } else { self.open(location) };
-        };
+        let consensus = consensus.map(remote_consensus).transpose()?;
+        if url.is_none() && consensus.is_none() {
+            return self.open(location);
+        }
         // Long enough for a server to restart.
         self.patience = self.patience.or(Some(Duration::from_secs(60)));
-        let open = || match url {
-            Some(url) => self.assemble(remote_blob(url)?, consensus, None, None),
-            None => {
+        let open = || match (url, consensus) {
+            (None, Some(consensus)) => {
                 self.inspect_folder(location)?;
                 self.assemble(Arc::new(FolderBlob::open(location)?), consensus, None, None)
+            }
+            (url, consensus) => {
+                let (blob, own_log) = bucket(url.unwrap_or_default())?;
+                self.assemble(blob, consensus.unwrap_or(own_log), None, None)
             }
         };
         open().map_err(blame)

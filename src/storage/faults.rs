@@ -13,7 +13,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::{Blob, Consensus};
+use super::{Blob, Bucket, Consensus, Tagged};
 use crate::error::{Result, err};
 
 /// A kind of call to a back end. [`Faults`] has an example.
@@ -28,9 +28,9 @@ pub enum Operation {
     List,
     /// [`Blob::delete`].
     Delete,
-    /// [`Consensus::head`] and [`Consensus::scan`].
+    /// [`Consensus::head`], [`Consensus::scan`] and [`Bucket::get_tagged`].
     Scan,
-    /// [`Consensus::compare_and_set`].
+    /// [`Consensus::compare_and_set`] and [`Bucket::put_if`].
     CompareAndSet,
     /// [`Consensus::truncate`].
     Truncate,
@@ -241,6 +241,19 @@ impl<B: Blob> Blob for Faulty<B> {
     }
 }
 
+impl<B: Bucket> Bucket for Faulty<B> {
+    fn get_tagged(&self, key: &str, known: Option<&str>) -> Result<Tagged> {
+        let known = known.map(str::to_owned);
+        self.call(Operation::Scan, key, move |bucket, key| bucket.get_tagged(key, known.as_deref()))
+    }
+
+    fn put_if(&self, key: &str, value: Bytes, tag: Option<&str>) -> Result<Option<String>> {
+        let tag = tag.map(str::to_owned);
+        let put = move |bucket: &B, key: &str| bucket.put_if(key, value, tag.as_deref());
+        self.call(Operation::CompareAndSet, key, put)
+    }
+}
+
 impl<C: Consensus> Consensus for Faulty<C> {
     fn head(&self, log: &str) -> Result<Option<(u64, Bytes)>> {
         self.call(Operation::Scan, log, C::head)
@@ -264,5 +277,9 @@ impl<C: Consensus> Consensus for Faulty<C> {
 
     fn wait(&self, log: &str, seqno: u64, timeout: Duration) {
         self.inner.wait(log, seqno, timeout);
+    }
+
+    fn poll_interval(&self, log: &str) -> Duration {
+        self.inner.poll_interval(log)
     }
 }

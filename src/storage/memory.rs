@@ -13,10 +13,10 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::watch::Watch;
-use super::{Blob, Consensus};
+use super::{Blob, Bucket, Consensus, Tagged};
 use crate::error::Result;
 
-/// A [`Blob`] in memory, which never fails. Clones share their contents. The trait has an example.
+/// A [`Blob`] and [`Bucket`] in memory, which never fails. Clones share their contents. The trait has an example.
 #[derive(Clone, Default)]
 pub struct MemoryBlob(Arc<Mutex<BTreeMap<String, Bytes>>>);
 
@@ -46,6 +46,31 @@ impl Blob for MemoryBlob {
     fn delete(&self, key: &str) -> Result<()> {
         self.0.lock().remove(key);
         Ok(())
+    }
+}
+
+/// A hash of the value, as S3's tags are.
+fn tag_of(value: &Bytes) -> String {
+    format!("{:016x}", twox_hash::XxHash3_64::oneshot(value))
+}
+
+impl Bucket for MemoryBlob {
+    fn get_tagged(&self, key: &str, known: Option<&str>) -> Result<Tagged> {
+        Ok(match self.0.lock().get(key).map(|value| (value, tag_of(value))) {
+            None => Tagged::Missing,
+            Some((_, tag)) if Some(&*tag) == known => Tagged::Unchanged,
+            Some((value, tag)) => Tagged::Value(value.clone(), tag),
+        })
+    }
+
+    fn put_if(&self, key: &str, value: Bytes, tag: Option<&str>) -> Result<Option<String>> {
+        let mut blobs = self.0.lock();
+        if blobs.get(key).map(tag_of).as_deref() != tag {
+            return Ok(None);
+        }
+        let tag = tag_of(&value);
+        blobs.insert(key.to_owned(), value);
+        Ok(Some(tag))
     }
 }
 

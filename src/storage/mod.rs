@@ -9,6 +9,7 @@
 //! still have one. Errors of any other kind are not retried.
 
 mod backoff;
+mod bucket;
 mod clock;
 pub mod conformance;
 mod durable_paths;
@@ -33,6 +34,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 pub(crate) use backoff::Backoff;
+pub use bucket::{Bucket, BucketConsensus, Tagged};
 pub use bytes::Bytes;
 pub(crate) use clock::SystemClock;
 pub use clock::{Clock, ManualClock};
@@ -138,6 +140,12 @@ pub trait Consensus: Debug + Send + Sync + 'static {
     fn wait(&self, log: &str, seqno: u64, timeout: Duration) {
         let _ = (log, seqno);
         std::thread::sleep(timeout.min(watch::POLL));
+    }
+
+    /// How long those who follow a log should now leave between two reads, where reads are costly.
+    fn poll_interval(&self, log: &str) -> Duration {
+        let _ = log;
+        Duration::ZERO
     }
 }
 

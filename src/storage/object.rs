@@ -55,6 +55,12 @@ impl ObjectBlob {
             .context(format_args!("cannot {doing} `{key}` in {}", self.name)))
     }
 
+    #[cfg(feature = "s3")]
+    fn need_tag(&self, tag: Option<String>) -> Result<String> {
+        let name = &self.name;
+        tag.ok_or_else(|| err!(InvalidInput, "the server of {name} gives no ETags, which a log needs"))
+    }
+
     fn missing(&self) -> Error {
         Error::new(
             ErrorKind::NotFound,
@@ -80,6 +86,40 @@ fn refused_certificate(error: &(dyn std::error::Error + 'static)) -> Option<Stri
 #[cfg(not(feature = "s3"))]
 fn refused_certificate(_: &object_store::Error) -> Option<String> {
     None
+}
+
+#[cfg(feature = "s3")]
+impl super::Bucket for ObjectBlob {
+    fn get_tagged(&self, key: &str, known: Option<&str>) -> Result<super::Tagged> {
+        let options = object_store::GetOptions::new().with_if_none_match(known);
+        let found = self.call("read", key, ErrorKind::Io, |store, path| async move {
+            match store.get_opts(&path, options).await {
+                Ok(found) => Ok(Some((found.meta.e_tag.clone(), found.bytes().await?))),
+                Err(object_store::Error::NotModified { .. }) => Ok(None),
+                Err(cause) => Err(cause),
+            }
+        })?;
+        Ok(match found {
+            None => super::Tagged::Missing,
+            Some(None) => super::Tagged::Unchanged,
+            Some(Some((tag, value))) => super::Tagged::Value(value, self.need_tag(tag)?),
+        })
+    }
+
+    fn put_if(&self, key: &str, value: Bytes, tag: Option<&str>) -> Result<Option<String>> {
+        use object_store::Error::{AlreadyExists, Precondition};
+        use object_store::{PutMode, UpdateVersion};
+        let version = |tag: &str| UpdateVersion { e_tag: Some(tag.to_owned()), version: None };
+        let mode = tag.map(version).map_or(PutMode::Create, PutMode::Update);
+        let put = self.call("write", key, ErrorKind::Indeterminate, |store, path| async move {
+            match store.put_opts(&path, value.into(), mode.into()).await {
+                // `object_store` gives either of these for a 409 and for a 412.
+                Err(AlreadyExists { .. } | Precondition { .. }) => Ok(None),
+                other => other.map(Some),
+            }
+        })?;
+        put.ok_or_else(|| self.missing())?.map(|put| self.need_tag(put.e_tag)).transpose()
+    }
 }
 
 impl Blob for ObjectBlob {

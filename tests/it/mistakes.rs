@@ -89,7 +89,7 @@ fn wrong_paths_names_and_sizes_create_nothing() {
     }
     sandbox.says("ingest typo s missing.csv", 1, &["missing.csv"]);
     sandbox.says("ingest a.csv s a.csv", 1, &["not a folder"]);
-    sandbox.says("ingest s3://bucket/x s a.csv", 2, &["--consensus"]);
+    sandbox.says("ingest s3://bucket/x s a.csv", 1, &["no AWS credentials"]);
     assert!(!sandbox.path("typo").exists() && !sandbox.path("s3:").exists());
     sandbox.says("export data t", 1, &["no shard `t`", "has s"]);
     sandbox.says("ingest data t a.csv --key ID2", 1, &["`ID2`", "id, v"]);
@@ -113,7 +113,6 @@ fn arguments_that_are_wrong_by_themselves_exit_2() {
         ("ingest data t a.csv --mode upsert", "needs a key"),
         ("ingest data t a.csv --deleted-when id", "upsert"),
         ("inspect ftp://data", "a folder, or s3://"),
-        ("inspect s3://bucket/prefix", "--consensus postgres://"),
         ("inspect data --consensus mysql://nowhere", "PostgreSQL URL"),
         ("sql data t --from mysql://nowhere --table t", "URL"),
         ("load data s --to mysql://nowhere", "a destination is"),

@@ -41,7 +41,7 @@ pub struct StoreArgs {
     /// The store: a folder, or s3://bucket/prefix
     store: PathBuf,
 
-    /// Keep the store's log in PostgreSQL
+    /// Keep the store's log in PostgreSQL, and not in its folder or bucket
     #[arg(
         long,
         value_name = "URL",

@@ -209,11 +209,8 @@ fn follow<T: ShardTime>(
     while !last && !follower.is_done() {
         plan.check()?;
         last = closing.load(SeqCst);
-        let Some(window) =
-            follower.next(&Frontier::new(), if last { Duration::ZERO } else { POLL })?
-        else {
-            continue;
-        };
+        let timeout = if last { Duration::ZERO } else { follower.poll_interval(POLL) };
+        let Some(window) = follower.next(&Frontier::new(), timeout)? else { continue };
         let settle = |failure: Option<Error>| {
             failure.map_or(Ok(()), |error| Err(window.pin.lease.explain(error)))
         };

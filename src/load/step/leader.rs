@@ -113,7 +113,7 @@ impl<'a> Leader<'a> {
                     ));
                 };
                 if !std::mem::take(&mut self.busy) {
-                    open.shard.core.wait(POLL);
+                    open.shard.core.wait(open.shard.core.poll_interval(POLL));
                 }
                 self.waiting.extend(0..self.tables.len());
             }

@@ -1,7 +1,8 @@
 //! Blobs in an S3-compatible store.
 //!
-//! This file turns AWS's usual settings into a client of `object_store`. That client makes only four
-//! plain requests, which every such store has: put, get a range, list, and delete one object.
+//! This file turns AWS's usual settings into a client of `object_store`. For parts, that client makes
+//! only four plain requests, which every such store has: put, get a range, list, and delete one object. A log
+//! also needs conditions on puts.
 
 mod http;
 mod prefix;
@@ -9,6 +10,7 @@ mod prefix;
 use std::collections::HashMap;
 use std::ops::Range;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -16,7 +18,7 @@ use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
 use object_store::{ClientConfigKey, RetryConfig};
 
 use self::prefix::StorePrefix;
-use super::Blob;
+use super::{Blob, Bucket, Tagged};
 use crate::error::{Result, err};
 use crate::threads::in_parallel;
 
@@ -35,7 +37,7 @@ fn has_credentials(settings: &Settings) -> bool {
     CREDENTIALS.iter().any(|source| source.iter().all(|name| settings.contains_key(*name)))
 }
 
-/// A [`Blob`] in a bucket of S3, or of a store that speaks its protocol.
+/// A [`Blob`] and [`Bucket`] on S3, or on a store that speaks its protocol. Clones share their connections.
 ///
 /// Making one sends no request. A missing bucket shows in the first write as
 /// [`NotFound`](crate::ErrorKind::NotFound), and refused credentials or an untrusted certificate in
@@ -49,8 +51,8 @@ fn has_credentials(settings: &Settings) -> bool {
 /// let blob = S3Blob::with_settings("s3://lake/sales 2024", keys.into_iter().chain([endpoint]))?;
 /// # Ok::<(), timely_persist::Error>(())
 /// ```
-#[derive(Debug)]
-pub struct S3Blob(StorePrefix);
+#[derive(Clone, Debug)]
+pub struct S3Blob(Arc<StorePrefix>);
 
 impl S3Blob {
     /// Keeps blobs under `s3://bucket/prefix`, with the settings of the `AWS_…` environment variables,
@@ -138,7 +140,7 @@ impl S3Blob {
             .with_bucket_name(bucket)
             .build()
             .map_err(|cause| err!(InvalidInput, from cause, "cannot use {url}: {cause}"))?;
-        Ok(Self(StorePrefix::new(&store, prefix, url)))
+        Ok(Self(Arc::new(StorePrefix::new(&store, prefix, url))))
     }
 }
 
@@ -206,5 +208,15 @@ impl Blob for S3Blob {
 
     fn delete(&self, key: &str) -> Result<()> {
         self.0.objects()?.delete(key)
+    }
+}
+
+impl Bucket for S3Blob {
+    fn get_tagged(&self, key: &str, known: Option<&str>) -> Result<Tagged> {
+        self.0.objects()?.get_tagged(key, known)
+    }
+
+    fn put_if(&self, key: &str, value: Bytes, tag: Option<&str>) -> Result<Option<String>> {
+        self.0.objects()?.put_if(key, value, tag)
     }
 }
