@@ -5,6 +5,9 @@ answered, and those are played back to it at the start.
 
 It is as strict as the least forgiving of real servers: it has no bulk delete, and refuses a `+` in a
 query. It speaks TLS if FOLDER has a `server.crt` and a `server.key`.
+
+Files in FOLDER change it while it runs: `ignore` names a header that it overlooks in a put, and `page` has the
+most keys that it lists at once.
 """
 
 import logging
@@ -34,13 +37,22 @@ def saved(path):
     return folder / quote(path, safe="")
 
 
+def setting(name):
+    return (folder / name).read_text() if (folder / name).exists() else None
+
+
 @Request.application
 def serve(request):
     data = request.get_data()
     if request.method == "POST" or b"+" in request.query_string:
         return Response("<Error><Code>NotImplemented</Code></Error>", 501)
+    query, headers = request.query_string.decode(), list(request.headers)
+    if "list-type" in query and setting("page"):
+        query += f"&max-keys={setting('page')}"
+    if request.method == "PUT":
+        headers = [(name, value) for name, value in headers if name != setting("ignore")]
     with lock:
-        response = call(request.method, request.path, request.query_string.decode(), data, request.headers)
+        response = call(request.method, request.path, query, data, headers)
         if response.status_code < 300 and request.method == "PUT":
             (folder / "draft").write_bytes(data)
             (folder / "draft").rename(saved(request.path))

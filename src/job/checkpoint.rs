@@ -30,7 +30,7 @@ pub(super) const STRAY_HOLDS: &str = "stray holds";
 
 /// The name of the hold that keeps an input's history for a job.
 pub(super) fn hold_name(job: &str) -> String {
-    format!("job {job}")
+    crate::shard::LogKind::Job.hold_name(job)
 }
 
 /// How far a job has read an input.

@@ -46,12 +46,12 @@ impl GroupTicket {
 }
 
 /// The group's copy of `joined`, which is a state with a ticket, or a copy of one.
-fn copy_of<'a>(joined: &State, group: &'a State) -> Option<&'a HostedShard> {
+pub(super) fn copy_of<'a>(joined: &State, group: &'a State) -> Option<&'a HostedShard> {
     group.members.get(&joined.id).filter(|own| own.state.seqno == joined.seqno)
 }
 
 /// The group's copy of `joined`, if it takes changes.
-fn live_copy_of<'a>(joined: &State, group: &'a State) -> Option<&'a Arc<State>> {
+pub(super) fn live_copy_of<'a>(joined: &State, group: &'a State) -> Option<&'a Arc<State>> {
     copy_of(joined, group).filter(|own| !own.leaving).map(|own| &own.state)
 }
 

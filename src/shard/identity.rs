@@ -3,6 +3,9 @@
 //! Clean-up against another store's log would delete every part, so a mismatched pair is refused.
 //! Creation takes three steps, and whoever comes after a crash completes them: record 0 proposes an
 //! identity, the blob repeats it, and record 1 says that the blob has been written.
+//!
+//! A copy makes the same steps, and fills the store before the last. Its first record says so, and then nobody
+//! but another copy completes it.
 
 use bytes::Bytes;
 use uuid::Uuid;
@@ -14,6 +17,9 @@ use crate::storage::Storage;
 pub(crate) const IDENTITY: &str = "timely-persist-store";
 
 const FORMAT: u32 = 1;
+
+/// What the record of an unfinished copy starts with. The identity follows, and then a random token.
+const COPYING: &str = "copying ";
 
 /// One line: the format, the identity, and the checksum of those two.
 fn encode(id: Uuid) -> Bytes {
@@ -73,6 +79,9 @@ pub(super) fn establish(storage: &Storage, create: bool) -> Result<Uuid> {
             storage.compare_and_set(IDENTITY, 0, &encode(Uuid::new_v4()), &mut false)?;
             continue;
         };
+        if record.starts_with(COPYING.as_bytes()) {
+            return Err(err!(Conflict, "it is a copy that is unfinished: wait for it, or make it again"));
+        }
         let id = decode(&record)?;
         match (before.map_or_else(read_blob, |id| Ok(Some(id)))?, step) {
             (Some(other), _) if other != id => {
@@ -91,4 +100,57 @@ pub(super) fn establish(storage: &Storage, create: bool) -> Result<Uuid> {
         }
     }
     Err(err!(Io, "the consensus did not keep the store's identity: check that it is durable"))
+}
+
+/// One try at filling a new store with a copy. A later try in the same place fences it off.
+pub(super) struct UnfinishedCopy {
+    id: Uuid,
+    /// The record of the identity's log by which it began.
+    seqno: u64,
+}
+
+fn overtaken() -> crate::Error {
+    err!(Conflict, "another process is making a store here: copy to another place")
+}
+
+impl UnfinishedCopy {
+    /// Fails unless `storage` is empty, or has an unfinished copy.
+    pub fn begin(storage: &Storage) -> Result<Self> {
+        let occupied = || err!(Conflict, "there is a store here already: copy to another place");
+        let named = storage.get(IDENTITY, 0..4096)?;
+        let (seqno, id) = match storage.head(IDENTITY)? {
+            None => (0, Uuid::new_v4()),
+            Some((last, record)) => {
+                let text = str::from_utf8(&record).ok().and_then(|text| text.strip_prefix(COPYING));
+                let id = text.and_then(|text| text.split(' ').next()?.parse().ok());
+                (last + 1, id.ok_or_else(occupied)?)
+            }
+        };
+        if named.is_some_and(|named| named != encode(id)) {
+            return Err(occupied());
+        }
+        Self::write(storage, IDENTITY, seqno, &format!("{COPYING}{id} {}", Uuid::new_v4()).into())?;
+        storage.put(IDENTITY, &encode(id)).map(|()| Self { id, seqno })
+    }
+
+    pub fn is_retry(&self) -> bool {
+        self.seqno > 0
+    }
+
+    /// Checks that no later try has begun.
+    pub fn check(&self, storage: &Storage) -> Result<()> {
+        storage.head(IDENTITY)?.filter(|(last, _)| *last == self.seqno).map(drop).ok_or_else(overtaken)
+    }
+
+    /// Stores a record of a copy, and fails if another has its number.
+    pub fn write(storage: &Storage, log: &str, seqno: u64, record: &Bytes) -> Result<()> {
+        let is_stored = storage.compare_and_set(log, seqno, record, &mut false)?
+            || storage.scan(log, seqno, 1)? == [(seqno, record.clone())];
+        if is_stored { Ok(()) } else { Err(overtaken()) }
+    }
+
+    /// Makes the copy a store like any other.
+    pub fn finish(self, storage: &Storage) -> Result<()> {
+        Self::write(storage, IDENTITY, self.seqno + 1, &encode(self.id))
+    }
 }

@@ -147,10 +147,20 @@ impl Log {
     /// Offers `state` as a log's first record, or as the one after a deleted shard's last. The
     /// caller opens the log to learn who won, so a lost reply needs no care.
     pub fn create(storage: &Storage, name: &str, state: State) -> Result<()> {
-        let seqno = state.seqno;
-        let bytes = LogRecord { base: seqno, token: 0, body: Body::Snapshot(Box::new(state)) }
-            .encode(name, seqno, false)?;
+        let (seqno, bytes) = (state.seqno, Self::first_record(name, state)?);
         storage.compare_and_set(name, seqno, &bytes, &mut false).map(drop)
+    }
+
+    /// The record with which `state` starts its log, or starts it anew.
+    pub fn first_record(name: &str, state: State) -> Result<bytes::Bytes> {
+        let (seqno, needs_format_2) = (state.seqno, state.needs_format_2());
+        let body = Body::Snapshot(Box::new(state));
+        LogRecord { base: seqno, token: 0, body }.encode(name, seqno, needs_format_2)
+    }
+
+    /// The latest state of the log with this name, for one who will not follow it.
+    pub fn read_once(storage: &Storage, name: &str) -> Result<Option<Arc<State>>> {
+        Ok(load(storage, name)?.map(|head| head.state))
     }
 
     /// The newest state that this process has seen.

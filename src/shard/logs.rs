@@ -40,6 +40,11 @@ impl LogKind {
         Some((kinds.into_iter().find(|kind| kind.to_string() == prefix)?, name))
     }
 
+    /// The name of the holds by which the job called `name` keeps the history of its inputs.
+    pub(crate) fn hold_name(self, name: &str) -> String {
+        format!("{self} {name}")
+    }
+
     /// How messages name the shard, group or job called `name`.
     pub(crate) fn title(self, name: &str) -> String {
         format!("{self} `{name}`")

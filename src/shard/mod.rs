@@ -13,6 +13,7 @@
 //! | Writing | [`builder`], [`append`], [`repeat`], [`evolve`] |
 //! | Reading | [`read`], [`lookup`], [`listen`], [`format`](mod@format), [`by_name`] |
 //! | What keeps parts and times for those who use them | [`lease`], [`renewal`], [`retention`] |
+//! | Backups | [`copy`] |
 //! | What keeps a shard small | [`policy`], [`compact`], [`gc`], [`maintenance`] |
 
 mod append;
@@ -20,6 +21,7 @@ mod builder;
 mod by_name;
 mod compact;
 mod context;
+mod copy;
 mod core;
 mod evolve;
 mod format;

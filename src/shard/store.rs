@@ -155,6 +155,7 @@ pub struct StoreBuilder {
     patience: Option<Duration>,
     background: bool,
     clock: Arc<dyn Clock>,
+    original: Option<Store>,
 }
 
 impl Default for StoreBuilder {
@@ -168,6 +169,7 @@ impl Default for StoreBuilder {
             patience: None,
             background: true,
             clock: Arc::new(SystemClock),
+            original: None,
         }
     }
 }
@@ -232,6 +234,29 @@ impl StoreBuilder {
     /// The clock for leases and retries.
     pub fn clock(self, clock: impl Clock) -> Self {
         Self { clock: Arc::new(clock), ..self }
+    }
+
+    /// Makes the store that is opened a new one, and a copy of `original` as of one moment. That may be in use
+    /// meanwhile, and on any other back ends.
+    ///
+    /// The copy has every shard, group and job, with history, checkpoints and holds, so ingests, jobs and loads go
+    /// on from it. Each part is checked on the way. If several logs never stand still together, it warns, and
+    /// takes each shard or group at a moment of its own, with no job ahead of its inputs.
+    ///
+    /// Opening fails with [`Conflict`](crate::ErrorKind::Conflict) where there is a store already. A copy that has
+    /// failed does not open as a store, and can be made again in the same place.
+    ///
+    /// ```
+    /// use timely_persist::{Description, Store};
+    ///
+    /// let (store, folder) = (Store::in_memory()?, tempfile::tempdir()?);
+    /// store.shard::<char, u64>("letters")?.append(Description::between(0, 1), [('a', 0, 1)])?;
+    /// let backup = Store::builder().copy_of(&store).open(&folder)?;
+    /// assert_eq!(backup.shard::<char, u64>("letters")?.snapshot(&0)?.count(), 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn copy_of(self, original: &Store) -> Self {
+        Self { original: Some(original.clone()), ..self }
     }
 
     /// Opens the store in a folder. It fails as [`Store::open`] does.
@@ -364,8 +389,11 @@ impl StoreBuilder {
             patience: patience.min(FIRST_PATIENCE),
             read_only: self.read_only,
         };
+        let storage = Arc::new(Storage { patience, ..first.clone() });
+        if let Some(original) = &self.original {
+            super::copy::copy(original, identity::UnfinishedCopy::begin(&first)?, &storage)?;
+        }
         let id = identity::establish(&first, self.creates())?;
-        let storage = Arc::new(Storage { patience, ..first });
         let context = Arc::new(StoreContext {
             id,
             logs: Arc::new(OpenLogs::new(&storage)),

@@ -17,7 +17,7 @@ use crate::error::{Error, ErrorKind, Result};
 const QUIET_RETRIES: Duration = Duration::from_secs(2);
 
 /// The pair of back ends through which a store makes all its calls.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Storage {
     pub blob: Arc<dyn Blob>,
     pub consensus: Arc<dyn Consensus>,

@@ -1,13 +1,16 @@
 //! What the tests share.
 
 use std::collections::BTreeMap;
-use std::sync::mpsc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use proptest::test_runner::{Config, RngSeed};
 use timely_persist::differential_dataflow::input::{Input, InputSession};
 use timely_persist::load::LoadSink;
-use timely_persist::storage::{Blob, Faults, ManualClock, MemoryBlob, MemoryConsensus};
+use timely_persist::storage::{
+    Blob, BucketConsensus, Faults, ManualClock, MemoryBlob, MemoryConsensus,
+};
 use timely_persist::timely::dataflow::InputHandleVec;
 use timely_persist::timely::progress::Antichain;
 use timely_persist::timely::worker::Worker;
@@ -25,6 +28,8 @@ pub struct World {
     pub consensus: MemoryConsensus,
     pub faults: Faults,
     pub clock: ManualClock,
+    /// Whether the log is in `blob`, and not in `consensus`.
+    pub in_bucket: Arc<AtomicBool>,
 }
 
 impl World {
@@ -44,9 +49,15 @@ impl World {
     }
 
     pub fn open(&self, builder: StoreBuilder, faults: &Faults) -> Store {
-        builder
-            .open_with(faults.wrap(self.blob.clone()), faults.wrap(self.consensus.clone()))
-            .unwrap()
+        self.try_open(builder, faults).unwrap()
+    }
+
+    pub fn try_open(&self, builder: StoreBuilder, faults: &Faults) -> timely_persist::Result<Store> {
+        let blob = || faults.wrap(self.blob.clone());
+        match self.in_bucket.load(SeqCst) {
+            true => builder.open_with(blob(), BucketConsensus::new(blob()).head_records(3)),
+            false => builder.open_with(blob(), faults.wrap(self.consensus.clone())),
+        }
     }
 
     pub fn parts(&self) -> Vec<String> {

@@ -1,5 +1,6 @@
 //! Writers, replicas, upserts, changes of columns, groups, jobs, readers, compaction and clean-up together,
-//! under faults, crashes, pauses, full disks and stale views of the log.
+//! under faults, crashes, pauses, full disks and stale views of the log. In every fifth world the
+//! log is in a bucket, where each request is a call of its own, and gets the answers of [`s3_model`].
 //!
 //! Each actor is a process of its own, with its own `Store`. Only one runs at a time, and a seeded
 //! scheduler picks the next at every call to storage, so a seed replays exactly. One with [`jobs`] does not.
@@ -12,6 +13,7 @@ mod checker;
 mod columns;
 mod groups;
 mod jobs;
+mod s3_model;
 mod upserts;
 mod world;
 
@@ -82,6 +84,10 @@ fn every_history_is_linearizable_complete_and_leaks_nothing() {
         "job finished",
         "job fenced off",
         "outputs compared",
+        "409",
+        "retried put",
+        "throttled",
+        "paged listing",
     ];
     assert!(seeds.count() < 100 || wanted.iter().all(|what| totals.get(what) > Some(&0)));
 }

@@ -5,12 +5,15 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use timely_persist::storage::{Fault, Faults, ManualClock, MemoryConsensus, Operation};
+use timely_persist::storage::{
+    BucketConsensus, Fault, Faults, ManualClock, MemoryBlob, MemoryConsensus, Operation,
+};
 use timely_persist::{Result, Store, StoreBuilder};
 
 use crate::actors::Workload;
 use crate::back_ends::{OldLogs, OrderedBlob, Stale, View};
 use crate::checker::History;
+use crate::s3_model::S3Model;
 
 pub type Actor = fn(&Process, &Store, &mut Rng) -> Result<()>;
 
@@ -28,7 +31,12 @@ pub struct Process {
 impl Process {
     pub fn open(&self) -> Result<Store> {
         let blob = self.faults.wrap(self.world.blob.clone());
-        self.world.builder().open_with(blob, self.faults.wrap(self.view.clone()))
+        let Some(bucket) = &self.world.bucket else {
+            return self.world.builder().open_with(blob, self.faults.wrap(self.view.clone()));
+        };
+        let (world, seed) = (Arc::clone(&self.world), self.world.seed + self.world.now() as u64);
+        let model = S3Model::new(bucket, &self.faults, seed, 0.04, move |what| world.count(what, 1));
+        self.world.builder().open_with(blob, BucketConsensus::new(model).head_records(8))
     }
 
     /// Makes its next calls fail so that it cannot know what became of them.
@@ -83,6 +91,8 @@ pub struct World {
     pub workload: Workload,
     pub blob: OrderedBlob,
     consensus: MemoryConsensus,
+    /// Where the log is, in place of `consensus`.
+    bucket: Option<MemoryBlob>,
     pub clock: ManualClock,
     schedule: Mutex<Schedule>,
     turns: [Condvar; 16],
@@ -92,7 +102,8 @@ pub struct World {
 impl World {
     pub fn new(seed: u64) -> Arc<Self> {
         let mut random = Rng::with_seed(seed);
-        let schedule = Schedule {
+        let bucket = (seed % 5 == 4).then(MemoryBlob::default);
+        let mut schedule = Schedule {
             fault_rate: [0.0, 0.02, 0.1][random.usize(..3)],
             stale_rate: [0.0, 0.005, 0.03][random.usize(..3)],
             switch_rate: [0.1, 0.4, 1.0][random.usize(..3)],
@@ -104,12 +115,17 @@ impl World {
             ended: Vec::new(),
             trace: Vec::new(),
         };
+        if bucket.is_some() {
+            // S3 has no standby.
+            schedule.stale_rate = 0.0;
+        }
         let (blob, consensus, clock, turns, history) = Default::default();
         Arc::new(Self {
             seed,
             workload: Workload::of(seed),
             blob,
             consensus,
+            bucket,
             clock,
             schedule: Mutex::new(schedule),
             turns,
@@ -124,7 +140,11 @@ impl World {
 
     /// A process without faults, whose calls all come within its caller's turn.
     pub fn open(&self) -> Store {
-        self.builder().open_with(self.blob.clone(), self.consensus.clone()).unwrap()
+        let (builder, blob) = (self.builder(), self.blob.clone());
+        match self.bucket.clone() {
+            Some(bucket) => builder.open_with(blob, BucketConsensus::new(bucket)).unwrap(),
+            None => builder.open_with(blob, self.consensus.clone()).unwrap(),
+        }
     }
 
     /// A number that grows with every call to storage, by which operations are ordered in real time.

@@ -81,9 +81,9 @@ impl World {
                 Way::Late => Fault::ArriveLate(2),
             })
         });
-        let support::World { blob, consensus, clock, .. } = self.back_ends.clone();
+        let clock = self.back_ends.clock.clone();
         let builder = Store::builder().clock(clock).background(background).retry_for(patience);
-        let store = builder.open_with(faults.wrap(blob), faults.wrap(consensus));
+        let store = self.back_ends.try_open(builder, &faults);
         let outcome = store.and_then(|store| work(&store));
         // Late calls arrive. Threads that are still at work end with their process.
         faults.heal();

@@ -4,6 +4,7 @@ mod airbyte;
 mod args;
 mod as_of;
 mod compact;
+mod copy;
 mod describe;
 mod export;
 mod flags;
@@ -54,6 +55,7 @@ enum Command {
     Compact(compact::Compact),
     Gc(gc::Gc),
     Verify(verify::Verify),
+    Copy(copy::CopyArgs),
     Hold(manage::Hold),
     Reset(manage::Reset),
     Delete(manage::Delete),
@@ -80,6 +82,7 @@ fn run(command: Command) -> Result<()> {
         Command::Compact(command) => command.run(),
         Command::Gc(command) => command.run(),
         Command::Verify(command) => command.run(),
+        Command::Copy(command) => command.run(),
         Command::Hold(command) => command.run(),
         Command::Reset(command) => command.run(),
         Command::Delete(command) => command.run(),

@@ -123,7 +123,11 @@ impl TableTurn<'_> {
             (_, TablePresence::Missing) => {
                 "was loaded before, and has been removed since".to_owned()
             }
-            (Some(progress), _) if progress.store_id != self.shard.core.store_id() => {
+            // A copy of a store has the same shards.
+            (Some(progress), _)
+                if progress.shard_id != state.id
+                    && progress.store_id != self.shard.core.store_id() =>
+            {
                 "was loaded from another store".to_owned()
             }
             (Some(progress), _) if progress.shard_id != state.id => {

@@ -117,3 +117,11 @@ fn appends() {
 fn sink() {
     sweep(|world| group(world, persist).reaches(&["spills", "retractions"]));
 }
+
+#[test]
+fn appends_with_the_log_in_a_bucket() {
+    sweep(|world| {
+        world.back_ends.in_bucket.store(true, std::sync::atomic::Ordering::SeqCst);
+        group(world, append)
+    });
+}

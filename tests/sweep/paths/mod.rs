@@ -1,6 +1,7 @@
 //! The paths that are swept. Each test is one.
 
 mod airbyte;
+mod copy;
 mod files;
 mod group;
 mod job;
