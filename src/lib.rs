@@ -21,6 +21,8 @@ mod batch;
 mod codec;
 mod commit;
 mod dataflow;
+#[cfg(feature = "delta")]
+mod delta;
 mod error;
 pub mod ingest;
 pub mod job;

@@ -17,7 +17,7 @@ const LAYERS: &[&[&str]] = &[
     &["commit"],
     &["shard"],
     &["codec"],
-    &["batch"],
+    &["batch", "delta"],
     &["storage"],
     &["time"],
     &["threads"],
@@ -31,6 +31,7 @@ const PLUGINS: &[&str] = &["ingest::connectors", "load::destinations"];
 const HELPERS: &[&str] = &[
     "error",
     "threads",
+    "delta",
     "batch::instant",
     "batch::schema::json",
     "ingest::values",

@@ -41,6 +41,7 @@ pub struct Load {
     open: Arc<OpenDestination>,
     loader: LoaderKind,
     format: Option<ExportFormat>,
+    delta: bool,
     options: StepOptions,
 }
 
@@ -70,7 +71,7 @@ impl Load {
             follow: Arc::new(|| false),
             progress: Arc::new(drop),
         };
-        Self { open, loader: LoaderKind::default(), format: None, options }
+        Self { open, loader: LoaderKind::default(), format: None, delta: false, options }
     }
 
     /// The same load, but one that neither follows nor replaces.
@@ -82,8 +83,8 @@ impl Load {
 
     /// Opens the destination, for a run in one process or in a cluster.
     pub(super) fn destination(&self, clustered: bool) -> Result<Arc<dyn Destination>> {
-        let Self { loader, format, options: StepOptions { replace, memory, .. }, .. } = *self;
-        (self.open)(&BuiltInOptions { loader, format, replace, memory, clustered })
+        let Self { loader, format, delta, options: StepOptions { replace, memory, .. }, .. } = *self;
+        (self.open)(&BuiltInOptions { loader, format, delta, replace, memory, clustered })
     }
 
     /// The same load, with `wrap` around its destination.
@@ -107,7 +108,24 @@ impl Load {
 
     /// The format of a folder's files: Parquet, the default, or JSON Lines.
     pub fn format(self, format: ExportFormat) -> Self {
-        Self { format: Some(format), ..self }
+        Self { format: Some(format), delta: false, ..self }
+    }
+
+    /// Gives a folder a Delta table for each shard, in place of plain files.
+    ///
+    /// ```
+    /// use timely_persist::load::Load;
+    /// use timely_persist::{Description, Store, timely};
+    ///
+    /// let (store, lake) = (Store::in_memory()?, tempfile::tempdir()?);
+    /// store.shard::<u32, u64>("ids")?.append(Description::between(0, 1), [(7, 0, 1)])?;
+    /// Load::to(lake.path().to_string_lossy()).delta().run(timely::Config::thread(), &store, ["ids"])?;
+    /// assert!(lake.path().join("ids/_delta_log").is_dir());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[cfg(feature = "delta")]
+    pub fn delta(self) -> Self {
+        Self { format: None, delta: true, ..self }
     }
 
     /// Makes each table anew, whoever made it and whatever it holds.

@@ -151,6 +151,7 @@ impl Core {
         for run in state.all_runs() {
             // A part may have been written after the listing, and replaced after the state.
             for part in run.parts.iter().filter(|part| !listed.contains(&part.key)) {
+                self.storage().blob.forget(&part.key);
                 if self.storage().get(&part.key, 0..1)?.is_none()
                     && self.state()?.all_runs().any(|current| current.id == run.id)
                 {

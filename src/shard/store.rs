@@ -38,11 +38,13 @@ fn remote_consensus(url: &str) -> Result<Arc<dyn Consensus>> {
 }
 
 /// The blobs under `url`, and the log that is beside them unless the store has another consensus.
-fn bucket(url: &str) -> Result<(Arc<dyn Blob>, Arc<dyn Consensus>)> {
+#[cfg_attr(not(feature = "s3"), allow(unused_variables))]
+fn bucket(url: &str, cache: u64) -> Result<(Arc<dyn Blob>, Arc<dyn Consensus>)> {
     #[cfg(feature = "s3")]
     {
         let blob = crate::storage::S3Blob::from_environment(url)?;
-        Ok((Arc::new(blob.clone()), Arc::new(crate::storage::BucketConsensus::new(blob))))
+        let cached = crate::storage::CachedBlob::new(blob.clone(), std::env::temp_dir(), cache);
+        Ok((Arc::new(cached), Arc::new(crate::storage::BucketConsensus::new(blob))))
     }
     #[cfg(not(feature = "s3"))]
     Err(err!(InvalidInput, "{url} needs the `s3` feature"))
@@ -150,6 +152,7 @@ pub struct StoreBuilder {
     create: bool,
     read_only: bool,
     memory: Option<usize>,
+    cache: u64,
     lease: Duration,
     grace: Duration,
     patience: Option<Duration>,
@@ -164,6 +167,7 @@ impl Default for StoreBuilder {
             create: true,
             read_only: false,
             memory: None,
+            cache: 1 << 30,
             lease: Duration::from_secs(5 * 60),
             grace: Duration::from_secs(60 * 60),
             patience: None,
@@ -206,6 +210,12 @@ impl StoreBuilder {
     /// The memory budget of the sinks, readers and compactions that name none: 256 MiB by default.
     pub fn memory(self, bytes: usize) -> Self {
         Self { memory: Some(bytes), ..self }
+    }
+
+    /// How many bytes of its parts a store on S3 keeps in the temporary folder, once it has read or written them:
+    /// 1 GiB by default, and none with 0. For other back ends, see [`CachedBlob`](crate::storage::CachedBlob).
+    pub fn cache(self, bytes: u64) -> Self {
+        Self { cache: bytes, ..self }
     }
 
     /// How long this process's readers and writers may be silent, say while it is paused, before
@@ -327,7 +337,7 @@ impl StoreBuilder {
                 self.assemble(Arc::new(FolderBlob::open(location)?), consensus, None, None)
             }
             (url, consensus) => {
-                let (blob, own_log) = bucket(url.unwrap_or_default())?;
+                let (blob, own_log) = bucket(url.unwrap_or_default(), self.cache)?;
                 self.assemble(blob, consensus.unwrap_or(own_log), None, None)
             }
         };

@@ -122,6 +122,7 @@ impl<D, T: ShardTime> Shard<D, T> {
         for run in state.all_runs() {
             let before = report.damage.len();
             for part in &run.parts {
+                core.storage().blob.forget(&part.key);
                 report.note(part.verify(core.storage()).map_err(explain))?;
             }
             if report.damage.len() == before {

@@ -239,6 +239,10 @@ impl<B: Blob> Blob for Faulty<B> {
     fn delete(&self, key: &str) -> Result<()> {
         self.call(Operation::Delete, key, B::delete)
     }
+
+    fn forget(&self, key: &str) {
+        self.inner.forget(key);
+    }
 }
 
 impl<B: Bucket> Bucket for Faulty<B> {

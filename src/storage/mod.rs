@@ -10,6 +10,7 @@
 
 mod backoff;
 mod bucket;
+mod cache;
 mod clock;
 pub mod conformance;
 mod durable_paths;
@@ -36,6 +37,7 @@ use std::time::Duration;
 pub(crate) use backoff::Backoff;
 pub use bucket::{Bucket, BucketConsensus, Tagged};
 pub use bytes::Bytes;
+pub use cache::CachedBlob;
 pub(crate) use clock::SystemClock;
 pub use clock::{Clock, ManualClock};
 pub(crate) use durable_paths::DurablePaths;
@@ -98,6 +100,11 @@ pub trait Blob: Debug + Send + Sync + 'static {
 
     /// Removes a value that `list` or `put` named. It is no error if it is already gone.
     fn delete(&self, key: &str) -> Result<()>;
+
+    /// Drops any cached copy of a value, so that the next `get` shows what is really stored.
+    fn forget(&self, key: &str) {
+        let _ = key;
+    }
 }
 
 /// A set of durable logs, each of records numbered from 0, with linearizable operations.

@@ -35,7 +35,9 @@ impl ObjectBlob {
         F: Future<Output = object_store::Result<R>> + Send + 'static,
     {
         use object_store::Error::{NotFound, PermissionDenied, Unauthenticated};
-        let (kind, cause) = match runtime::wait(call(Arc::clone(&self.store), Path::from(key)))? {
+        // A key means its own characters, which matters for the files of a Delta table.
+        let path = Path::parse(key).unwrap_or_else(|_| Path::from(key));
+        let (kind, cause) = match runtime::wait(call(Arc::clone(&self.store), path))? {
             Ok(result) => return Ok(Some(result)),
             Err(NotFound { .. }) => return Ok(None),
             Err(cause @ (PermissionDenied { .. } | Unauthenticated { .. })) => {

@@ -57,7 +57,8 @@ impl StoreArgs {
         let consensus = self.consensus.as_deref().filter(|url| !url.is_empty());
         let inherited =
             consensus.is_some() && std::env::var(CONSENSUS).ok().as_deref() == consensus;
-        builder.open_location(&self.store, consensus).map_err(|error| match error.kind() {
+        // No command reads a part often enough to gain by a cache.
+        builder.cache(0).open_location(&self.store, consensus).map_err(|error| match error.kind() {
             ErrorKind::WrongStore if inherited => {
                 Error::new(error.kind(), format_args!("{error} ({CONSENSUS} is set)"))
             }

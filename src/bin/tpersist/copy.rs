@@ -36,7 +36,7 @@ impl CopyArgs {
         let consensus = self.to_consensus.as_deref().filter(|url| !url.is_empty());
         let copy = with_bar(
             |bar| bar.set_message("copying"),
-            || Store::builder().copy_of(&original).open_location(&self.to, consensus),
+            || Store::builder().cache(0).copy_of(&original).open_location(&self.to, consensus),
         )?;
         let (names, mut parts, mut bytes) = (copy.shard_names()?, 0, 0);
         for name in &names {

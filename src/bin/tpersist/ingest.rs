@@ -15,7 +15,8 @@ use crate::output::report_ingest;
 /// Read files into a shard, exactly once
 ///
 /// CSV, TSV, JSON and Parquet, plain or with gzip or zstd. The place in each file commits with
-/// its rows: a run that was stopped resumes, and a file that has grown continues.
+/// its rows: a run that was stopped resumes, and a file that has grown continues. A folder or S3
+/// prefix with `_delta_log` is a Delta table, and the shard is kept equal to it.
 #[derive(Args)]
 #[command(
     after_help = "Example:\n  tpersist ingest data orders orders.csv --key id --mode upsert --cursor updated_at"
@@ -24,7 +25,7 @@ pub struct Ingest {
     #[command(flatten)]
     target: ShardArgs,
 
-    /// Files, folders, or - for standard input
+    /// Files, folders, - for standard input, or one Delta table
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
 

@@ -19,6 +19,7 @@ use crate::output::{count, note, printable, with_bar};
 #[derive(Args)]
 #[command(after_help = "Example:
   tpersist load data orders customers --to sqlite://shop.db
+  tpersist load data orders --to lake --format delta
   tpersist load data orders --to postgres://loader@localhost/shop --follow")]
 pub struct LoadArgs {
     #[command(flatten)]
@@ -40,9 +41,9 @@ pub struct LoadArgs {
     #[arg(long, value_name = "fail|null", default_value = "fail")]
     bad_values: BadValues,
 
-    /// The format of a folder's files [default: parquet]
-    #[arg(long, value_name = "parquet|jsonl")]
-    format: Option<ExportFormat>,
+    /// The format of a folder's files, or Delta tables [default: parquet]
+    #[arg(long, value_name = "parquet|jsonl|delta", value_parser = parse_format)]
+    format: Option<FolderFormat>,
 
     /// Make each table anew, even one that no load made
     #[arg(long)]
@@ -61,6 +62,20 @@ pub struct LoadArgs {
 
     #[command(flatten)]
     workers: WorkerArgs,
+}
+
+#[derive(Clone, Copy)]
+enum FolderFormat {
+    Files(ExportFormat),
+    Delta,
+}
+
+fn parse_format(name: &str) -> Result<FolderFormat, &'static str> {
+    match name.parse() {
+        Ok(format) => Ok(FolderFormat::Files(format)),
+        Err(_) if name.eq_ignore_ascii_case("delta") => Ok(FolderFormat::Delta),
+        Err(_) => Err("the formats are parquet, jsonl and delta"),
+    }
 }
 
 fn summary(loaded: &Loaded) -> String {
@@ -92,7 +107,11 @@ impl LoadArgs {
             .retry_for(self.retry_for)
             .follow_while(move || follow)
             .progress(move |updates| _ = counter.fetch_add(updates, Relaxed));
-        load = self.format.into_iter().fold(load, load::Load::format);
+        load = match self.format {
+            Some(FolderFormat::Files(format)) => load.format(format),
+            Some(FolderFormat::Delta) => load.delta(),
+            None => load,
+        };
         if self.replace {
             load = load.replace();
         }

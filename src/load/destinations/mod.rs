@@ -2,7 +2,10 @@
 //!
 //! Each implements [`Destination`] as a user's own would, and passes the same conformance suite.
 
+#[cfg(feature = "delta")]
+mod delta;
 mod folder;
+mod load_folder;
 mod names;
 mod options;
 #[cfg(feature = "postgres")]
@@ -33,9 +36,16 @@ pub(super) fn open(url: &str, options: &BuiltInOptions) -> Result<Arc<dyn Destin
         }
         None => {
             check_folder(url)?;
+            #[cfg(feature = "delta")]
+            if options.delta {
+                return Ok(Arc::new(delta::DeltaTables::new(url, options)?));
+            }
             Ok(Arc::new(folder::FolderTables::new(url, options)?))
         }
-        Some(_) if options.format.is_some() => Err(err!(
+        Some(("s3", _)) if options.delta => {
+            Err(err!(Usage, "Delta tables are written to a folder, and not to S3"))
+        }
+        Some(_) if options.format.is_some() || options.delta => Err(err!(
             Usage,
             [format = Hint::LoadFormat],
             "only a folder has a file format: leave out {format}"

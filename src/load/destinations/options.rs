@@ -39,6 +39,8 @@ impl FromStr for LoaderKind {
 pub(crate) struct BuiltInOptions {
     pub loader: LoaderKind,
     pub format: Option<ExportFormat>,
+    /// Whether a folder gets Delta tables.
+    pub delta: bool,
     pub replace: bool,
     pub memory: usize,
     /// Whether several processes take part.

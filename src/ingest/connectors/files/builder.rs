@@ -12,6 +12,8 @@ use super::stream::FileStream;
 use crate::batch::Schema;
 use crate::commit::SinkStats;
 use crate::error::{Result, err};
+#[cfg(feature = "delta")]
+use crate::ingest::connectors::delta;
 use crate::ingest::values::widen::with_changes;
 use crate::ingest::{IngestMode, IngestOptions, run_stream};
 use crate::shard::Store;
@@ -21,6 +23,9 @@ use crate::shard::Store;
 /// A file that has grown since the last run continues, also under another name. One that is unchanged
 /// adds nothing, and one that was rewritten is a [`Conflict`](crate::ErrorKind::Conflict) unless the mode
 /// is overwrite. What cannot be read is [`BadData`](crate::ErrorKind::BadData), with its file and line.
+///
+/// With the `delta` feature, one folder or `s3://bucket/prefix` that has a `_delta_log` is a Delta table. The
+/// shard is then kept equal to it, with a timestamp for each of its versions.
 ///
 /// ```
 /// use timely_persist::ingest::{Files, IngestOptions};
@@ -88,6 +93,10 @@ impl Files {
                 "an overwrite commits at the end of its files, and followed files have none"
             ));
         }
+        #[cfg(feature = "delta")]
+        if let Some(table) = self.delta_table()? {
+            return delta::ingest(table, self.0.follow, &config, store, shard, options);
+        }
         self.0.adopt_pipes()?;
         if !self.0.readers.is_empty()
             && matches!(config.communication, timely::CommunicationConfig::Cluster { .. })
@@ -109,6 +118,17 @@ impl Files {
         run_stream(config, store, shard, &run, || self.schema(options), stream)
     }
 
+    /// The Delta table, if that is all that is to be read.
+    #[cfg(feature = "delta")]
+    fn delta_table(&self) -> Result<Option<&std::path::Path>> {
+        let table = super::tables::lone_delta_table(&self.0.paths)?.filter(|_| self.0.readers.is_empty());
+        if table.is_some() && !self.0.options.column_types().is_empty() {
+            let given = crate::Hint::ColumnType(None);
+            return Err(err!(Usage, [given = given], "a Delta table has its own types: leave out {given}"));
+        }
+        Ok(table)
+    }
+
     /// Tells the readers which columns decide what an upsert keeps.
     fn adopt(&mut self, options: &IngestOptions) {
         let upserts = options.get_mode() == Some(IngestMode::Upsert);
@@ -121,6 +141,10 @@ impl Files {
     /// It fails if they cannot be read or `options` do not suit them. Call it before creating a
     /// store, so that a mistake leaves nothing behind. What it reads of a pipe is kept for the ingest.
     pub fn schema(&mut self, options: &IngestOptions) -> Result<Schema> {
+        #[cfg(feature = "delta")]
+        if let Some(table) = self.delta_table()? {
+            return delta::schema(table, options);
+        }
         self.0.adopt_pipes()?;
         if options.get_mode() == Some(IngestMode::Upsert) && options.get_key().is_empty() {
             return Err(err!(Usage, "an upsert into a new shard needs a key"));

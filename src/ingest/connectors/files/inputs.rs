@@ -10,6 +10,7 @@ use std::time::{Duration, SystemTime};
 use super::formats::{FileIdentity, FileInput, FileOptions};
 use super::notes::{family, is_note, usual_family};
 use super::replay::Replay;
+use super::tables::{is_in_s3, refuse_table};
 use crate::error::{Error, Result, err};
 use crate::shard::Store;
 
@@ -118,6 +119,9 @@ impl FileSet {
     pub fn adopt_pipes(&mut self) -> Result<()> {
         let mut index = 0;
         while let Some(path) = self.paths.get(index) {
+            if is_in_s3(path) {
+                refuse_table(path)?;
+            }
             let metadata = fs::metadata(path).map_err(|cause| unreadable(path, cause))?;
             if metadata.is_file() || metadata.is_dir() {
                 index += 1;
@@ -139,7 +143,8 @@ impl FileSet {
             let (first, mut pending) = (files.len(), vec![root.clone()]);
             while let Some(path) = pending.pop() {
                 match visit(&path, &mut seen, &mut pending) {
-                    Ok(file) => files.extend(file),
+                    Ok(Some(file)) => files.push(file),
+                    Ok(None) => refuse_table(&path)?,
                     Err(cause) if lenient && cause.kind() == NotFound => {}
                     Err(cause) => return Err(unreadable(&path, cause)),
                 }

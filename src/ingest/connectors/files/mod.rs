@@ -16,6 +16,7 @@ mod replay;
 mod slices;
 mod state;
 mod stream;
+mod tables;
 
 pub use builder::Files;
 #[cfg(any(test, fuzzing))]

@@ -1,22 +1,18 @@
 //! The file of one step, while it is being written.
 
 use std::fs::File;
-use std::io::{self, BufWriter};
-use std::path::{Path, PathBuf};
+use std::io::BufWriter;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use arrow_array::{Array, ArrayRef, BooleanArray, RecordBatch};
 use arrow_schema::{Field, SchemaRef};
 
-use crate::error::{Error, Result};
+use crate::error::Result;
+use crate::load::destinations::load_folder::failed;
 use crate::load::export::json::JsonValues;
 use crate::load::{ExportFormat, ExportOptions, Exporter, Step};
 use crate::{Time, UpdateBatch};
-
-/// Turns a failed call on `path` into our error.
-pub(super) fn failed(path: &Path) -> impl Fn(io::Error) -> Error {
-    move |cause| Error::io(path.display(), cause)
-}
 
 pub(super) struct StagedFile {
     path: PathBuf,

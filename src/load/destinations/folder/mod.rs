@@ -8,31 +8,23 @@
 mod file;
 
 use std::fmt;
-use std::fs::{self, File};
-use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::fs;
+use std::path::Path;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use self::file::{StagedFile, failed};
-use super::names::{OURS, hash};
-use super::options::{BuiltInOptions, LoaderKind};
+use self::file::StagedFile;
+use super::load_folder::{FOLDERS, LoadFolder, failed, has_extension, listing, sync};
+use super::names::hash;
+use super::options::BuiltInOptions;
 use crate::error::{Error, Hint, Result, err};
 use crate::load::{
     Destination, ExportFormat, FoundTable, NameRules, ProgressRow, Step, StepCounts, StepLoader,
     TablePresence,
 };
-use crate::storage::DurablePaths;
-
-/// Names that mean the same on every file system, and nothing special in a reader's pattern.
-const FOLDERS: NameRules = NameRules::ANY
-    .max_bytes(120)
-    .fold(str::to_lowercase)
-    .allows(|c| c.is_alphanumeric() || "-. ".contains(c))
-    .reserves(|name| name.starts_with('.') || name.starts_with(OURS));
 
 const COLUMN_RULES: NameRules = NameRules::ANY.reserves(|name| name.eq_ignore_ascii_case("_diff"));
 
@@ -57,44 +49,11 @@ struct PendingProgress {
 }
 
 pub(super) struct FolderTables {
-    root: PathBuf,
-    durable: DurablePaths,
+    folder: LoadFolder,
     format: ExportFormat,
     replace: bool,
     /// The file of the step that is under way.
     staged: Mutex<Option<StagedFile>>,
-}
-
-/// A locked file, which is unlocked when this is dropped. Closing it would not do: a child process
-/// that another thread is starting has a copy of it for a moment, and would keep the lock.
-struct FileLock(File);
-
-impl Drop for FileLock {
-    fn drop(&mut self) {
-        let _ = self.0.unlock();
-    }
-}
-
-fn sync(folder: &Path) -> Result<()> {
-    if cfg!(unix) {
-        File::open(folder).and_then(|open| open.sync_all()).map_err(failed(folder))
-    } else {
-        Ok(())
-    }
-}
-
-/// What a folder holds. One that is not there holds nothing.
-fn listing(folder: &Path) -> Result<Vec<PathBuf>> {
-    match fs::read_dir(folder) {
-        Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
-        entries => entries
-            .and_then(|all| all.map(|entry| Ok(entry?.path())).collect())
-            .map_err(failed(folder)),
-    }
-}
-
-fn has_extension(path: &Path, extension: &str) -> bool {
-    path.extension().is_some_and(|own| own == extension)
 }
 
 impl FolderTables {
@@ -103,77 +62,22 @@ impl FolderTables {
         if format == ExportFormat::Csv {
             return Err(err!(Usage, "a folder takes parquet or jsonl; for CSV, use export"));
         }
-        if options.loader != LoaderKind::Direct {
-            return Err(err!(
-                Usage,
-                [loader = Hint::Loader],
-                "a folder is written by the direct loader: leave out {loader}"
-            ));
-        }
-        let root = std::path::absolute(root).map_err(|cause| Error::io("bad path", cause))?;
-        Ok(Self {
-            root: root.components().collect(),
-            durable: DurablePaths::default(),
-            format,
-            replace: options.replace,
-            staged: Mutex::new(None),
-        })
+        let folder = LoadFolder::new(root, options, "progress")?;
+        Ok(Self { folder, format, replace: options.replace, staged: Mutex::new(None) })
     }
 
     fn extension(&self) -> &'static str {
         if self.format == ExportFormat::Parquet { "parquet" } else { "jsonl" }
     }
 
-    /// Where the progress files and all unpublished data are.
-    fn own(&self) -> PathBuf {
-        self.root.join(OURS)
-    }
-
-    fn record_path(&self, table: &str) -> PathBuf {
-        self.own().join(format!("{}.progress", table.to_lowercase()))
-    }
-
-    /// Holds a folder for each fence of the table.
-    fn staging(&self, table: &str) -> PathBuf {
-        self.own().join(format!("{}.staging", table.to_lowercase()))
-    }
-
-    /// Keeps other loads from the progress files until it is dropped.
-    fn lock(&self) -> Result<FileLock> {
-        self.durable.create_folder(&self.own()).map_err(failed(&self.root))?;
-        let path = self.own().join("lock");
-        let file = File::options().create(true).append(true).open(&path).map_err(failed(&path))?;
-        match file.try_lock() {
-            Ok(()) => Ok(FileLock(file)),
-            Err(fs::TryLockError::WouldBlock) => {
-                Err(err!(Transient, "another load holds {}", path.display()))
-            }
-            Err(fs::TryLockError::Error(cause)) => Err(failed(&path)(cause)),
-        }
-    }
-
     /// Reads a progress file, and settles what was pending.
     fn read(&self, path: &Path) -> Result<ProgressFile> {
-        let damaged = |cause| {
-            err!(
-                Corrupt,
-                [replace = Hint::Replace],
-                "{} cannot be read ({cause}): delete it, and load with {replace}",
-                path.display()
-            )
-        };
-        let json: Value =
-            serde_json::from_slice(&fs::read(path).map_err(failed(path))?).map_err(damaged)?;
-        ProgressRow::check_format(json["format"].as_i64().unwrap_or(0))?;
-        let mut record: ProgressFile = serde_json::from_value(json).map_err(damaged)?;
-        if FOLDERS.pick(&record.table_name, |_| false) != record.table_name {
-            return Err(damaged(serde::de::Error::custom("it names no subfolder")));
-        }
+        let mut record: ProgressFile = self.folder.read_record(path)?;
         if let Some(pending) = record.pending.take() {
-            let table = self.root.join(&record.table_name);
+            let table = self.folder.root.join(&record.table_name);
             let exists = |path: &Path| path.try_exists().map_err(failed(path));
             if exists(&table.join(&pending.file))? {
-                sync(&table).and_then(|()| sync(&self.root))?;
+                sync(&table).and_then(|()| sync(&self.folder.root))?;
                 (record.progress, record.files) = (Some(pending.progress), pending.files);
             } else if pending.files == 1 && !exists(&table)? {
                 // Stopped between taking the old subfolder away and putting the new one there.
@@ -184,13 +88,7 @@ impl FolderTables {
     }
 
     fn write(&self, record: &ProgressFile) -> Result<()> {
-        let (path, draft) = (self.record_path(&record.table_name), self.own().join("draft"));
-        let json = serde_json::to_vec(record).map_err(Error::internal)?;
-        File::create(&draft)
-            .and_then(|mut file| file.write_all(&json).and_then(|()| file.sync_all()))
-            .and_then(|()| fs::rename(&draft, &path))
-            .map_err(failed(&path))?;
-        sync(&self.own())
+        self.folder.write_record(&record.table_name, record)
     }
 
     /// Refuses to remove a subfolder that holds more than data files: it could be anything.
@@ -210,7 +108,7 @@ impl FolderTables {
     }
 
     fn presence(&self, table: &str, files: u64) -> Result<TablePresence> {
-        let table = self.root.join(table);
+        let table = self.folder.root.join(table);
         let all = listing(&table)?;
         let count =
             |extension| all.iter().filter(|path| has_extension(path, extension)).count() as u64;
@@ -233,7 +131,7 @@ impl FolderTables {
 
 impl fmt::Display for FolderTables {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.root.display().fmt(f)
+        self.folder.root.display().fmt(f)
     }
 }
 
@@ -243,9 +141,8 @@ impl Destination for FolderTables {
     }
 
     fn look(&self, shard: &str) -> Result<FoundTable> {
-        let _lock = self.lock()?;
-        let paths =
-            listing(&self.own())?.into_iter().filter(|path| has_extension(path, "progress"));
+        let _lock = self.folder.lock()?;
+        let paths = self.folder.record_paths()?;
         let records: Vec<ProgressFile> =
             paths.map(|path| self.read(&path)).collect::<Result<_>>()?;
         let entry = |record: &ProgressFile| {
@@ -265,7 +162,7 @@ impl Destination for FolderTables {
     }
 
     fn claim(&self, row: &ProgressRow, old: Option<&str>) -> Result<bool> {
-        let (_lock, path) = (self.lock()?, self.record_path(&row.table));
+        let (_lock, path) = (self.folder.lock()?, self.folder.record_path(&row.table));
         let stored =
             path.try_exists().map_err(failed(&path))?.then(|| self.read(&path)).transpose()?;
         if stored.as_ref().map(|stored| &*stored.fence) != old {
@@ -283,15 +180,15 @@ impl Destination for FolderTables {
             pending: None,
         })?;
         // What cannot go now, perhaps because it is being written, goes at a later claim.
-        let _ = fs::remove_dir_all(self.staging(&row.table));
+        let _ = fs::remove_dir_all(self.folder.staging(&row.table));
         Ok(true)
     }
 
     fn begin(&self, step: &Step) -> Result<bool> {
         if step.is_fresh() {
-            self.check_replaceable(&self.root.join(step.table()))?;
+            self.check_replaceable(&self.folder.root.join(step.table()))?;
         }
-        let folder = self.staging(step.table()).join(step.fence()).join("new");
+        let folder = self.folder.staging(step.table()).join(step.fence()).join("new");
         fs::create_dir_all(&folder).map_err(failed(&folder))?;
         *self.staged.lock() = Some(StagedFile::create(folder.join("data"), step, self.format)?);
         Ok(true)
@@ -311,15 +208,15 @@ impl Destination for FolderTables {
             .take()
             .ok_or_else(|| Error::internal("no step has begun"))?
             .finish()?;
-        let _lock = self.lock()?;
-        let mut record = self.read(&self.record_path(step.table()))?;
+        let _lock = self.folder.lock()?;
+        let mut record = self.read(&self.folder.record_path(step.table()))?;
         if record.fence != step.fence() {
             return Ok(false);
         }
         let progress = serde_json::from_str::<Value>(row.progress.as_deref().unwrap_or_default());
         let progress = progress.map_err(Error::internal)?;
         let (table, staging) =
-            (self.root.join(step.table()), self.staging(step.table()).join(step.fence()));
+            (self.folder.root.join(step.table()), self.folder.staging(step.table()).join(step.fence()));
         let rename = |from: &Path, to: &Path| fs::rename(from, to).map_err(failed(to));
         if step.is_fresh() || counts.inserted > 0 || counts.deleted > 0 {
             let files = if step.is_fresh() { 1 } else { record.files + 1 };
@@ -336,7 +233,7 @@ impl Destination for FolderTables {
                     self.check_replaceable(&table)?;
                     rename(&table, &staging.join("old"))?;
                 }
-                rename(&new, &table).and_then(|()| sync(&self.root))?;
+                rename(&new, &table).and_then(|()| sync(&self.folder.root))?;
             } else {
                 rename(&staged, &table.join(file)).and_then(|()| sync(&table))?;
             }
@@ -348,7 +245,7 @@ impl Destination for FolderTables {
             pending: None,
             ..record
         })?;
-        let _ = fs::remove_dir_all(self.staging(step.table()));
+        let _ = fs::remove_dir_all(self.folder.staging(step.table()));
         Ok(true)
     }
 
@@ -356,32 +253,15 @@ impl Destination for FolderTables {
         self.staged.lock().take();
         let Some(step) = step else { return };
         let (table, staging) =
-            (self.root.join(step.table()), self.staging(step.table()).join(step.fence()));
+            (self.folder.root.join(step.table()), self.folder.staging(step.table()).join(step.fence()));
         // A step that failed halfway through its swap puts the old subfolder back, unless another
         // load has seen it missing and taken over.
-        if let Ok(_lock) = self.lock()
-            && self.read(&self.record_path(step.table())).is_ok_and(|own| own.fence == step.fence())
+        if let Ok(_lock) = self.folder.lock()
+            && self.read(&self.folder.record_path(step.table())).is_ok_and(|own| own.fence == step.fence())
             && table.try_exists().is_ok_and(|exists| !exists)
         {
             let _ = fs::rename(staging.join("old"), &table);
         }
         let _ = fs::remove_dir_all(staging);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_child_process_does_not_keep_the_lock() {
-        let root = tempfile::tempdir().unwrap();
-        let folder =
-            FolderTables::new(root.path().to_str().unwrap(), &BuiltInOptions::default()).unwrap();
-        let lock = folder.lock().unwrap();
-        let _inherited = lock.0.try_clone().unwrap();
-        assert!(folder.lock().is_err());
-        drop(lock);
-        assert!(folder.lock().is_ok());
     }
 }
