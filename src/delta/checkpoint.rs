@@ -76,7 +76,11 @@ fn columns() -> Fields {
 }
 
 /// Gives `take` each action of a checkpoint's file. Statistics and removals are read only `for_writing`.
-pub(super) fn read(file: File, for_writing: bool, take: &mut dyn FnMut(Action)) -> Result<(), Cause> {
+pub(super) fn read(
+    file: File,
+    for_writing: bool,
+    take: &mut dyn FnMut(Action),
+) -> Result<(), Cause> {
     let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
     let builder = ParquetRecordBatchReaderBuilder::try_new_with_options(file, options)?;
     let is_wanted = |path: &[String]| match (&*path[0], path.get(1).map_or("", String::as_str)) {
@@ -102,14 +106,16 @@ pub(super) fn read(file: File, for_writing: bool, take: &mut dyn FnMut(Action)) 
 pub(crate) fn write(file: &File, snapshot: &TableSnapshot, expired: i64) -> Result<usize, Cause> {
     let at_rest = |file: &FileAction| FileAction { data_change: false, ..file.clone() };
     let removed = snapshot.removed.values().filter(|file| file.deletion_timestamp > Some(expired));
-    let mut actions = [json!({"protocol": snapshot.protocol}), json!({"metaData": snapshot.metadata})]
-        .into_iter()
-        .chain(snapshot.transactions.values().map(|own| json!({"txn": own})))
-        .chain(snapshot.files.values().map(|file| json!({"add": at_rest(file)})))
-        .chain(removed.map(|file| json!({"remove": at_rest(file)})));
+    let mut actions =
+        [json!({"protocol": snapshot.protocol}), json!({"metaData": snapshot.metadata})]
+            .into_iter()
+            .chain(snapshot.transactions.values().map(|own| json!({"txn": own})))
+            .chain(snapshot.files.values().map(|file| json!({"add": at_rest(file)})))
+            .chain(removed.map(|file| json!({"remove": at_rest(file)})));
 
     let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
-    let mut writer = ArrowWriter::try_new(file, Arc::new(Schema::new(columns())), Some(properties))?;
+    let mut writer =
+        ArrowWriter::try_new(file, Arc::new(Schema::new(columns())), Some(properties))?;
     let mut count = 0;
     loop {
         let some: Vec<Value> = actions.by_ref().take(BATCH_ROWS).collect();

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
-use arrow_array::{Array, ArrayRef, ListArray, StringArray, StructArray, UInt32Array, new_null_array};
+use arrow_array::{
+    Array, ArrayRef, ListArray, StringArray, StructArray, UInt32Array, new_null_array,
+};
 use arrow_cast::{CastOptions, cast_with_options};
 use arrow_schema::{ArrowError, DataType, Field, Fields};
 use parquet::arrow::PARQUET_FIELD_ID_META_KEY;
@@ -56,7 +58,8 @@ fn conform(array: &ArrayRef, kind: &DeltaType) -> Result<ArrayRef, ArrowError> {
         (DeltaType::Struct(fields), DataType::Struct(stored)) => {
             let (own, rows) = (array.as_struct(), array.len());
             let arrays = fields.iter().map(|field| column(field, stored, own.columns(), rows));
-            let (arrays, fields) = (arrays.collect::<Result<_, _>>()?, fields.iter().map(DeltaField::arrow));
+            let (arrays, fields) =
+                (arrays.collect::<Result<_, _>>()?, fields.iter().map(DeltaField::arrow));
             Arc::new(StructArray::try_new(fields.collect(), arrays, own.nulls().cloned())?)
         }
         _ => cast(array, &kind.arrow())?,
@@ -69,7 +72,12 @@ fn cast(array: &dyn Array, to: &DataType) -> Result<ArrayRef, ArrowError> {
 }
 
 /// A partition's value, which the log has as text, for each of `rows`. Empty text is null.
-pub(super) fn constant(text: Option<&str>, kind: &DeltaType, rows: usize) -> Result<ArrayRef, ArrowError> {
-    let value = cast(&StringArray::from(vec![text.filter(|text| !text.is_empty())]), &kind.arrow())?;
+pub(super) fn constant(
+    text: Option<&str>,
+    kind: &DeltaType,
+    rows: usize,
+) -> Result<ArrayRef, ArrowError> {
+    let value =
+        cast(&StringArray::from(vec![text.filter(|text| !text.is_empty())]), &kind.arrow())?;
     arrow_select::take::take(&value, &UInt32Array::from_value(0, rows), None)
 }

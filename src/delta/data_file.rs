@@ -34,7 +34,9 @@ pub(super) fn unreadable(file: &str, cause: Cause) -> Error {
 /// The same field with timestamps in microseconds, which reach all years.
 fn in_microseconds(field: &FieldRef) -> FieldRef {
     let data_type = match field.data_type() {
-        DataType::Timestamp(TimeUnit::Nanosecond, None) => DataType::Timestamp(TimeUnit::Microsecond, None),
+        DataType::Timestamp(TimeUnit::Nanosecond, None) => {
+            DataType::Timestamp(TimeUnit::Microsecond, None)
+        }
         DataType::List(item) => DataType::List(in_microseconds(item)),
         DataType::Map(entry, sorted) => DataType::Map(in_microseconds(entry), *sorted),
         DataType::Struct(fields) => DataType::Struct(fields.iter().map(in_microseconds).collect()),
@@ -62,7 +64,9 @@ impl FileRows {
         let (count, mut positions) = (self.rows.num_rows(), set.iter());
         let mut keep = vec![!inside; count];
         positions.advance_to(self.first);
-        for at in positions.map(|position| position - self.first).take_while(|at| *at < count as u64) {
+        for at in
+            positions.map(|position| position - self.first).take_while(|at| *at < count as u64)
+        {
             keep[at as usize] = inside;
         }
         Ok(arrow_select::filter::filter_record_batch(&self.rows, &BooleanArray::from(keep))?)
@@ -114,13 +118,15 @@ impl<'a> DataFile<'a> {
         let batch_rows = (BATCH_BYTES / row_bytes.unwrap_or(0).max(1)).clamp(1, 8192);
         let is_stored = |column: &&DeltaField| !layout.partitioned_by.contains(&column.name);
         let stored = layout.columns.iter().filter(is_stored);
-        let roots = stored.filter_map(|own| conform::position(own, self.metadata.schema().fields()));
+        let roots =
+            stored.filter_map(|own| conform::position(own, self.metadata.schema().fields()));
         let file = self.file.try_clone().map_err(|cause| failed(cause.into()))?;
-        let batches = ParquetRecordBatchReaderBuilder::new_with_metadata(file, self.metadata.clone())
-            .with_projection(ProjectionMask::roots(self.metadata.parquet_schema(), roots))
-            .with_row_groups(groups.collect())
-            .with_batch_size(batch_rows as usize)
-            .build();
+        let batches =
+            ParquetRecordBatchReaderBuilder::new_with_metadata(file, self.metadata.clone())
+                .with_projection(ProjectionMask::roots(self.metadata.parquet_schema(), roots))
+                .with_row_groups(groups.collect())
+                .with_batch_size(batch_rows as usize)
+                .build();
         let schema = Arc::new(Schema::new(layout.fields()));
         for batch in batches.map_err(|cause| failed(cause.into()))? {
             let batch = batch.map_err(|cause| failed(cause.into()))?;
@@ -128,8 +134,12 @@ impl<'a> DataFile<'a> {
             let values = |column: &DeltaField| {
                 let partition = self.action.partition_values.get(&column.physical_name);
                 let values = match is_stored(&column) {
-                    true => conform::column(column, batch.schema_ref().fields(), batch.columns(), count),
-                    false => conform::constant(partition.and_then(Option::as_deref), &column.kind, count),
+                    true => {
+                        conform::column(column, batch.schema_ref().fields(), batch.columns(), count)
+                    }
+                    false => {
+                        conform::constant(partition.and_then(Option::as_deref), &column.kind, count)
+                    }
                 };
                 values.map_err(|cause| failed(format!("column `{}`: {cause}", column.name).into()))
             };

@@ -25,13 +25,20 @@ impl DeletionVector {
         let relative = || {
             let (folder, id) = text.split_at_checked(text.len().checked_sub(UUID_LETTERS)?)?;
             let id = uuid::Uuid::from_slice(&z85::decode(id).ok()?).ok()?;
-            Some(format!("{folder}{}deletion_vector_{id}.bin", if folder.is_empty() { "" } else { "/" }))
+            Some(format!(
+                "{folder}{}deletion_vector_{id}.bin",
+                if folder.is_empty() { "" } else { "/" }
+            ))
         };
         match &*self.storage_type {
             "i" => Ok(None),
             "p" => Ok(Some(text.clone())),
-            "u" => relative().map(Some).ok_or_else(|| malformed(text, "it names no deletion vector")),
-            other => Err(malformed(text, format_args!("deletion vectors of type `{other}` are unknown"))),
+            "u" => {
+                relative().map(Some).ok_or_else(|| malformed(text, "it names no deletion vector"))
+            }
+            other => {
+                Err(malformed(text, format_args!("deletion vectors of type `{other}` are unknown")))
+            }
         }
     }
 }
@@ -47,11 +54,14 @@ pub(super) fn read(place: &TablePlace, file: &FileAction) -> Result<RoaringTreem
             let range = start..start.saturating_add(u64::from(vector.size_in_bytes) + 4);
             let stored = place.read(&uri, range)?.ok_or_else(|| place.gone(&uri))?;
             match stored.split_last_chunk() {
-                Some((bytes, sum)) if crc32fast::hash(bytes).to_be_bytes() == *sum => bytes.to_vec(),
+                Some((bytes, sum)) if crc32fast::hash(bytes).to_be_bytes() == *sum => {
+                    bytes.to_vec()
+                }
                 _ => return Err(damaged()),
             }
         }
     };
-    let bitmap = bytes.strip_prefix(&MAGIC).and_then(|own| RoaringTreemap::deserialize_from(own).ok());
+    let bitmap =
+        bytes.strip_prefix(&MAGIC).and_then(|own| RoaringTreemap::deserialize_from(own).ok());
     bitmap.filter(|bitmap| bitmap.len() == vector.cardinality).ok_or_else(damaged)
 }

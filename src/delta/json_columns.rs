@@ -51,19 +51,30 @@ pub(super) fn to_column(values: &[&Value], data_type: &DataType) -> Result<Array
             let lengths = all().map(|value| value.as_array().map_or(0, Vec::len));
             let items = Vec::from_iter(all().filter_map(Value::as_array).flatten());
             let items = to_column(&items, item.data_type())?;
-            Arc::new(ListArray::try_new(Arc::clone(item), OffsetBuffer::from_lengths(lengths), items, nulls)?)
+            Arc::new(ListArray::try_new(
+                Arc::clone(item),
+                OffsetBuffer::from_lengths(lengths),
+                items,
+                nulls,
+            )?)
         }
         DataType::Map(entry, _) => {
             let lengths = all().map(|value| value.as_object().map_or(0, |own| own.len()));
             let pairs = all().filter_map(Value::as_object).flatten();
-            let pairs = Vec::from_iter(pairs.map(|(key, value)| serde_json::json!({"key": key, "value": value})));
-            let entries = to_column(&Vec::from_iter(&pairs), entry.data_type())?.as_struct().clone();
+            let pairs = Vec::from_iter(
+                pairs.map(|(key, value)| serde_json::json!({"key": key, "value": value})),
+            );
+            let entries =
+                to_column(&Vec::from_iter(&pairs), entry.data_type())?.as_struct().clone();
             let offsets = OffsetBuffer::from_lengths(lengths);
             Arc::new(MapArray::try_new(Arc::clone(entry), offsets, entries, nulls, false)?)
         }
         DataType::Struct(fields) => {
             let column = |field: &arrow_schema::FieldRef| {
-                to_column(&Vec::from_iter(all().map(|value| &value[field.name()])), field.data_type())
+                to_column(
+                    &Vec::from_iter(all().map(|value| &value[field.name()])),
+                    field.data_type(),
+                )
             };
             let columns = fields.iter().map(column).collect::<Result<_, _>>()?;
             Arc::new(StructArray::try_new(fields.clone(), columns, nulls)?)

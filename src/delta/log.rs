@@ -18,7 +18,8 @@ pub(crate) fn commit_name(version: u64) -> String {
 /// The actions in a file of JSON lines. `None` if it is not there.
 fn read_lines(place: &TablePlace, name: &str) -> Result<Option<Vec<Action>>> {
     let Some(bytes) = place.read(name, 0..u64::from(u32::MAX))? else { return Ok(None) };
-    let actions: Result<Vec<_>, _> = serde_json::Deserializer::from_slice(&bytes).into_iter().collect();
+    let actions: Result<Vec<_>, _> =
+        serde_json::Deserializer::from_slice(&bytes).into_iter().collect();
     match actions.map_err(|cause| malformed(name, cause))? {
         // A power loss can leave that of a version which its writer did not sync.
         actions if actions.is_empty() => Err(malformed(name, "it is empty")),

@@ -95,7 +95,8 @@ impl TablePlace {
         match self.resolve(folder)? {
             FilePlace::Local(path) => {
                 let name = |entry: fs::DirEntry| entry.file_name().to_string_lossy().into_owned();
-                let names = fs::read_dir(&path).and_then(|all| all.map(|own| own.map(name)).collect());
+                let names =
+                    fs::read_dir(&path).and_then(|all| all.map(|own| own.map(name)).collect());
                 unless_missing(&path, names).map(Option::unwrap_or_default)
             }
             FilePlace::Object(objects, key) => {
@@ -134,7 +135,8 @@ impl TablePlace {
         let unwritable = |cause| Error::io("cannot write a temporary file", cause);
         let mut copy = tempfile::tempfile().map_err(unwritable)?;
         for start in (0..).step_by(FETCH_BYTES as usize) {
-            let piece = self.read(uri, start..start + FETCH_BYTES)?.ok_or_else(|| self.gone(uri))?;
+            let piece =
+                self.read(uri, start..start + FETCH_BYTES)?.ok_or_else(|| self.gone(uri))?;
             copy.write_all(&piece).map_err(unwritable)?;
             if (piece.len() as u64) < FETCH_BYTES {
                 break;
@@ -145,7 +147,10 @@ impl TablePlace {
 
     /// The error for a file that the log names, and that is not there.
     pub fn gone(&self, uri: &str) -> Error {
-        err!(NotFound, "the Delta table {self} lacks its file `{uri}`: if it was vacuumed just now, run this again")
+        err!(
+            NotFound,
+            "the Delta table {self} lacks its file `{uri}`: if it was vacuumed just now, run this again"
+        )
     }
 }
 

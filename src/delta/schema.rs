@@ -63,9 +63,11 @@ pub(crate) struct TableLayout {
 
 impl TableLayout {
     pub(super) fn of(metadata: &Metadata, protocol: &Protocol) -> Result<Self> {
-        let mapping = metadata.property("delta.columnMapping.mode").filter(|_| protocol.maps_columns());
+        let mapping =
+            metadata.property("delta.columnMapping.mode").filter(|_| protocol.maps_columns());
         let mapping = mapping.unwrap_or("none").to_lowercase();
-        let schema = serde_json::from_str(&metadata.schema_string).map_err(|cause| cause.to_string());
+        let schema =
+            serde_json::from_str(&metadata.schema_string).map_err(|cause| cause.to_string());
         match schema.and_then(|schema| parse(&schema, &mapping)) {
             Ok(DeltaType::Struct(columns)) => {
                 Ok(Self { columns, partitioned_by: metadata.partition_columns.clone() })
@@ -80,7 +82,9 @@ impl TableLayout {
         fn kind(data_type: &DataType) -> DeltaType {
             match data_type {
                 DataType::List(item) => DeltaType::Array(Box::new(kind(item.data_type()))),
-                DataType::Struct(fields) => DeltaType::Struct(fields.iter().map(|own| field(own)).collect()),
+                DataType::Struct(fields) => {
+                    DeltaType::Struct(fields.iter().map(|own| field(own)).collect())
+                }
                 plain => DeltaType::Plain(plain.clone()),
             }
         }
@@ -110,7 +114,8 @@ fn has_all(fields: &[DeltaField], older: &[DeltaField]) -> bool {
         }
     }
     older.iter().all(|old| {
-        let is_same = |new: &&DeltaField| new.name == old.name && new.physical_name == old.physical_name;
+        let is_same =
+            |new: &&DeltaField| new.name == old.name && new.physical_name == old.physical_name;
         fields.iter().find(is_same).is_some_and(|new| extends(&new.kind, &old.kind))
     })
 }
@@ -135,13 +140,17 @@ impl DeltaType {
         match self {
             Self::Plain(plain) => plain.clone(),
             Self::Array(item) => DataType::List(Arc::new(Field::new("item", item.arrow(), true))),
-            Self::Struct(fields) => DataType::Struct(fields.iter().map(DeltaField::arrow).collect()),
+            Self::Struct(fields) => {
+                DataType::Struct(fields.iter().map(DeltaField::arrow).collect())
+            }
         }
     }
 
     fn to_json(&self) -> Value {
         match self {
-            Self::Plain(DataType::Decimal128(digits, scale)) => format!("decimal({digits},{scale})").into(),
+            Self::Plain(DataType::Decimal128(digits, scale)) => {
+                format!("decimal({digits},{scale})").into()
+            }
             Self::Plain(plain) => {
                 plain_types().into_iter().find(|(_, own)| own == plain).map(|(name, _)| name).into()
             }
@@ -173,12 +182,17 @@ fn parse(json: &Value, mapping: &str) -> Result<DeltaType, String> {
     Ok(match (json.as_str(), json["type"].as_str()) {
         // A column of nulls, which no file has.
         (Some("void"), _) => DeltaType::Plain(DataType::Utf8),
-        (Some("variant"), _) => {
-            pair(["metadata", "value"], [DataType::Binary, DataType::Binary].map(DeltaType::Plain), |_| StoredAs::Name)
-        }
+        (Some("variant"), _) => pair(
+            ["metadata", "value"],
+            [DataType::Binary, DataType::Binary].map(DeltaType::Plain),
+            |_| StoredAs::Name,
+        ),
         (Some(name), _) => {
-            let plain = plain_types().into_iter().find(|(own, _)| *own == name).map(|(_, plain)| plain);
-            DeltaType::Plain(plain.or_else(|| decimal(name)).ok_or(format!("the type `{name}` is unknown"))?)
+            let plain =
+                plain_types().into_iter().find(|(own, _)| *own == name).map(|(_, plain)| plain);
+            DeltaType::Plain(
+                plain.or_else(|| decimal(name)).ok_or(format!("the type `{name}` is unknown"))?,
+            )
         }
         (_, Some("array")) => DeltaType::Array(Box::new(parse(&json["elementType"], mapping)?)),
         (_, Some("map")) => {
@@ -187,7 +201,9 @@ fn parse(json: &Value, mapping: &str) -> Result<DeltaType, String> {
         }
         (_, Some("struct")) => {
             let fields = json["fields"].as_array().ok_or("a struct has no fields")?;
-            DeltaType::Struct(fields.iter().map(|own| parse_field(own, mapping)).collect::<Result<_, _>>()?)
+            DeltaType::Struct(
+                fields.iter().map(|own| parse_field(own, mapping)).collect::<Result<_, _>>()?,
+            )
         }
         _ => return Err(format!("the type {json} is unknown")),
     })
@@ -208,7 +224,8 @@ fn parse_field(json: &Value, mapping: &str) -> Result<DeltaField, String> {
         field.physical_name = physical.ok_or_else(unmapped)?.to_owned();
     }
     if mapping == "id" {
-        field.stored_as = StoredAs::Id(metadata["delta.columnMapping.id"].as_i64().ok_or_else(unmapped)?);
+        field.stored_as =
+            StoredAs::Id(metadata["delta.columnMapping.id"].as_i64().ok_or_else(unmapped)?);
     }
     Ok(field)
 }

@@ -117,7 +117,12 @@ impl TableSnapshot {
         }
         self.last_data_change = self.version;
         let change = |(path, before)| FileChange { before, after: self.files.get(&path).cloned() };
-        let vector = |side: &Option<FileAction>| side.as_ref().map(|own| own.deletion_vector.clone());
-        before.into_iter().map(change).filter(|own| vector(&own.before) != vector(&own.after)).collect()
+        let vector =
+            |side: &Option<FileAction>| side.as_ref().map(|own| own.deletion_vector.clone());
+        before
+            .into_iter()
+            .map(change)
+            .filter(|own| vector(&own.before) != vector(&own.after))
+            .collect()
     }
 }

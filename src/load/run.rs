@@ -83,7 +83,8 @@ impl Load {
 
     /// Opens the destination, for a run in one process or in a cluster.
     pub(super) fn destination(&self, clustered: bool) -> Result<Arc<dyn Destination>> {
-        let Self { loader, format, delta, options: StepOptions { replace, memory, .. }, .. } = *self;
+        let Self { loader, format, delta, options: StepOptions { replace, memory, .. }, .. } =
+            *self;
         (self.open)(&BuiltInOptions { loader, format, delta, replace, memory, clustered })
     }
 

@@ -80,7 +80,10 @@ pub(super) fn establish(storage: &Storage, create: bool) -> Result<Uuid> {
             continue;
         };
         if record.starts_with(COPYING.as_bytes()) {
-            return Err(err!(Conflict, "it is a copy that is unfinished: wait for it, or make it again"));
+            return Err(err!(
+                Conflict,
+                "it is a copy that is unfinished: wait for it, or make it again"
+            ));
         }
         let id = decode(&record)?;
         match (before.map_or_else(read_blob, |id| Ok(Some(id)))?, step) {
@@ -139,7 +142,11 @@ impl UnfinishedCopy {
 
     /// Checks that no later try has begun.
     pub fn check(&self, storage: &Storage) -> Result<()> {
-        storage.head(IDENTITY)?.filter(|(last, _)| *last == self.seqno).map(drop).ok_or_else(overtaken)
+        storage
+            .head(IDENTITY)?
+            .filter(|(last, _)| *last == self.seqno)
+            .map(drop)
+            .ok_or_else(overtaken)
     }
 
     /// Stores a record of a copy, and fails if another has its number.

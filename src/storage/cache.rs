@@ -113,7 +113,13 @@ impl<B: Blob> CachedBlob<B> {
     /// Keeps at most `bytes` of `inner` in `folder`, where it leaves nothing to be seen.
     pub fn new(inner: B, folder: impl Into<PathBuf>, bytes: u64) -> Self {
         let capacity = usize::try_from(bytes / BLOCK).unwrap_or(usize::MAX);
-        Self { inner, folder: folder.into(), file: OnceLock::new(), capacity, slots: Mutex::default() }
+        Self {
+            inner,
+            folder: folder.into(),
+            file: OnceLock::new(),
+            capacity,
+            slots: Mutex::default(),
+        }
     }
 
     /// Whether so many bytes of `key` are worth keeping. One large read must not push out all else.
@@ -150,7 +156,8 @@ impl<B: Blob> CachedBlob<B> {
         let key = Arc::<str>::from(key);
         for (number, block) in (first..).zip(bytes.chunks(BLOCK as usize).chain(end)) {
             let (length, checksum) = (block.len(), XxHash3_64::oneshot(block));
-            let slot = Slot { block: (Arc::clone(&key), number), length, checksum, was_read: false };
+            let slot =
+                Slot { block: (Arc::clone(&key), number), length, checksum, was_read: false };
             let Some(at) = self.slots.lock().assign(slot, self.capacity) else { continue };
             if let Err(cause) = write_at(file, block, at as u64 * BLOCK) {
                 tracing::debug!(%cause, "a block was not cached");
@@ -172,7 +179,8 @@ impl<B: Blob> Blob for CachedBlob<B> {
 
     fn get(&self, key: &str, range: Range<u64>) -> Result<Option<Bytes>> {
         let end = range.end.checked_next_multiple_of(BLOCK);
-        let Some(end) = end.filter(|_| !range.is_empty() && self.takes(key, range.end - range.start))
+        let Some(end) =
+            end.filter(|_| !range.is_empty() && self.takes(key, range.end - range.start))
         else {
             return self.inner.get(key, range);
         };
@@ -196,7 +204,11 @@ impl<B: Blob> Blob for CachedBlob<B> {
         let within = |offset: u64| (offset - start).min(whole.len() as u64) as usize;
         let wanted = whole.slice(within(range.start)..within(range.end));
         // A small piece must not keep a whole block in memory, which no budget counts.
-        Ok(Some(if 2 * wanted.len() < whole.len() { Bytes::copy_from_slice(&wanted) } else { wanted }))
+        Ok(Some(if 2 * wanted.len() < whole.len() {
+            Bytes::copy_from_slice(&wanted)
+        } else {
+            wanted
+        }))
     }
 
     fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {

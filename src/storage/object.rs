@@ -60,7 +60,9 @@ impl ObjectBlob {
     #[cfg(feature = "s3")]
     fn need_tag(&self, tag: Option<String>) -> Result<String> {
         let name = &self.name;
-        tag.ok_or_else(|| err!(InvalidInput, "the server of {name} gives no ETags, which a log needs"))
+        tag.ok_or_else(|| {
+            err!(InvalidInput, "the server of {name} gives no ETags, which a log needs")
+        })
     }
 
     fn missing(&self) -> Error {

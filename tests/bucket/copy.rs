@@ -38,7 +38,9 @@ fn latest(store: &Store, name: &str) -> Vec<(u64, i64)> {
 pub fn check_job(store: &Store) {
     run_job(store);
     assert_eq!(latest(store, "out"), latest(store, "in"));
-    assert!(["first", "second"].iter().all(|job| store.job_info(job).unwrap().recomputed.is_none()));
+    assert!(
+        ["first", "second"].iter().all(|job| store.job_info(job).unwrap().recomputed.is_none())
+    );
 }
 
 fn copy(from: &Store, to: &World) -> Result<Store> {
@@ -94,7 +96,8 @@ fn copy_has_history_holds_groups_and_an_identity_of_its_own() {
     assert_eq!(copied.shard_names().unwrap(), ["in", "m"]);
     let shard = copied.shard::<u64, u64>("in").unwrap();
     assert_eq!((shard.since().unwrap(), contents(&shard, 1)), (at(1), ones(0..2)));
-    let (group, member) = (copied.group::<u64>("g").unwrap(), copied.shard::<u64, u64>("m").unwrap());
+    let (group, member) =
+        (copied.group::<u64>("g").unwrap(), copied.shard::<u64, u64>("m").unwrap());
     assert_eq!(group.info().unwrap().members, ["m"]);
     group.compare_and_append(&[], &Description::between(1, 2)).map(drop).unwrap();
     group.remove("m").unwrap();
@@ -119,7 +122,8 @@ fn copy_is_of_one_moment_while_two_shards_are_written_in_turn() {
             }
         });
         let copied = copy(&store, &to).unwrap();
-        let [a, c] = ["a", "c"].map(|name| copied.open_shard::<u64>(name).unwrap().upper().unwrap()[0]);
+        let [a, c] =
+            ["a", "c"].map(|name| copied.open_shard::<u64>(name).unwrap().upper().unwrap()[0]);
         assert!(a == c || a == c + 1, "seed {seed}: {a} and {c}");
     }
 }
@@ -142,7 +146,9 @@ fn jobs_go_on_in_the_copy_of_a_store_that_never_stands_still() {
             input.append(Description::between(now, now + 1), [(now, now, 1)]).unwrap();
             for name in ["between", "out"] {
                 let output = busy.open_shard::<u64>(name).unwrap();
-                output.hold(&format!("{}", *reads % 2), &output.latest().unwrap().unwrap()).unwrap();
+                output
+                    .hold(&format!("{}", *reads % 2), &output.latest().unwrap().unwrap())
+                    .unwrap();
             }
             if *reads % 10 == 0 || *reads > 96 {
                 run_job(&busy);
@@ -160,10 +166,14 @@ fn parts_outlast_compaction_and_clean_up_during_the_copy() {
     let busy = from.healthy();
     feed(&busy, 0..5);
     let store = from.manual(&from.faults);
-    meanwhile(&from.faults, |operation, _| operation == Operation::Get, move || {
-        let shard = busy.open_shard::<u64>("in").unwrap();
-        shard.compact().and_then(|_| shard.gc(Duration::ZERO)).unwrap();
-    });
+    meanwhile(
+        &from.faults,
+        |operation, _| operation == Operation::Get,
+        move || {
+            let shard = busy.open_shard::<u64>("in").unwrap();
+            shard.compact().and_then(|_| shard.gc(Duration::ZERO)).unwrap();
+        },
+    );
     assert_eq!(latest(&copy(&store, &to).unwrap(), "in"), ones(0..5));
     check_whole(&to);
 }
@@ -176,7 +186,8 @@ fn shard_that_is_halfway_into_or_out_of_a_group_is_copied_whole() {
         let dying = from.manual(&from.faults);
         let (group, shard) = (dying.group::<u64>("g").unwrap(), dying.open_shard("in").unwrap());
         from.faults.script(move |operation, _| {
-            let is_dead = operation == Operation::CompareAndSet && writes.fetch_add(1, SeqCst) >= fatal;
+            let is_dead =
+                operation == Operation::CompareAndSet && writes.fetch_add(1, SeqCst) >= fatal;
             is_dead.then_some(Fault::Refuse)
         });
         let moved = group.add(&shard).and_then(|()| group.remove("in"));
@@ -209,7 +220,10 @@ fn unfinished_copy_does_not_open_and_is_made_again_without_what_has_gone() {
     to.faults.heal();
     store.delete_shard("gone").and_then(|()| store.open_shard::<u64>("in")?.compact()).unwrap();
     let copied = copy(&store, &to).unwrap();
-    assert_eq!((copied.shard_names().unwrap(), latest(&copied, "in")), (vec!["in".into()], ones(0..3)));
+    assert_eq!(
+        (copied.shard_names().unwrap(), latest(&copied, "in")),
+        (vec!["in".into()], ones(0..3))
+    );
     check_whole(&to);
 }
 
@@ -224,9 +238,13 @@ fn copy_that_is_overtaken_changes_nothing_of_the_finished_one() {
         let (calls, rival_won) = (Arc::new(AtomicUsize::new(0)), Arc::new(Mutex::new(false)));
         let (counted, won, original) = (Arc::clone(&calls), Arc::clone(&rival_won), from.healthy());
         let unharmed = World { faults: Faults::default(), ..to.clone() };
-        meanwhile(&to.faults, move |_, _| counted.fetch_add(1, SeqCst) == stalled_at, move || {
-            *won.lock() = copy(&original, &unharmed).map(|copied| feed(&copied, 1..2)).is_ok();
-        });
+        meanwhile(
+            &to.faults,
+            move |_, _| counted.fetch_add(1, SeqCst) == stalled_at,
+            move || {
+                *won.lock() = copy(&original, &unharmed).map(|copied| feed(&copied, 1..2)).is_ok();
+            },
+        );
         let outcome = copy(&from.healthy(), &to);
         let rows = if *rival_won.lock() { 2 } else { 1 };
         assert_eq!(latest(&to.healthy(), "in"), ones(0..rows), "at {stalled_at}: {outcome:?}");

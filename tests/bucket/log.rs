@@ -81,7 +81,9 @@ fn writer_that_stalls_across_a_truncation_loses() {
 }
 
 /// Has a put land, lets `meanwhile` run, and answers as to a second copy of the put.
-fn offer_twice(meanwhile: impl Fn(&MemoryBlob) + Send + Sync + 'static) -> timely_persist::Result<bool> {
+fn offer_twice(
+    meanwhile: impl Fn(&MemoryBlob) + Send + Sync + 'static,
+) -> timely_persist::Result<bool> {
     let (bucket, faults, puts) = (MemoryBlob::default(), Faults::default(), AtomicUsize::new(0));
     BucketConsensus::new(bucket.clone()).compare_and_set("log", 0, Bytes::new()).unwrap();
     let log = BucketConsensus::new(Twice(faults.wrap(bucket.clone())));
@@ -116,7 +118,12 @@ impl<B: Bucket> Bucket for Twice<B> {
     fn get_tagged(&self, key: &str, known: Option<&str>) -> timely_persist::Result<Tagged> {
         self.0.get_tagged(key, known)
     }
-    fn put_if(&self, key: &str, value: Bytes, tag: Option<&str>) -> timely_persist::Result<Option<String>> {
+    fn put_if(
+        &self,
+        key: &str,
+        value: Bytes,
+        tag: Option<&str>,
+    ) -> timely_persist::Result<Option<String>> {
         self.0.put_if(key, value.clone(), tag).and_then(|_| self.0.put_if(key, value, tag))
     }
 }
@@ -161,7 +168,11 @@ struct Crowd {
 
 impl Crowd {
     fn note(&self, seqno: u64, value: &Bytes) {
-        assert_eq!(self.stored.lock().entry(seqno).or_insert(value.clone()), value, "record {seqno}");
+        assert_eq!(
+            self.stored.lock().entry(seqno).or_insert(value.clone()),
+            value,
+            "record {seqno}"
+        );
     }
 
     fn act(&self) {
@@ -211,9 +222,12 @@ fn each_number_has_one_winner_under_every_answer_of_s3() {
             let crowd = Arc::clone(&crowd);
             faults.script(move |_, _| {
                 let mut random = crowd.random.lock().fork();
-                (0..if random.u8(..12) == 0 { random.u8(..12) } else { 0 }).for_each(|_| crowd.act());
+                (0..if random.u8(..12) == 0 { random.u8(..12) } else { 0 })
+                    .for_each(|_| crowd.act());
                 let late = Fault::ArriveLate(random.usize(..9));
-                random.choice([Fault::LoseReply, Fault::LoseRequest, late]).filter(|_| random.u8(..12) == 0)
+                random
+                    .choice([Fault::LoseReply, Fault::LoseRequest, late])
+                    .filter(|_| random.u8(..12) == 0)
             });
         }
         (0..120).for_each(|_| crowd.act());
@@ -222,7 +236,10 @@ fn each_number_has_one_winner_under_every_answer_of_s3() {
         let log = BucketConsensus::new(bucket.clone());
         log.scan("log", 0, usize::MAX).unwrap().iter().for_each(|(n, value)| crowd.note(*n, value));
         let (stored, lost) = (crowd.stored.lock(), crowd.lost.lock());
-        assert!(stored.values().all(|value| !lost.contains(value)), "seed {seed}: a winner was told no");
+        assert!(
+            stored.values().all(|value| !lost.contains(value)),
+            "seed {seed}: a winner was told no"
+        );
         let next = log.head("log").unwrap().unwrap().0 + 1;
         assert_eq!(stored.last_key_value().map(|(last, _)| last + 1), Some(next), "seed {seed}");
         assert!(log.compare_and_set("log", next, Bytes::new()).unwrap());
@@ -289,7 +306,8 @@ fn damaged_or_missing_object_is_named() {
     let log = BucketConsensus::new(bucket.clone()).head_records(2);
     (0..5).for_each(|seqno| assert!(log.compare_and_set("log", seqno, "value".into()).unwrap()));
     let scan = || BucketConsensus::new(bucket.clone()).scan("log", 0, 9);
-    for (key, size) in bucket.list("log").unwrap().into_iter().filter(|(key, _)| key != "log/probe") {
+    for (key, size) in bucket.list("log").unwrap().into_iter().filter(|(key, _)| key != "log/probe")
+    {
         let sound = bucket.get(&key, 0..size).unwrap().unwrap();
         for at in 0..sound.len() {
             let mut flipped = sound.to_vec();

@@ -31,7 +31,8 @@ fn conforms_with_paged_listings() {
 fn mistakes_make_no_second_log_and_no_unsafe_one() {
     let s3 = S3::start();
     let sandbox = sandbox(&s3);
-    let keys = |prefix| Vec::from_iter(blob(&s3, prefix).list("").unwrap().into_iter().map(|own| own.0));
+    let keys =
+        |prefix| Vec::from_iter(blob(&s3, prefix).list("").unwrap().into_iter().map(|own| own.0));
 
     Store::builder().open_with(blob(&s3, "shared"), MemoryConsensus::default()).unwrap();
     sandbox.says("ingest s3://bucket/shared s a.csv", 1, &["not of one store", "--consensus"]);

@@ -52,7 +52,11 @@ impl World {
         self.try_open(builder, faults).unwrap()
     }
 
-    pub fn try_open(&self, builder: StoreBuilder, faults: &Faults) -> timely_persist::Result<Store> {
+    pub fn try_open(
+        &self,
+        builder: StoreBuilder,
+        faults: &Faults,
+    ) -> timely_persist::Result<Store> {
         let blob = || faults.wrap(self.blob.clone());
         match self.in_bucket.load(SeqCst) {
             true => builder.open_with(blob(), BucketConsensus::new(blob()).head_records(3)),

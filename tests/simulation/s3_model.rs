@@ -31,7 +31,12 @@ impl S3Model {
         count: impl Fn(&'static str) + Send + Sync + 'static,
     ) -> Self {
         let random = Arc::new(Mutex::new(Rng::with_seed(seed)));
-        Self { objects: Arc::new(faults.wrap(objects.clone())), random, rate, count: Arc::new(count) }
+        Self {
+            objects: Arc::new(faults.wrap(objects.clone())),
+            random,
+            rate,
+            count: Arc::new(count),
+        }
     }
 
     fn happens(&self, what: &'static str) -> bool {
@@ -41,7 +46,11 @@ impl S3Model {
 
     /// A 503, with the kind that the client gives a failure of this request.
     fn throttle(&self, kind: ErrorKind) -> Result<()> {
-        if self.happens("throttled") { Err(Error::new(kind, "injected fault: SlowDown")) } else { Ok(()) }
+        if self.happens("throttled") {
+            Err(Error::new(kind, "injected fault: SlowDown"))
+        } else {
+            Ok(())
+        }
     }
 }
 

@@ -35,7 +35,8 @@ impl Process {
             return self.world.builder().open_with(blob, self.faults.wrap(self.view.clone()));
         };
         let (world, seed) = (Arc::clone(&self.world), self.world.seed + self.world.now() as u64);
-        let model = S3Model::new(bucket, &self.faults, seed, 0.04, move |what| world.count(what, 1));
+        let model =
+            S3Model::new(bucket, &self.faults, seed, 0.04, move |what| world.count(what, 1));
         self.world.builder().open_with(blob, BucketConsensus::new(model).head_records(8))
     }
 

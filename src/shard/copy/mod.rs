@@ -92,7 +92,8 @@ fn anew(state: &State, seqno: u64) -> State {
 fn renumber(originals: &LogStates, next: impl Fn(&str) -> u64) -> BTreeMap<String, State> {
     let (mut states, mut members) = (BTreeMap::new(), Vec::new());
     for (name, own) in originals.iter().filter(|(_, own)| !own.deleted) {
-        let group = own.group.as_ref().and_then(|ticket| Some((ticket, originals.get(&ticket.log)?)));
+        let group =
+            own.group.as_ref().and_then(|ticket| Some((ticket, originals.get(&ticket.log)?)));
         let hosted = group.and_then(|(_, group)| copy_of(own, group));
         let latest = hosted.map_or(own, |hosted| &hosted.state);
         let mut state = State { members: BTreeMap::new(), ..anew(latest, next(name)) };

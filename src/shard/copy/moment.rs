@@ -42,7 +42,8 @@ impl Moment {
         let (mut pins, mut names) = (HashMap::new(), store.log_names()?);
         for _ in 0..ATTEMPTS {
             let found = in_parallel(names.iter().collect(), THREADS, |(kind, name)| {
-                let core = store.find_core(*kind, name)?.filter(|core| !pins.contains_key(&core.id));
+                let core =
+                    store.find_core(*kind, name)?.filter(|core| !pins.contains_key(&core.id));
                 let pinned = core.map(|core| pin(&core).map(|pin| (core.id, (core, pin))));
                 Ok((store.context.logs.open(&kind.log_name(name)?)?, pinned.transpose()?))
             })?;
@@ -64,7 +65,10 @@ impl Moment {
                 return Ok(Self { states, pins });
             }
         }
-        Err(err!(Conflict, "shards keep being made, deleted or moved between groups: try again later"))
+        Err(err!(
+            Conflict,
+            "shards keep being made, deleted or moved between groups: try again later"
+        ))
     }
 
     /// The error to report for a failed read of a shard's part.
@@ -98,7 +102,9 @@ fn read_all<'a>(logs: impl Iterator<Item = &'a Arc<Log>>) -> Result<LogStates> {
 fn at_one_moment(logs: &[Arc<Log>], mut states: LogStates) -> Result<Option<LogStates>> {
     let (mut busy, mut quiet): (Vec<&Arc<Log>>, Vec<_>) = (Vec::new(), logs.iter().collect());
     let mut has_changed = |log: &Log, state: &Arc<State>| {
-        states.insert(log.name.clone(), Arc::clone(state)).is_none_or(|old| old.seqno != state.seqno)
+        states
+            .insert(log.name.clone(), Arc::clone(state))
+            .is_none_or(|old| old.seqno != state.seqno)
     };
     for _ in 0..ROUNDS {
         // The length of the last series of reads in which none but the first found a change.
@@ -123,7 +129,8 @@ fn jobs_first(logs: &[Arc<Log>], before: &LogStates) -> Result<Option<LogStates>
     let reads = |reader: &Log, writer: &Log| {
         let hold = LogKind::parse(&reader.name).map(|(kind, name)| kind.hold_name(name));
         let mut outputs = before[&writer.name].members.values();
-        outputs.any(|output| hold.as_ref().is_some_and(|hold| output.state.holds.contains_key(hold)))
+        outputs
+            .any(|output| hold.as_ref().is_some_and(|hold| output.state.holds.contains_key(hold)))
     };
     let mut states = LogStates::new();
     while !jobs.is_empty() {

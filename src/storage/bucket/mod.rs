@@ -267,7 +267,10 @@ impl Consensus for BucketConsensus {
             head = self.read_head(log).map_err(in_doubt)?;
             if head.object.next() != seqno {
                 return head.object.has_won(offer).ok_or_else(|| {
-                    err!(Indeterminate, "too many have committed since to tell who won record {seqno}")
+                    err!(
+                        Indeterminate,
+                        "too many have committed since to tell who won record {seqno}"
+                    )
                 });
             }
         }

@@ -34,7 +34,9 @@ fn into_a_folder() {
         })
         .set_up(|round| {
             let shard = world.healthy().shard("s").unwrap();
-            (0..2).for_each(|half| append_part(&shard, 2 * round as u64 + half, [round as u64 * 2 + half]));
+            (0..2).for_each(|half| {
+                append_part(&shard, 2 * round as u64 + half, [round as u64 * 2 + half])
+            });
         })
         .output(Output::new(copy, |_| view::shard(world, "s").rows))
         .reaches(&["Get", "CompareAndSet", "pwrite", "fsync"])

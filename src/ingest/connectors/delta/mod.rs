@@ -85,7 +85,8 @@ pub(super) fn ingest(
             Ok(DeltaStream::new(&own, shard.schema()?, follow, &progress))
         };
         let run = options.clone().without_cursor().mode(mode);
-        total += run_stream(config.clone(), store, name, &run, || schema_of(&place, options), stream)?;
+        total +=
+            run_stream(config.clone(), store, name, &run, || schema_of(&place, options), stream)?;
         is_whole = !is_whole && must_read_whole()?;
         if !is_whole && !follow {
             return Ok(total);

@@ -1,6 +1,5 @@
 //! The stream, and how a worker reads a slice.
 
-
 use crate::batch::Schema;
 use crate::delta::actions::FileAction;
 use crate::delta::{DataFile, FileChange, TablePlace};
@@ -22,7 +21,12 @@ pub(super) struct DeltaStream {
 }
 
 impl DeltaStream {
-    pub fn new(place: &TablePlace, schema: Schema, follow: bool, progress: &IngestProgress) -> Self {
+    pub fn new(
+        place: &TablePlace,
+        schema: Schema,
+        follow: bool,
+        progress: &IngestProgress,
+    ) -> Self {
         Self { place: place.clone(), schema, follow, progress: progress.clone(), state: None }
     }
 
@@ -34,12 +38,16 @@ impl DeltaStream {
         records: &mut Records<'_, Self>,
     ) -> Result<()> {
         let Some(action) = change.sides().next() else { return Ok(()) };
-        let deleted = |side: &Option<_>| side.as_ref().map(|own| FileAction::deleted_rows(own, &self.place));
+        let deleted =
+            |side: &Option<_>| side.as_ref().map(|own| FileAction::deleted_rows(own, &self.place));
         // For the rows to retract and those to insert: some positions, and whether it is those or all others.
-        let (retracted, inserted) = match (deleted(&change.before).transpose()?, deleted(&change.after).transpose()?) {
-            (Some(before), Some(after)) => (Some((&after - &before, true)), Some((before - after, true))),
-            (before, after) => (before.map(|set| (set, false)), after.map(|set| (set, false))),
-        };
+        let (retracted, inserted) =
+            match (deleted(&change.before).transpose()?, deleted(&change.after).transpose()?) {
+                (Some(before), Some(after)) => {
+                    (Some((&after - &before, true)), Some((before - after, true)))
+                }
+                (before, after) => (before.map(|set| (set, false)), after.map(|set| (set, false))),
+            };
         let file = DataFile::open(&self.place, action)?;
         let bound = |share: usize| file.row_groups() * share / slice.shares;
         file.read(&slice.layout, bound(slice.share)..bound(slice.share + 1), |rows| {

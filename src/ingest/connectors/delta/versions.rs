@@ -72,7 +72,12 @@ pub(super) struct VersionPlan {
 
 impl VersionPlan {
     /// Plans the versions after `saved`, or without it the whole of the latest.
-    pub fn new(place: &TablePlace, schema: &Schema, saved: Option<&DeltaState>, follow: bool) -> Result<Self> {
+    pub fn new(
+        place: &TablePlace,
+        schema: &Schema,
+        saved: Option<&DeltaState>,
+        follow: bool,
+    ) -> Result<Self> {
         let log = DeltaLog::list(place)?;
         let mut plan = Self {
             place: place.clone(),
@@ -163,7 +168,9 @@ impl VersionPlan {
         }
         let mut slices = Vec::new();
         for changes in partitions.into_values() {
-            if changes.iter().any(|own| own.after.is_none()) && changes.iter().any(|own| own.before.is_none()) {
+            if changes.iter().any(|own| own.after.is_none())
+                && changes.iter().any(|own| own.before.is_none())
+            {
                 slices.push(self.slice(changes, 0, 1));
                 continue;
             }
@@ -171,10 +178,13 @@ impl VersionPlan {
                 let is_local = matches!(self.place, TablePlace::Folder(_));
                 let size = change.sides().next().filter(|_| is_local).map_or(0, |file| file.size);
                 let shares = size.div_ceil(SLICE_BYTES).clamp(1, 1024) as usize;
-                slices.extend((0..shares).map(|share| self.slice(vec![change.clone()], share, shares)));
+                slices.extend(
+                    (0..shares).map(|share| self.slice(vec![change.clone()], share, shares)),
+                );
             }
         }
-        self.queue.extend(slices.into_iter().map(|own| NextSlice::Slice(own, CheckpointAfter::Never)));
+        self.queue
+            .extend(slices.into_iter().map(|own| NextSlice::Slice(own, CheckpointAfter::Never)));
         self.state = DeltaState {
             delta_table: self.place.to_string(),
             id: self.snapshot.metadata.id.clone(),

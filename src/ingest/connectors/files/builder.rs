@@ -121,10 +121,15 @@ impl Files {
     /// The Delta table, if that is all that is to be read.
     #[cfg(feature = "delta")]
     fn delta_table(&self) -> Result<Option<&std::path::Path>> {
-        let table = super::tables::lone_delta_table(&self.0.paths)?.filter(|_| self.0.readers.is_empty());
+        let table =
+            super::tables::lone_delta_table(&self.0.paths)?.filter(|_| self.0.readers.is_empty());
         if table.is_some() && !self.0.options.column_types().is_empty() {
             let given = crate::Hint::ColumnType(None);
-            return Err(err!(Usage, [given = given], "a Delta table has its own types: leave out {given}"));
+            return Err(err!(
+                Usage,
+                [given = given],
+                "a Delta table has its own types: leave out {given}"
+            ));
         }
         Ok(table)
     }

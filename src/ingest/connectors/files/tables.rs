@@ -10,7 +10,9 @@ use crate::error::{Error, Result, err};
 /// The entries of a folder, if it is one that can be read.
 fn entries(folder: &Path) -> Result<Option<fs::ReadDir>> {
     match fs::read_dir(folder) {
-        Err(cause) if matches!(cause.kind(), NotFound | NotADirectory | PermissionDenied) => Ok(None),
+        Err(cause) if matches!(cause.kind(), NotFound | NotADirectory | PermissionDenied) => {
+            Ok(None)
+        }
         Err(cause) => Err(Error::io(format_args!("cannot read {}", folder.display()), cause)),
         Ok(entries) => Ok(Some(entries)),
     }
@@ -34,14 +36,19 @@ pub(super) fn lone_delta_table(paths: &[PathBuf]) -> Result<Option<&Path>> {
 
 /// Fails if `folder` is a table.
 pub(super) fn refuse_table(folder: &Path) -> Result<()> {
-    let is_iceberg = |entry: fs::DirEntry| entry.file_name().to_string_lossy().contains(".metadata.json");
+    let is_iceberg =
+        |entry: fs::DirEntry| entry.file_name().to_string_lossy().contains(".metadata.json");
     let why = match is_delta(folder)? {
-        true if cfg!(feature = "delta") => "a Delta table: ingest it alone, into a shard of its own",
+        true if cfg!(feature = "delta") => {
+            "a Delta table: ingest it alone, into a shard of its own"
+        }
         true => "a Delta table, which needs the `delta` feature",
         _ if entries(&folder.join(".hoodie"))?.is_some() => {
             "a Hudi table, which cannot be read: export it to Parquet first"
         }
-        _ if entries(&folder.join("metadata"))?.is_some_and(|own| own.flatten().any(is_iceberg)) => {
+        _ if entries(&folder.join("metadata"))?
+            .is_some_and(|own| own.flatten().any(is_iceberg)) =>
+        {
             "an Iceberg table, which cannot be read: export it to Parquet first"
         }
         _ => return Ok(()),

@@ -20,12 +20,17 @@ fn delta_type(own: &DataType) -> DataType {
         DataType::UInt32 => DataType::Int64,
         DataType::UInt64 => DataType::Decimal128(20, 0),
         DataType::Decimal256(digits @ ..=38, scale) => DataType::Decimal128(digits, scale),
-        DataType::Decimal256(..) | DataType::Time32(_) | DataType::Time64(_) | DataType::Duration(_) => {
-            DataType::Utf8
+        DataType::Decimal256(..)
+        | DataType::Time32(_)
+        | DataType::Time64(_)
+        | DataType::Duration(_) => DataType::Utf8,
+        DataType::Timestamp(_, ref zone) => {
+            DataType::Timestamp(TimeUnit::Microsecond, zone.clone())
         }
-        DataType::Timestamp(_, ref zone) => DataType::Timestamp(TimeUnit::Microsecond, zone.clone()),
         DataType::List(ref item) => DataType::List(Arc::new(field(item))),
-        DataType::Struct(ref fields) => DataType::Struct(fields.iter().map(|own| field(own)).collect()),
+        DataType::Struct(ref fields) => {
+            DataType::Struct(fields.iter().map(|own| field(own)).collect())
+        }
         _ => own.clone(),
     }
 }
@@ -68,12 +73,21 @@ fn unfit(array: &dyn Array) -> Result<Option<Vec<bool>>> {
 }
 
 /// The rows of `updates` with the columns of `schema`, which are the [`fields`] of their step.
-pub(super) fn convert(step: &Step, updates: &UpdateBatch<Time>, schema: &SchemaRef) -> Result<RecordBatch> {
+pub(super) fn convert(
+    step: &Step,
+    updates: &UpdateBatch<Time>,
+    schema: &SchemaRef,
+) -> Result<RecordBatch> {
     let mut columns = updates.rows().columns().to_vec();
     for (at, (column, field)) in columns.iter_mut().zip(schema.fields()).enumerate() {
         if let Some(bad) = unfit(column)? {
             for row in (0..bad.len()).filter(|row| bad[*row]) {
-                step.bad_value(updates, row, at, "has a time that Delta's microseconds cannot hold")?;
+                step.bad_value(
+                    updates,
+                    row,
+                    at,
+                    "has a time that Delta's microseconds cannot hold",
+                )?;
             }
             *column = arrow_select::nullif::nullif(column, &BooleanArray::from(bad))?;
         }

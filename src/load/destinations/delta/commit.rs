@@ -34,13 +34,15 @@ const IMPLIED_FEATURES: [&[&str]; 5] = [
 ];
 
 /// With those, the features that ask nothing of a writer which does not use them.
-const HARMLESS_FEATURES: [&str; 4] = ["deletionVectors", "timestampNtz", "vacuumProtocolCheck", "variantType"];
+const HARMLESS_FEATURES: [&str; 4] =
+    ["deletionVectors", "timestampNtz", "vacuumProtocolCheck", "variantType"];
 
 /// Fails, and names the reason, if the table has rules for its writers that a load does not follow.
 pub(super) fn check_writable(table: &TableSnapshot) -> Result<()> {
     let TableSnapshot { protocol, metadata, .. } = table;
     protocol.check_readable()?;
-    let is_known = |name: &str| IMPLIED_FEATURES.concat().contains(&name) || HARMLESS_FEATURES.contains(&name);
+    let is_known =
+        |name: &str| IMPLIED_FEATURES.concat().contains(&name) || HARMLESS_FEATURES.contains(&name);
     let feature = protocol.writer_features.iter().flatten().find(|name| !is_known(name));
     let is_rule = |name: &&String| match (name.as_str(), metadata.property(name)) {
         ("delta.appendOnly", value) => value == Some("true"),
@@ -48,10 +50,15 @@ pub(super) fn check_writable(table: &TableSnapshot) -> Result<()> {
         (name, _) => name.starts_with("delta.constraints."),
     };
     let in_schema = ["delta.invariants", "delta.generationExpression", "delta.identity.start"];
-    let in_schema = in_schema.into_iter().find(|rule| metadata.schema_string.contains(&format!("\"{rule}\"")));
-    let rule = feature.or(metadata.configuration.keys().find(is_rule)).map(String::as_str).or(in_schema);
+    let in_schema =
+        in_schema.into_iter().find(|rule| metadata.schema_string.contains(&format!("\"{rule}\"")));
+    let rule =
+        feature.or(metadata.configuration.keys().find(is_rule)).map(String::as_str).or(in_schema);
     match rule.or((protocol.min_writer_version > 7).then_some("minWriterVersion")) {
-        Some(rule) => Err(err!(Conflict, "the Delta table has `{rule}`, which a load does not follow: remove that, or the table")),
+        Some(rule) => Err(err!(
+            Conflict,
+            "the Delta table has `{rule}`, which a load does not follow: remove that, or the table"
+        )),
         None => Ok(()),
     }
 }
@@ -67,8 +74,10 @@ fn protocol_for(layout: &TableLayout, old: &Protocol) -> Protocol {
         && !old.reader_features.iter().flatten().any(|name| name == LOCAL_TIMES)
     {
         // From these versions on, a table names each of its features.
-        let implied = IMPLIED_FEATURES.iter().take(old.min_writer_version.saturating_sub(1) as usize);
-        let implied = || implied.flat_map(|names| names.iter().map(|name| name.to_string())).collect();
+        let implied =
+            IMPLIED_FEATURES.iter().take(old.min_writer_version.saturating_sub(1) as usize);
+        let implied =
+            || implied.flat_map(|names| names.iter().map(|name| name.to_string())).collect();
         new.writer_features.get_or_insert_with(implied).push(LOCAL_TIMES.to_owned());
         let mapping = || Vec::from_iter(old.maps_columns().then(|| "columnMapping".to_owned()));
         new.reader_features.get_or_insert_with(mapping).push(LOCAL_TIMES.to_owned());
@@ -78,11 +87,16 @@ fn protocol_for(layout: &TableLayout, old: &Protocol) -> Protocol {
 }
 
 /// The table's metadata after a step, unless that stays as it is.
-fn metadata_for(step: &Step, layout: &TableLayout, table: &TableSnapshot) -> Result<Option<Metadata>> {
+fn metadata_for(
+    step: &Step,
+    layout: &TableLayout,
+    table: &TableSnapshot,
+) -> Result<Option<Metadata>> {
     let mut metadata = table.metadata.clone();
     let (mut fields, known) = match *step.setup() {
         TableSetup::Extend { known } => {
-            let expected = TableLayout { columns: layout.columns[..known].to_vec(), ..TableLayout::default() };
+            let expected =
+                TableLayout { columns: layout.columns[..known].to_vec(), ..TableLayout::default() };
             if table.layout()? != expected {
                 return Err(super::changed(step.table()));
             }
@@ -90,7 +104,8 @@ fn metadata_for(step: &Step, layout: &TableLayout, table: &TableSnapshot) -> Res
                 return Ok(None);
             }
             // Others may have added comments to the columns.
-            let schema: Value = serde_json::from_str(&metadata.schema_string).map_err(Error::internal)?;
+            let schema: Value =
+                serde_json::from_str(&metadata.schema_string).map_err(Error::internal)?;
             (schema["fields"].as_array().cloned().unwrap_or_default(), known)
         }
         _ => (Vec::new(), 0),
@@ -127,16 +142,24 @@ impl NewVersion {
     ) -> Result<Self> {
         check_writable(&table)?;
         let is_there = |file: &FileAction| {
-            table.files.get(&file.path).is_some_and(|own| own.deletion_vector == file.deletion_vector)
+            table
+                .files
+                .get(&file.path)
+                .is_some_and(|own| own.deletion_vector == file.deletion_vector)
         };
         if !removed.iter().all(is_there) {
-            return Err(err!(Transient, "another writer has replaced a file that this step rewrote"));
+            return Err(err!(
+                Transient,
+                "another writer has replaced a file that this step rewrote"
+            ));
         }
         if step.is_fresh() {
             removed = table.files.values().cloned().collect();
         }
-        let (protocol, metadata) = (protocol_for(layout, &table.protocol), metadata_for(step, layout, &table)?);
-        let transaction = table.transactions.get(APPLICATION).map_or(1, |own| own.version.saturating_add(1));
+        let (protocol, metadata) =
+            (protocol_for(layout, &table.protocol), metadata_for(step, layout, &table)?);
+        let transaction =
+            table.transactions.get(APPLICATION).map_or(1, |own| own.version.saturating_add(1));
         let (time, mode) = (now(), if removed.is_empty() { "Append" } else { "Overwrite" });
         let is_empty = added.is_empty() && removed.is_empty() && metadata.is_none();
         let (operation, parameters) = match step.is_fresh() || removed.is_empty() {
@@ -199,7 +222,8 @@ impl NewVersion {
 
     fn checkpoint_if_due(self, staging: &Path, log: &Path) -> Result<()> {
         let (version, mut table) = (self.number(), self.table);
-        let interval = table.metadata.property("delta.checkpointInterval").and_then(|own| own.parse().ok());
+        let interval =
+            table.metadata.property("delta.checkpointInterval").and_then(|own| own.parse().ok());
         if version == 0 || version.checked_rem(interval.unwrap_or(CHECKPOINT_INTERVAL)) != Some(0) {
             return Ok(());
         }
@@ -208,9 +232,12 @@ impl NewVersion {
         let expired = if has_rule { 0 } else { now() - TOMBSTONE_MILLIS };
         let draft = staging.join("checkpoint");
         let file = File::create(&draft).map_err(failed(&draft))?;
-        let size = checkpoint::write(&file, &table, expired).map_err(|cause| Error::io(draft.display(), cause))?;
+        let size = checkpoint::write(&file, &table, expired)
+            .map_err(|cause| Error::io(draft.display(), cause))?;
         file.sync_all().map_err(failed(&draft))?;
-        let publish = |name: &str| fs::rename(&draft, log.join(name)).map_err(failed(log)).and_then(|()| sync(log));
+        let publish = |name: &str| {
+            fs::rename(&draft, log.join(name)).map_err(failed(log)).and_then(|()| sync(log))
+        };
         publish(&format!("{version:020}.checkpoint.parquet"))?;
         write_synced(&draft, json!({"version": version, "size": size}).to_string().as_bytes())?;
         publish("_last_checkpoint")
@@ -218,6 +245,7 @@ impl NewVersion {
 }
 
 fn write_synced(path: &Path, bytes: &[u8]) -> Result<()> {
-    let written = File::create(path).and_then(|mut file| file.write_all(bytes).and_then(|()| file.sync_all()));
+    let written = File::create(path)
+        .and_then(|mut file| file.write_all(bytes).and_then(|()| file.sync_all()));
     written.map_err(failed(path))
 }

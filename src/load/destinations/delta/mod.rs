@@ -102,8 +102,10 @@ impl DeltaTables {
 
     /// The table as it is now.
     fn snapshot(&self, table: &str) -> Result<TableSnapshot> {
-        let (place, known) = (TablePlace::Folder(self.path(table)), self.snapshots.lock().remove(table));
-        let snapshot = DeltaLog::list(&place)?.replay_all(known.unwrap_or_else(TableSnapshot::for_writing))?;
+        let (place, known) =
+            (TablePlace::Folder(self.path(table)), self.snapshots.lock().remove(table));
+        let snapshot =
+            DeltaLog::list(&place)?.replay_all(known.unwrap_or_else(TableSnapshot::for_writing))?;
         self.snapshots.lock().insert(table.to_owned(), snapshot.clone());
         Ok(snapshot)
     }
@@ -120,7 +122,8 @@ impl DeltaTables {
             }
             Some((_, files)) => {
                 let is_stray = |path: &&PathBuf| {
-                    let is_it = |name: &String| path.ends_with(name) && !snapshot.files.contains_key(name);
+                    let is_it =
+                        |name: &String| path.ends_with(name) && !snapshot.files.contains_key(name);
                     files.iter().any(is_it)
                 };
                 for path in listing(&table)?.iter().filter(is_stray) {
@@ -135,11 +138,15 @@ impl DeltaTables {
     fn presence(&self, table: &str, step: Option<&CommittedStep>) -> Result<TablePresence> {
         let (path, snapshot) = (self.path(table), self.snapshot(table)?);
         if snapshot.version.is_none() {
-            let Some(other) = listing(&path)?.into_iter().find(|own| !own.ends_with(LOG_FOLDER)) else {
+            let Some(other) = listing(&path)?.into_iter().find(|own| !own.ends_with(LOG_FOLDER))
+            else {
                 return Ok(TablePresence::Missing);
             };
             let (path, other) = (path.display(), other.display());
-            return Err(err!(Conflict, "{path} is not a Delta table, and has files such as {other}: move it away"));
+            return Err(err!(
+                Conflict,
+                "{path} is not a Delta table, and has files such as {other}: move it away"
+            ));
         }
         match step.filter(|step| step.is_last_in(&snapshot)) {
             Some(step) if step.is_outdated_in(&snapshot) && !self.replace => Err(changed(table)),
@@ -157,7 +164,9 @@ impl DeltaTables {
         }
         staged.retractions.add(step, &rows, updates.diffs())?;
         match updates.diffs().iter().any(|diff| *diff > 0) {
-            true => staged.insertions.write(rows, updates.diffs().iter().map(|diff| *diff.max(&0)).collect()),
+            true => staged
+                .insertions
+                .write(rows, updates.diffs().iter().map(|diff| *diff.max(&0)).collect()),
             false => Ok(()),
         }
     }
@@ -183,7 +192,8 @@ impl Destination for DeltaTables {
     }
 
     fn look(&self, shard: &str) -> Result<FoundTable> {
-        let (_lock, spelled, mut records) = (self.folder.lock()?, ProgressRow::spell(shard), Vec::new());
+        let (_lock, spelled, mut records) =
+            (self.folder.lock()?, ProgressRow::spell(shard), Vec::new());
         self.snapshots.lock().clear();
         for path in self.folder.record_paths()? {
             let record: ProgressFile = self.folder.read_record(&path)?;
@@ -191,7 +201,13 @@ impl Destination for DeltaTables {
         }
         let row = |record: &ProgressFile| {
             let ProgressFile { table_name, shard, format, fence, committed, .. } = record.clone();
-            ProgressRow::new(table_name, shard, format, fence, committed.and_then(|step| step.progress))
+            ProgressRow::new(
+                table_name,
+                shard,
+                format,
+                fence,
+                committed.and_then(|step| step.progress),
+            )
         };
         FoundTable::among(&Vec::from_iter(records.iter().map(row)), shard, &FOLDERS, |table| {
             let own = records.iter().find(|record| record.table_name == table);
@@ -221,9 +237,12 @@ impl Destination for DeltaTables {
         let shape = Arc::new(FileShape::new(staging, columns::fields(step), self.memory));
         let snapshot = self.snapshot(step.table())?;
         commit::check_writable(&snapshot)?;
-        let files = if step.is_fresh() { Vec::new() } else { snapshot.files.into_values().collect() };
-        let retractions = Retractions::new(step, &shape, self.path(step.table()), files, self.memory)?;
-        *self.staged.lock() = Some(StagedStep { insertions: FileWriters::new(&shape), retractions, shape });
+        let files =
+            if step.is_fresh() { Vec::new() } else { snapshot.files.into_values().collect() };
+        let retractions =
+            Retractions::new(step, &shape, self.path(step.table()), files, self.memory)?;
+        *self.staged.lock() =
+            Some(StagedStep { insertions: FileWriters::new(&shape), retractions, shape });
         Ok(true)
     }
 
@@ -232,7 +251,8 @@ impl Destination for DeltaTables {
     }
 
     fn commit(&self, step: &Step, row: &ProgressRow, counts: StepCounts) -> Result<bool> {
-        let staged = self.staged.lock().take().ok_or_else(|| Error::internal("no step has begun"))?;
+        let staged =
+            self.staged.lock().take().ok_or_else(|| Error::internal("no step has begun"))?;
         let mut added = staged.insertions.finish()?;
         let (removed, rewritten) = staged.retractions.finish(step)?;
         added.extend(rewritten);
@@ -246,7 +266,10 @@ impl Destination for DeltaTables {
         if before.is_some_and(|own| !own.is_last_in(&snapshot) || own.is_outdated_in(&snapshot)) {
             return Err(changed(step.table()));
         }
-        let rows = before.map_or(0, |own| own.rows).saturating_add(counts.inserted).saturating_sub(counts.deleted);
+        let rows = before
+            .map_or(0, |own| own.rows)
+            .saturating_add(counts.inserted)
+            .saturating_sub(counts.deleted);
         let version = NewVersion::plan(step, &staged.shape.layout, snapshot, added, removed)?;
         let mut committed = CommittedStep {
             progress: row.progress.clone(),
@@ -266,7 +289,12 @@ impl Destination for DeltaTables {
                 version.publish(&staged.shape.folder, &self.path(step.table()))?;
             }
         }
-        let record = ProgressFile { format: row.format, committed: Some(committed), pending: None, ..record };
+        let record = ProgressFile {
+            format: row.format,
+            committed: Some(committed),
+            pending: None,
+            ..record
+        };
         self.folder.write_record(step.table(), &record)?;
         let _ = fs::remove_dir_all(self.folder.staging(step.table()));
         Ok(true)

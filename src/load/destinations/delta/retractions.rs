@@ -106,7 +106,9 @@ impl Retractions {
         match leading.data_type() {
             DataType::Utf8 => {
                 let texts = leading.as_string::<i32>().iter();
-                wanted.leading.extend(texts.map(|text| text.map(|own| LeadingValue::Text(own.into()))));
+                wanted
+                    .leading
+                    .extend(texts.map(|text| text.map(|own| LeadingValue::Text(own.into()))));
             }
             integer if integer.is_integer() => {
                 let numbers = arrow_cast::cast(leading, &DataType::Int64)?;
@@ -139,7 +141,9 @@ impl Retractions {
         let first = values.partition_point(|value| value.as_ref() < Some(&least));
         match (values.get(first).and_then(Option::as_ref), &greatest) {
             // Some writers cut a long text short, without raising it.
-            (Some(LeadingValue::Text(text)), LeadingValue::Text(cut)) if text.starts_with(cut) => true,
+            (Some(LeadingValue::Text(text)), LeadingValue::Text(cut)) if text.starts_with(cut) => {
+                true
+            }
             (value, _) => value.is_some_and(|value| *value <= greatest),
         }
     }
@@ -151,21 +155,31 @@ impl Retractions {
         let (file, mut gone) = (DataFile::open(place, action)?, action.deleted_rows(place)?);
         let columns = self.probed.iter().map(|at| layout.columns[*at].clone()).collect();
         let mut suspects = RoaringTreemap::new();
-        file.read(&TableLayout { columns, ..TableLayout::default() }, 0..file.row_groups(), |some| {
-            let hashes = (some.first..).zip(self.hashes(some.rows.columns())?);
-            suspects.extend(hashes.filter(|(_, hash)| self.wanted.probes.contains(hash)).map(|(at, _)| at));
-            Ok(())
-        })?;
+        file.read(
+            &TableLayout { columns, ..TableLayout::default() },
+            0..file.row_groups(),
+            |some| {
+                let hashes = (some.first..).zip(self.hashes(some.rows.columns())?);
+                suspects.extend(
+                    hashes.filter(|(_, hash)| self.wanted.probes.contains(hash)).map(|(at, _)| at),
+                );
+                Ok(())
+            },
+        )?;
         suspects -= &gone;
         if suspects.is_empty() {
             return Ok(None);
         }
 
-        let (mut copy, mut positions, lost) = (FileWriter::new(&self.shape), suspects.iter(), gone.len());
+        let (mut copy, mut positions, lost) =
+            (FileWriter::new(&self.shape), suspects.iter(), gone.len());
         file.read(layout, 0..file.row_groups(), |some| {
-            let encoded = self.row_encoder.convert_columns(some.select(&suspects, true)?.columns())?;
+            let encoded =
+                self.row_encoder.convert_columns(some.select(&suspects, true)?.columns())?;
             // Files are rewritten side by side, and a row's copies may be in several.
-            let take_one = |left: &AtomicU64| left.fetch_update(Relaxed, Relaxed, |n| n.checked_sub(1)).is_ok();
+            let take_one = |left: &AtomicU64| {
+                left.fetch_update(Relaxed, Relaxed, |n| n.checked_sub(1)).is_ok()
+            };
             for (row, position) in encoded.iter().zip(&mut positions) {
                 if self.wanted.rows.get(row.as_ref()).is_some_and(take_one) {
                     gone.insert(position);
@@ -192,9 +206,10 @@ impl Retractions {
         }
         self.wanted.leading.sort_unstable();
         let files = std::mem::take(&mut self.files);
-        let rewritten = in_parallel(files.iter().collect(), self.shape.threads, |(file, is_staged)| {
-            if self.may_have(file) { self.rewrite(file, *is_staged) } else { Ok(None) }
-        });
+        let rewritten =
+            in_parallel(files.iter().collect(), self.shape.threads, |(file, is_staged)| {
+                if self.may_have(file) { self.rewrite(file, *is_staged) } else { Ok(None) }
+            });
         // Another writer has compacted and vacuumed the table. The next try sees its new files.
         let rewritten = rewritten.map_err(|error| match error.kind() {
             ErrorKind::NotFound => error.with_kind(ErrorKind::Transient),
@@ -210,14 +225,17 @@ impl Retractions {
         }
         match std::mem::take(&mut self.wanted).rows.into_values().map(AtomicU64::into_inner).sum() {
             0_u64 => Ok(()),
-            missing => Err(step.not_found(format_args!("{missing} of the rows that were retracted"))),
+            missing => {
+                Err(step.not_found(format_args!("{missing} of the rows that were retracted")))
+            }
         }
     }
 
     /// Gives the table's files that are to be removed, and the staged ones that take their place.
     pub fn finish(mut self, step: &Step) -> Result<(Vec<FileAction>, Vec<FileAction>)> {
         self.remove_wanted(step)?;
-        let staged = self.files.into_iter().filter_map(|(file, is_staged)| is_staged.then_some(file));
+        let staged =
+            self.files.into_iter().filter_map(|(file, is_staged)| is_staged.then_some(file));
         Ok((self.removed, staged.collect()))
     }
 }

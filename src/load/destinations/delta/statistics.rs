@@ -42,7 +42,8 @@ impl FileStatistics {
 
 /// How many rows count in these files, if all of them say.
 pub(super) fn rows<'a>(files: impl Iterator<Item = &'a FileAction>) -> Option<u64> {
-    let deleted = |file: &FileAction| file.deletion_vector.as_ref().map_or(0, |own| own.cardinality);
+    let deleted =
+        |file: &FileAction| file.deletion_vector.as_ref().map_or(0, |own| own.cardinality);
     files.map(|file| FileStatistics::of(file).num_records?.checked_sub(deleted(file))).sum()
 }
 
@@ -50,7 +51,8 @@ pub(super) fn rows<'a>(files: impl Iterator<Item = &'a FileAction>) -> Option<u6
 pub(super) fn of_file(file: &File, schema: &Schema) -> Result<String, Cause> {
     let footer = ParquetMetaDataReader::new().parse_and_finish(file)?;
     let (groups, about) = (footer.row_groups(), footer.file_metadata());
-    let mut all = FileStatistics { num_records: Some(about.num_rows() as u64), ..Default::default() };
+    let mut all =
+        FileStatistics { num_records: Some(about.num_rows() as u64), ..Default::default() };
     for field in schema.fields().iter().take(COLUMNS).filter(|own| !own.data_type().is_nested()) {
         let column = StatisticsConverter::try_new(field.name(), schema, about.schema_descr())?;
         let Some(at) = column.parquet_column_index() else { continue };
@@ -58,7 +60,8 @@ pub(super) fn of_file(file: &File, schema: &Schema) -> Result<String, Cause> {
         let nulls: Option<Vec<u64>> = of_groups().map(|own| own?.null_count_opt()).collect();
         let Some(nulls) = nulls else { continue };
         all.null_count.insert(field.name().clone(), nulls.iter().sum::<u64>().into());
-        let filled = groups.iter().zip(&nulls).filter(|(group, nulls)| group.num_rows() as u64 > **nulls);
+        let filled =
+            groups.iter().zip(&nulls).filter(|(group, nulls)| group.num_rows() as u64 > **nulls);
         let filled = filled.map(|(group, _)| group);
         // Parquet's bounds leave NaN out, which Delta's readers take for the largest float.
         let has_nan = |group: &parquet::file::metadata::RowGroupMetaData| {
@@ -79,13 +82,16 @@ pub(super) fn of_file(file: &File, schema: &Schema) -> Result<String, Cause> {
 /// The least or greatest of `values`, as JSON.
 fn bound(values: &ArrayRef, is_upper: bool) -> Option<String> {
     let converter = RowConverter::new(vec![SortField::new(values.data_type().clone())]).ok()?;
-    let (keys, all) = (converter.convert_columns(std::slice::from_ref(values)).ok()?, 0..values.len());
+    let (keys, all) =
+        (converter.convert_columns(std::slice::from_ref(values)).ok()?, 0..values.len());
     let key = |at: &usize| keys.row(*at);
     let at = if is_upper { all.max_by_key(key) } else { all.min_by_key(key) };
     let at = at.filter(|_| values.null_count() == 0)?;
     let text = array_value_to_string(values, at).ok();
     // Years of more than four digits start with a sign, which few readers parse.
-    let dated = |text: String| text.starts_with(|c: char| c.is_ascii_digit()).then(|| format!("\"{text}\""));
+    let dated = |text: String| {
+        text.starts_with(|c: char| c.is_ascii_digit()).then(|| format!("\"{text}\""))
+    };
     match values.data_type() {
         DataType::Binary => None,
         DataType::Utf8 => Some(Value::from(text?).to_string()),
@@ -93,12 +99,14 @@ fn bound(values: &ArrayRef, is_upper: bool) -> Option<String> {
         DataType::Timestamp(_, zone) => {
             let micros = values.as_primitive::<TimestampMicrosecondType>().value(at);
             let millis = micros.checked_add(if is_upper { 999 } else { 0 })?.div_euclid(1000);
-            let moment = chrono::DateTime::from_timestamp_millis(millis)?.format("%Y-%m-%dT%H:%M:%S%.3f");
+            let moment =
+                chrono::DateTime::from_timestamp_millis(millis)?.format("%Y-%m-%dT%H:%M:%S%.3f");
             dated(format!("{moment}{}", if zone.is_some() { "Z" } else { "" }))
         }
         DataType::Float32 | DataType::Float64 => {
             let wide = arrow_cast::cast(values, &DataType::Float64).ok()?;
-            serde_json::Number::from_f64(wide.as_primitive::<Float64Type>().value(at)).map(|own| own.to_string())
+            serde_json::Number::from_f64(wide.as_primitive::<Float64Type>().value(at))
+                .map(|own| own.to_string())
         }
         _ => text,
     }

@@ -46,7 +46,8 @@ pub(super) struct FileShape {
 impl FileShape {
     pub fn new(folder: PathBuf, fields: Vec<Field>, memory: usize) -> Self {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let (layout, threads) = (TableLayout::plain(&fields), (memory / THREAD_MEMORY).clamp(1, cores));
+        let (layout, threads) =
+            (TableLayout::plain(&fields), (memory / THREAD_MEMORY).clamp(1, cores));
         Self { folder, schema: Arc::new(Schema::new(fields)), layout, threads }
     }
 }
@@ -92,7 +93,8 @@ impl<'a> FileWriter<'a> {
         let size = file.sync_all().and_then(|()| file.metadata()).map_err(failed(&path))?.len();
         let stats = statistics::of_file(&file, &self.shape.schema);
         let stats = Some(stats.map_err(|cause| Error::io(path.display(), cause))?);
-        let added = FileAction { path: name, size, stats, data_change: true, ..FileAction::default() };
+        let added =
+            FileAction { path: name, size, stats, data_change: true, ..FileAction::default() };
         self.written.push(FileAction { modification_time: Some(now()), ..added });
         Ok(())
     }
@@ -118,8 +120,11 @@ impl FileWriters {
     }
 
     pub fn write(&mut self, rows: RecordBatch, copies: Vec<i64>) -> Result<()> {
-        let (sender, receiver) = self.queue.as_ref().ok_or_else(|| Error::internal("the step has failed"))?;
-        if self.threads.len() < self.shape.threads && self.bytes >= self.threads.len() * THREAD_BYTES {
+        let (sender, receiver) =
+            self.queue.as_ref().ok_or_else(|| Error::internal("the step has failed"))?;
+        if self.threads.len() < self.shape.threads
+            && self.bytes >= self.threads.len() * THREAD_BYTES
+        {
             let (shape, batches) = (Arc::clone(&self.shape), receiver.clone());
             self.threads.push(spawn("persist-delta", move || {
                 let mut writer = FileWriter::new(&shape);
@@ -141,7 +146,9 @@ impl FileWriters {
 
     fn join(&mut self) -> Result<Vec<FileAction>> {
         self.queue = None;
-        let outcome = |thread: JoinHandle<_>| thread.join().unwrap_or_else(|_| Err(Error::internal("a writer panicked")));
+        let outcome = |thread: JoinHandle<_>| {
+            thread.join().unwrap_or_else(|_| Err(Error::internal("a writer panicked")))
+        };
         let outcomes: Vec<_> = self.threads.drain(..).map(outcome).collect();
         outcomes.into_iter().collect::<Result<Vec<_>>>().map(|files| files.concat())
     }

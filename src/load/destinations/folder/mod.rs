@@ -215,8 +215,10 @@ impl Destination for FolderTables {
         }
         let progress = serde_json::from_str::<Value>(row.progress.as_deref().unwrap_or_default());
         let progress = progress.map_err(Error::internal)?;
-        let (table, staging) =
-            (self.folder.root.join(step.table()), self.folder.staging(step.table()).join(step.fence()));
+        let (table, staging) = (
+            self.folder.root.join(step.table()),
+            self.folder.staging(step.table()).join(step.fence()),
+        );
         let rename = |from: &Path, to: &Path| fs::rename(from, to).map_err(failed(to));
         if step.is_fresh() || counts.inserted > 0 || counts.deleted > 0 {
             let files = if step.is_fresh() { 1 } else { record.files + 1 };
@@ -252,12 +254,16 @@ impl Destination for FolderTables {
     fn abandon(&self, step: Option<&Step>) {
         self.staged.lock().take();
         let Some(step) = step else { return };
-        let (table, staging) =
-            (self.folder.root.join(step.table()), self.folder.staging(step.table()).join(step.fence()));
+        let (table, staging) = (
+            self.folder.root.join(step.table()),
+            self.folder.staging(step.table()).join(step.fence()),
+        );
         // A step that failed halfway through its swap puts the old subfolder back, unless another
         // load has seen it missing and taken over.
         if let Ok(_lock) = self.folder.lock()
-            && self.read(&self.folder.record_path(step.table())).is_ok_and(|own| own.fence == step.fence())
+            && self
+                .read(&self.folder.record_path(step.table()))
+                .is_ok_and(|own| own.fence == step.fence())
             && table.try_exists().is_ok_and(|exists| !exists)
         {
             let _ = fs::rename(staging.join("old"), &table);
