@@ -1,5 +1,6 @@
 //! Stores that need only a bucket, copies between stores, and the cache of parts.
 
+mod cache;
 mod copy;
 mod log;
 #[cfg(all(feature = "cli", unix))]

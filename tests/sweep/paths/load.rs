@@ -59,7 +59,7 @@ fn change_shard(world: &World, round: usize) {
     }
 }
 
-fn table<'w>(world: &'w World, seen: impl Fn() -> Seen + 'w) -> Output<'w> {
+pub fn table<'w>(world: &'w World, seen: impl Fn() -> Seen + 'w) -> Output<'w> {
     Output::new(seen, |_| view::shard(world, "t").rows)
 }
 
@@ -69,7 +69,7 @@ fn stats(loaded: &Loaded) -> SinkStats {
     stats
 }
 
-fn loading<'w>(world: &'w World, load: Load, table: Output<'w>) -> Path<'w> {
+pub fn loading<'w>(world: &'w World, load: Load, table: Output<'w>) -> Path<'w> {
     Path::new(move |run| {
         let load = load.clone().retry_for(run.patience);
         let load = if run.round == REPLACE { load.replace() } else { load };
@@ -225,7 +225,7 @@ fn postgres_insert_group() {
     sweep_postgres(Source::Group, LoaderKind::Insert, &["INSERT", "DROP", "COMMIT"]);
 }
 
-fn listing(folder: PathBuf) -> impl Iterator<Item = PathBuf> {
+pub fn listing(folder: PathBuf) -> impl Iterator<Item = PathBuf> {
     fs::read_dir(folder).into_iter().flatten().map(|entry| entry.unwrap().path())
 }
 

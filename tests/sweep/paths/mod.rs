@@ -2,6 +2,7 @@
 
 mod airbyte;
 mod copy;
+mod delta;
 mod files;
 mod group;
 mod job;
