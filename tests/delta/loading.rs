@@ -173,9 +173,10 @@ fn every_type_arrives_with_bounds_that_hide_no_row() {
         assert (stats['numRecords'], stats['nullCount']['nothing'], least['id'], greatest['big']) == (3, 3, 1, 2**64 - 1)
         assert (least['price'], greatest['at']) == ('-12345678901234567890.123', '2024-01-01T00:00:01.000Z'), stats
         assert 'ratio' not in greatest and least['plain'] == '-0.25' and greatest['text'] > 'é' * 100 + 'z', stats
+        table = DeltaTable('lake/s')
         for column in ['id', 'big', 'price', 'plain', 'text', 'flag', 'day', 'at', 'local']:
-            for value in set(query('lake/s')[column].to_pylist()) - {None}:
-                found = DeltaTable('lake/s').to_pyarrow_table(filters=[(column, '=', pa.scalar(value, query('lake/s')[column].type))])
+            for value in table.to_pyarrow_table()[column].drop_null():
+                found = table.to_pyarrow_table(filters=[(column, '=', value)])
                 assert found.num_rows == 1, (column, value)"#;
     python(&sandbox, bounds);
 

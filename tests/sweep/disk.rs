@@ -130,6 +130,8 @@ intercept! {
     fn ftruncate64(fd: c_int, size: i64) -> c_int: File::Open(fd), true, -1;
     fn mkdir(path: Name, mode: c_uint) -> c_int: File::Named(path), true, -1;
     fn rename(from: Name, to: Name) -> c_int: File::Named(to), true, -1;
+    fn linkat(at: c_int, from: Name, to_at: c_int, to: Name, flags: c_int) -> c_int:
+        File::Named(to), true, -1;
     fn unlink(path: Name) -> c_int: File::Named(path), true, -1;
     fn unlinkat(fd: c_int, path: Name, flags: c_int) -> c_int: File::Open(fd), true, -1;
     // No power is lost here, so a sync has no effect that could be seen, and is not waited for.

@@ -70,6 +70,7 @@ fn load() {
         loading(world, lake(world), table(world, || read_table(world)))
             .litter(|| litter(world))
             .reaches(&["write", "read", "fsync", "rename"])
+            .always_strike(1, "linkat")
     });
 }
 
