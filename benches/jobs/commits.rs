@@ -11,17 +11,17 @@ use timely_persist::{Persist, ReadOptions, Shard, SinkStats, Store, persist_sour
 
 use crate::{Outcome, WORKERS, ensure, on_workers};
 
-type Row = (u64, String);
+pub type Row = (u64, String);
 
 /// The timings of one run of a sink.
-struct Run {
+pub struct Run {
     seconds: f64,
-    latencies: Vec<Duration>,
+    pub latencies: Vec<Duration>,
     stats: SinkStats,
 }
 
 /// Sends `epochs` of `rows` rows through a sink, and waits for every `awaited`th.
-fn commit(
+pub fn commit(
     shard: Shard<Row, u64>,
     workers: usize,
     epochs: u64,

@@ -2,6 +2,7 @@
 //!
 //! Each job checks its own result, and prints its figures as one JSON object.
 
+mod bucket;
 mod bulk;
 mod commits;
 mod lookups;
@@ -44,6 +45,7 @@ fn run(job: &str, folder: &Path, argument: &str) -> Outcome<Value> {
         "awaited" => commits::awaited(folder, argument.parse()?),
         "fused" => commits::fused(folder, argument.parse()?),
         "costs" => commits::costs(folder),
+        "bucket" => bucket::costs(),
         "idle" => commits::idle(folder),
         "history" => upkeep::history(folder),
         "retention" => upkeep::retention(folder),

@@ -57,6 +57,11 @@ impl JobInputs {
         }
     }
 
+    /// How long to leave between two looks at the inputs: `usual`, or more where looks are costly.
+    pub fn poll_interval(&self, usual: std::time::Duration) -> std::time::Duration {
+        self.inputs.iter().map(|own| own.shard.core.poll_interval(usual)).min().unwrap_or(usual)
+    }
+
     /// Whether all inputs are sealed, and have been read to their ends.
     pub fn have_ended(&self) -> bool {
         self.inputs.iter().all(|input| input.bound.is_empty())

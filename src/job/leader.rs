@@ -140,7 +140,7 @@ impl JobLeader {
         }
         self.pause = match self.under_way.take() {
             Some(step) => self.note_commit(step).map(|()| Duration::ZERO)?,
-            None => (2 * self.pause).clamp(POLL.0, POLL.1),
+            None => (2 * self.pause).clamp(POLL.0, self.inputs.poll_interval(POLL.1)),
         };
         self.end_round(context)?;
         Ok(Some(self.pause))

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 
 use super::context::StoreContext;
 use super::core::Core;
-use super::identity::{self, IDENTITY};
+use super::identity::{self, IDENTITY, UnfinishedCopy};
 use super::logs::OpenLogs;
 use super::renewal::Renewer;
 use crate::batch::BufferOptions;
@@ -158,7 +158,13 @@ pub struct StoreBuilder {
     patience: Option<Duration>,
     background: bool,
     clock: Arc<dyn Clock>,
-    original: Option<Store>,
+    pub(super) original: Option<Arc<dyn Original>>,
+}
+
+/// What a new store is [made a copy of](StoreBuilder::copy_of).
+pub(super) trait Original: fmt::Debug + Send + Sync {
+    /// Fills `to` with the copy, and finishes it.
+    fn copy(&self, unfinished: UnfinishedCopy, to: &Storage) -> Result<()>;
 }
 
 impl Default for StoreBuilder {
@@ -244,29 +250,6 @@ impl StoreBuilder {
     /// The clock for leases and retries.
     pub fn clock(self, clock: impl Clock) -> Self {
         Self { clock: Arc::new(clock), ..self }
-    }
-
-    /// Makes the store that is opened a new one, and a copy of `original` as of one moment. That may be in use
-    /// meanwhile, and on any other back ends.
-    ///
-    /// The copy has every shard, group and job, with history, checkpoints and holds, so ingests, jobs and loads go
-    /// on from it. Each part is checked on the way. If several logs never stand still together, it warns, and
-    /// takes each shard or group at a moment of its own, with no job ahead of its inputs.
-    ///
-    /// Opening fails with [`Conflict`](crate::ErrorKind::Conflict) where there is a store already. A copy that has
-    /// failed does not open as a store, and can be made again in the same place.
-    ///
-    /// ```
-    /// use timely_persist::{Description, Store};
-    ///
-    /// let (store, folder) = (Store::in_memory()?, tempfile::tempdir()?);
-    /// store.shard::<char, u64>("letters")?.append(Description::between(0, 1), [('a', 0, 1)])?;
-    /// let backup = Store::builder().copy_of(&store).open(&folder)?;
-    /// assert_eq!(backup.shard::<char, u64>("letters")?.snapshot(&0)?.count(), 1);
-    /// # Ok::<(), Box<dyn std::error::Error>>(())
-    /// ```
-    pub fn copy_of(self, original: &Store) -> Self {
-        Self { original: Some(original.clone()), ..self }
     }
 
     /// Opens the store in a folder. It fails as [`Store::open`] does.
@@ -401,7 +384,7 @@ impl StoreBuilder {
         };
         let storage = Arc::new(Storage { patience, ..first.clone() });
         if let Some(original) = &self.original {
-            super::copy::copy(original, identity::UnfinishedCopy::begin(&first)?, &storage)?;
+            original.copy(UnfinishedCopy::begin(&first)?, &storage)?;
         }
         let id = identity::establish(&first, self.creates())?;
         let context = Arc::new(StoreContext {

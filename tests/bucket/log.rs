@@ -285,6 +285,26 @@ fn commits_that_are_not_awaited_share_requests() {
 }
 
 #[test]
+fn writer_that_never_rests_lets_another_commit() {
+    let (bucket, faults) = (MemoryBlob::default(), [(); 2].map(|()| Faults::default()));
+    let [busy, other] = [0, 1].map(|at| open(&bucket, &faults[at]).shard::<u64, u64>("s").unwrap());
+    // The other's put alone outlasts two commits of the busy one.
+    faults[0].always(Operation::CompareAndSet, Fault::Delay(Duration::from_millis(20)));
+    faults[1].always(Operation::CompareAndSet, Fault::Delay(Duration::from_millis(41)));
+    let has_committed = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            let times = (0..500).take_while(|_| !has_committed.load(SeqCst));
+            times.map(|time| busy.append(Description::between(time, time + 1), []).unwrap()).count()
+        });
+        eventually("a commit", || other.latest().unwrap().is_some());
+        other.hold("reader", &0).unwrap();
+        has_committed.store(true, SeqCst);
+        assert!(writer.join().unwrap() < 500);
+    });
+}
+
+#[test]
 fn idle_follower_backs_off_and_wakes_up() {
     let bucket = MemoryBlob::default();
     let (writer, follower) = (BucketConsensus::new(bucket.clone()), BucketConsensus::new(bucket));

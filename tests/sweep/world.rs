@@ -61,15 +61,8 @@ impl World {
         }
     }
 
-    /// Runs `work` as a process of its own, whose calls to storage follow the plan. `watch` is
-    /// called before each of them, with its key.
-    pub fn process<R>(
-        &self,
-        patience: Duration,
-        background: bool,
-        watch: impl Fn(&str) + Send + Sync + 'static,
-        work: impl FnOnce(&Store) -> Result<R>,
-    ) -> Result<R> {
+    /// Faults for back ends, whose calls then follow the plan. `watch` is called before each, with its key.
+    pub fn faults(&self, watch: impl Fn(&str) + Send + Sync + 'static) -> Faults {
         let (faults, plan) = (Faults::default(), Arc::clone(&self.plan));
         faults.script(move |operation, key| {
             watch(key);
@@ -81,6 +74,19 @@ impl World {
                 Way::Late => Fault::ArriveLate(2),
             })
         });
+        faults
+    }
+
+    /// Runs `work` as a process of its own, whose calls to storage follow the plan. `watch` is
+    /// called before each of them, with its key.
+    pub fn process<R>(
+        &self,
+        patience: Duration,
+        background: bool,
+        watch: impl Fn(&str) + Send + Sync + 'static,
+        work: impl FnOnce(&Store) -> Result<R>,
+    ) -> Result<R> {
+        let faults = self.faults(watch);
         let clock = self.back_ends.clock.clone();
         let builder = Store::builder().clock(clock).background(background).retry_for(patience);
         let store = self.back_ends.try_open(builder, &faults);

@@ -13,24 +13,52 @@ mod moment;
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
-use self::moment::{LogStates, Moment};
-use super::Store;
+use self::moment::{LogStates, Moment, THREADS};
 use super::home::{copy_of, live_copy_of};
 use super::identity::UnfinishedCopy;
 use super::log::Log;
 use super::state::{GroupTicket, HostedShard, State, writer_of};
+use super::store::{Original, Store, StoreBuilder};
 use crate::error::{Result, err};
 use crate::storage::Storage;
 use crate::threads::in_parallel;
 
-/// How many calls to storage are made side by side, at most.
-const THREADS: usize = 8;
-
 /// About how much memory the parts that are under way may take.
 const PART_MEMORY: u64 = 128 << 20;
 
-/// Fills `to` with what `source` holds at one moment, and finishes it.
-pub(super) fn copy(source: &Store, unfinished: UnfinishedCopy, to: &Storage) -> Result<()> {
+impl StoreBuilder {
+    /// Makes the store that is opened a new one, and a copy of `original` as of one moment. That may be in use
+    /// meanwhile, and on any other back ends.
+    ///
+    /// The copy has every shard, group and job, with history, checkpoints and holds, so ingests, jobs and loads go
+    /// on from it. Each part is checked on the way. If several logs never stand still together, it warns, and
+    /// takes each shard or group at a moment of its own, with no job ahead of its inputs.
+    ///
+    /// Opening fails with [`Conflict`](crate::ErrorKind::Conflict) where there is a store already. A copy that has
+    /// failed does not open as a store, and can be made again in the same place.
+    ///
+    /// ```
+    /// use timely_persist::{Description, Store};
+    ///
+    /// let (store, folder) = (Store::in_memory()?, tempfile::tempdir()?);
+    /// store.shard::<char, u64>("letters")?.append(Description::between(0, 1), [('a', 0, 1)])?;
+    /// let backup = Store::builder().copy_of(&store).open(&folder)?;
+    /// assert_eq!(backup.shard::<char, u64>("letters")?.snapshot(&0)?.count(), 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn copy_of(mut self, original: &Store) -> Self {
+        self.original = Some(Arc::new(original.clone()));
+        self
+    }
+}
+
+impl Original for Store {
+    fn copy(&self, unfinished: UnfinishedCopy, to: &Storage) -> Result<()> {
+        copy(self, unfinished, to)
+    }
+}
+
+fn copy(source: &Store, unfinished: UnfinishedCopy, to: &Storage) -> Result<()> {
     // What an earlier try has left. If this try is still the latest after looking, then any later one will take
     // these numbers before it finishes, and so nothing is ever written to a store that is in use.
     let mut taken = BTreeMap::new();

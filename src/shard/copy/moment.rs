@@ -14,11 +14,13 @@ use std::sync::Arc;
 use differential_dataflow::lattice::Lattice;
 use uuid::Uuid;
 
-use super::THREADS;
 use crate::error::{Error, ErrorKind, Result, err};
 use crate::shard::log::Log;
 use crate::shard::{Core, Lease, LogKind, Pin, State, Store};
 use crate::threads::in_parallel;
+
+/// How many calls to storage a copy makes side by side, at most.
+pub(super) const THREADS: usize = 8;
 
 /// How often the search starts over because shards were made, deleted or moved meanwhile.
 const ATTEMPTS: usize = 16;

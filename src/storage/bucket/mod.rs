@@ -13,6 +13,7 @@
 //!   key write the same bytes. It is deleted only once a head has truncated all its records, which lasts.
 
 mod conditions;
+mod fairness;
 mod head;
 mod keys;
 
@@ -26,6 +27,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 pub use self::conditions::{Bucket, Tagged};
+use self::fairness::Streak;
 use self::head::{LogObject, Offer};
 use super::Consensus;
 use super::watch::{POLL, Watch};
@@ -61,7 +63,7 @@ struct SeenHead {
 struct LogClient {
     seen: Mutex<Option<Arc<SeenHead>>>,
     /// A head notes one commit for each client, so a client makes one at a time.
-    turn: Mutex<()>,
+    turn: Mutex<Streak>,
 }
 
 /// A [`Consensus`] that needs nothing but a [`Bucket`], such as S3. Its keys start with `log/`.
@@ -242,7 +244,8 @@ impl Consensus for BucketConsensus {
 
     fn compare_and_set(&self, log: &str, seqno: u64, value: Bytes) -> Result<bool> {
         let client = self.client(log);
-        let _turn = client.turn.lock();
+        let mut streak = client.turn.lock();
+        streak.give_way();
         // A number that was taken stays taken. One that was out of reach may be the next by now.
         let known = client.recent().filter(|seen| seen.object.next() >= seqno);
         let mut head = known.map_or_else(|| self.read_head(log), Ok)?;
@@ -257,9 +260,13 @@ impl Consensus for BucketConsensus {
         // A put that was refused may have a twin that has landed, or is still on its way.
         let in_doubt = |error: Error| error.with_kind(ErrorKind::Indeterminate);
         for race in 0..MAX_RACES {
+            let started = Instant::now();
             let next = self.extend(&head.object, offer, value.clone());
             match next.and_then(|next| self.replace(log, &head, next)) {
-                Ok(true) => return Ok(true),
+                Ok(true) => {
+                    streak.extend(started);
+                    return Ok(true);
+                }
                 Ok(false) => pause_after(race),
                 Err(error) if race == 0 => return Err(error),
                 Err(error) => return Err(in_doubt(error)),

@@ -11,7 +11,7 @@ use super::writer::now;
 use crate::delta::actions::{FileAction, Metadata, Protocol, Transaction};
 use crate::delta::schema::TableLayout;
 use crate::delta::{LOG_FOLDER, TableSnapshot, checkpoint, commit_name};
-use crate::error::{Error, Result, err};
+use crate::error::{Error, Hint, Result, err};
 use crate::load::destinations::load_folder::{failed, sync};
 use crate::load::{Step, TableSetup};
 
@@ -63,6 +63,15 @@ pub(super) fn check_writable(table: &TableSnapshot) -> Result<()> {
     }
 }
 
+/// The error for a table that no longer holds what was loaded.
+pub(super) fn changed(table: &str) -> Error {
+    err!(
+        Conflict,
+        [replace = Hint::Replace],
+        "another writer has changed the rows or columns of `{table}`: to make it anew from the shard, pass {replace}"
+    )
+}
+
 /// The least protocol that has all of `old`, and allows these columns.
 fn protocol_for(layout: &TableLayout, old: &Protocol) -> Protocol {
     const LOCAL_TIMES: &str = "timestampNtz";
@@ -98,7 +107,7 @@ fn metadata_for(
             let expected =
                 TableLayout { columns: layout.columns[..known].to_vec(), ..TableLayout::default() };
             if table.layout()? != expected {
-                return Err(super::changed(step.table()));
+                return Err(changed(step.table()));
             }
             if known == layout.columns.len() {
                 return Ok(None);

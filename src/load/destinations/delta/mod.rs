@@ -22,13 +22,13 @@ use std::{fmt, fs};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use self::commit::{APPLICATION, NewVersion};
+use self::commit::{APPLICATION, NewVersion, changed};
 use self::retractions::Retractions;
 use self::writer::{FileShape, FileWriters};
 use super::load_folder::{FOLDERS, LoadFolder, failed, listing, sync};
 use super::options::BuiltInOptions;
 use crate::delta::{DeltaLog, LOG_FOLDER, TablePlace, TableSnapshot};
-use crate::error::{Error, Hint, Result, err};
+use crate::error::{Error, Result, err};
 use crate::load::{
     Destination, FoundTable, NameRules, ProgressRow, Step, StepCounts, StepLoader, TablePresence,
 };
@@ -170,14 +170,6 @@ impl DeltaTables {
             false => Ok(()),
         }
     }
-}
-
-fn changed(table: &str) -> Error {
-    err!(
-        Conflict,
-        [replace = Hint::Replace],
-        "another writer has changed the rows or columns of `{table}`: to make it anew from the shard, pass {replace}"
-    )
 }
 
 impl fmt::Display for DeltaTables {
