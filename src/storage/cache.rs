@@ -152,7 +152,7 @@ impl<B: Blob> CachedBlob<B> {
             tempfile::tempfile_in(&self.folder).inspect_err(warn).ok()
         };
         let Some(file) = self.file.get_or_init(create) else { return };
-        let end = (ends && bytes.len() as u64 % BLOCK == 0).then_some(&[][..]);
+        let end = (ends && (bytes.len() as u64).is_multiple_of(BLOCK)).then_some(&[][..]);
         let key = Arc::<str>::from(key);
         for (number, block) in (first..).zip(bytes.chunks(BLOCK as usize).chain(end)) {
             let (length, checksum) = (block.len(), XxHash3_64::oneshot(block));

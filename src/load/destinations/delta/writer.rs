@@ -28,6 +28,9 @@ const THREAD_BYTES: usize = 8 << 20;
 /// About the memory of a thread that writes a file, and perhaps reads another.
 const THREAD_MEMORY: usize = 64 << 20;
 
+/// Rows, each with the number of its copies.
+type Copies = UpdateBatch<u64>;
+
 /// Milliseconds since 1970.
 pub(super) fn now() -> i64 {
     std::time::UNIX_EPOCH.elapsed().map_or(0, |age| age.as_millis() as i64)
@@ -66,7 +69,7 @@ impl<'a> FileWriter<'a> {
     }
 
     /// Writes each row as often as its diff says.
-    pub fn write(&mut self, updates: &UpdateBatch<u64>) -> Result<()> {
+    pub fn write(&mut self, updates: &Copies) -> Result<()> {
         if updates.diffs().iter().all(|diff| *diff == 0) {
             return Ok(());
         }
@@ -108,7 +111,7 @@ impl<'a> FileWriter<'a> {
 /// Shares batches of rows among [`FileWriter`]s, each on a thread of its own.
 pub(super) struct FileWriters {
     shape: Arc<FileShape>,
-    queue: Option<(Sender<UpdateBatch<u64>>, Receiver<UpdateBatch<u64>>)>,
+    queue: Option<(Sender<Copies>, Receiver<Copies>)>,
     threads: Vec<JoinHandle<Result<Vec<FileAction>>>>,
     bytes: usize,
 }
