@@ -7,7 +7,7 @@
 //! No lock is held during I/O, so a slot may be given away while it is read. Each block has a checksum in memory,
 //! which catches that, and a failing disk too. Whatever goes wrong here is a miss, and never an error.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fmt;
 use std::fs::File;
 use std::io;
@@ -24,6 +24,9 @@ use crate::error::Result;
 
 /// A miss fetches whole blocks. One of this size takes little longer to fetch than a single byte.
 const BLOCK: u64 = 64 << 10;
+
+/// So many ranges have their blocks in memory together.
+const RANGES_AT_ONCE: usize = 64;
 
 /// Only parts are cached. A store's other blobs are read to learn whether they are there.
 const CACHED: &str = "parts/";
@@ -145,6 +148,40 @@ impl<B: Blob> CachedBlob<B> {
         None
     }
 
+    /// The blocks that `ranges` touch, by number. Those that are not cached are fetched in one call, with
+    /// neighbours as one range. Blocks beyond the value's end may be left out.
+    fn blocks(&self, key: &str, ranges: &[Range<u64>]) -> Result<Option<BTreeMap<u64, Bytes>>> {
+        let (mut blocks, mut missing) = (BTreeMap::new(), Vec::<Range<u64>>::new());
+        for number in BTreeSet::from_iter(ranges.iter().flat_map(numbers)) {
+            let bytes = number * BLOCK..(number * BLOCK).saturating_add(BLOCK);
+            match (self.read_block(key, number), missing.last_mut()) {
+                (Some(block), _) => {
+                    let is_last = (block.len() as u64) < BLOCK;
+                    blocks.insert(number, block);
+                    if is_last {
+                        break;
+                    }
+                }
+                (None, Some(last)) if last.end == bytes.start => last.end = bytes.end,
+                (None, _) => missing.push(bytes),
+            }
+        }
+        let outcome = if missing.is_empty() { "hit" } else { "miss" };
+        metrics::counter!("timely_persist_cache_reads_total", "outcome" => outcome).increment(1);
+        if !missing.is_empty() {
+            let Some(fetched) = self.inner.get_ranges(key, &missing)? else { return Ok(None) };
+            for (range, bytes) in missing.iter().zip(fetched) {
+                let ends = (bytes.len() as u64) < range.end - range.start;
+                self.keep(key, range.start / BLOCK, &bytes, ends);
+                blocks.extend(
+                    numbers(range)
+                        .zip(bytes.chunks(BLOCK as usize).map(|own| bytes.slice_ref(own))),
+                );
+            }
+        }
+        Ok(Some(blocks))
+    }
+
     /// Keeps `bytes`, which start with block `first`. If the value `ends` with them, that is kept too.
     fn keep(&self, key: &str, first: u64, bytes: &[u8], ends: bool) {
         let create = || {
@@ -167,6 +204,21 @@ impl<B: Blob> CachedBlob<B> {
     }
 }
 
+/// The numbers of the blocks that a range touches.
+fn numbers(range: &Range<u64>) -> Range<u64> {
+    range.start / BLOCK..range.end.div_ceil(BLOCK)
+}
+
+/// A copy of the bytes of `range`. A slice would keep whole blocks in memory, which no budget counts.
+fn cut(blocks: &BTreeMap<u64, Bytes>, range: &Range<u64>) -> Bytes {
+    let pieces = blocks.range(numbers(range)).map(|(number, block)| {
+        let within =
+            |offset: u64| offset.saturating_sub(number * BLOCK).min(block.len() as u64) as usize;
+        &block[within(range.start)..within(range.end)]
+    });
+    Vec::from_iter(pieces).concat().into()
+}
+
 impl<B: Blob> Blob for CachedBlob<B> {
     /// What a job writes in one step, it reads in the next.
     fn put(&self, key: &str, value: Bytes) -> Result<()> {
@@ -178,37 +230,25 @@ impl<B: Blob> Blob for CachedBlob<B> {
     }
 
     fn get(&self, key: &str, range: Range<u64>) -> Result<Option<Bytes>> {
-        let end = range.end.checked_next_multiple_of(BLOCK);
-        let Some(end) =
-            end.filter(|_| !range.is_empty() && self.takes(key, range.end - range.start))
-        else {
-            return self.inner.get(key, range);
-        };
-        let start = range.start / BLOCK * BLOCK;
-        let (mut pieces, mut reached, mut has_ended) = (Vec::new(), start, false);
-        while reached < end && !has_ended {
-            let Some(block) = self.read_block(key, reached / BLOCK) else { break };
-            (reached, has_ended) = (reached + BLOCK, (block.len() as u64) < BLOCK);
-            pieces.push(block);
+        Ok(self.get_ranges(key, &[range])?.and_then(|mut values| values.pop()))
+    }
+
+    fn get_ranges(&self, key: &str, ranges: &[Range<u64>]) -> Result<Option<Vec<Bytes>>> {
+        let is_taken =
+            |range: &Range<u64>| !range.is_empty() && self.takes(key, range.end - range.start);
+        if !ranges.iter().all(is_taken) {
+            return self.inner.get_ranges(key, ranges);
         }
-        let is_hit = reached == end || has_ended;
-        let name = if is_hit { "hit" } else { "miss" };
-        metrics::counter!("timely_persist_cache_reads_total", "outcome" => name).increment(1);
-        // All the rest comes in one request, since it is requests that take the time.
-        if !is_hit {
-            let Some(rest) = self.inner.get(key, reached..end)? else { return Ok(None) };
-            self.keep(key, reached / BLOCK, &rest, (rest.len() as u64) < end - reached);
-            pieces.push(rest);
+        let mut values = Vec::new();
+        for some in ranges.chunks(RANGES_AT_ONCE) {
+            let Some(blocks) = self.blocks(key, some)? else { return Ok(None) };
+            values.extend(some.iter().map(|range| cut(&blocks, range)));
         }
-        let whole = if pieces.len() == 1 { pieces.swap_remove(0) } else { pieces.concat().into() };
-        let within = |offset: u64| (offset - start).min(whole.len() as u64) as usize;
-        let wanted = whole.slice(within(range.start)..within(range.end));
-        // A small piece must not keep a whole block in memory, which no budget counts.
-        Ok(Some(if 2 * wanted.len() < whole.len() {
-            Bytes::copy_from_slice(&wanted)
-        } else {
-            wanted
-        }))
+        Ok(Some(values))
+    }
+
+    fn is_near(&self) -> bool {
+        self.inner.is_near()
     }
 
     fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {

@@ -45,6 +45,11 @@ fn reads_side_by_side_equal_those_of_the_blob_whatever_is_pushed_out() {
         }
     });
     assert!((100..700).contains(&(calls.calls(Operation::Get) - before)));
+    let (key, ranges) = (
+        format!("parts/{}", sizes[5]),
+        Vec::from_iter((0..100).rev().map(|n| n * 7000..n * 7100 + 1)),
+    );
+    assert!(near.get_ranges(&key, &ranges).unwrap() == far.get_ranges(&key, &ranges).unwrap());
     near.delete("parts/1").unwrap();
     assert_eq!(near.get("parts/1", 0..1).unwrap(), None);
 }
