@@ -206,12 +206,14 @@ impl NewVersion {
     /// Moves the new files from `staging` into the `table`, and then commits, durably.
     pub fn publish(self, staging: &Path, table: &Path) -> Result<()> {
         let log = table.join(LOG_FOLDER);
-        fs::create_dir_all(&log).map_err(failed(&log))?;
+        if self.number() == 0 {
+            fs::create_dir_all(&log).map_err(failed(&log))?;
+            table.parent().map_or(Ok(()), sync)?;
+        }
         for file in &self.added {
             fs::rename(staging.join(&file.path), table.join(&file.path)).map_err(failed(table))?;
         }
         sync(table)?;
-        table.parent().filter(|_| self.number() == 0).map_or(Ok(()), sync)?;
         let lines: String = self.actions.iter().map(|action| format!("{action}\n")).collect();
         let (draft, path) = (staging.join("version"), table.join(commit_name(self.number())));
         write_synced(&draft, lines.as_bytes())?;
