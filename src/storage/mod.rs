@@ -9,6 +9,8 @@
 //! still have one. Errors of any other kind are not retried.
 
 mod backoff;
+mod bucket;
+mod cache;
 mod clock;
 pub mod conformance;
 mod durable_paths;
@@ -33,7 +35,9 @@ use std::ops::Range;
 use std::time::Duration;
 
 pub(crate) use backoff::Backoff;
+pub use bucket::{Bucket, BucketConsensus, Tagged};
 pub use bytes::Bytes;
+pub use cache::CachedBlob;
 pub(crate) use clock::SystemClock;
 pub use clock::{Clock, ManualClock};
 pub(crate) use durable_paths::DurablePaths;
@@ -96,6 +100,11 @@ pub trait Blob: Debug + Send + Sync + 'static {
 
     /// Removes a value that `list` or `put` named. It is no error if it is already gone.
     fn delete(&self, key: &str) -> Result<()>;
+
+    /// Drops any cached copy of a value, so that the next `get` shows what is really stored.
+    fn forget(&self, key: &str) {
+        let _ = key;
+    }
 }
 
 /// A set of durable logs, each of records numbered from 0, with linearizable operations.
@@ -138,6 +147,12 @@ pub trait Consensus: Debug + Send + Sync + 'static {
     fn wait(&self, log: &str, seqno: u64, timeout: Duration) {
         let _ = (log, seqno);
         std::thread::sleep(timeout.min(watch::POLL));
+    }
+
+    /// How long those who follow a log should now leave between two reads, where reads are costly.
+    fn poll_interval(&self, log: &str) -> Duration {
+        let _ = log;
+        Duration::ZERO
     }
 }
 

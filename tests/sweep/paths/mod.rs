@@ -1,6 +1,8 @@
 //! The paths that are swept. Each test is one.
 
 mod airbyte;
+mod copy;
+mod delta;
 mod files;
 mod group;
 mod job;
