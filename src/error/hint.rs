@@ -67,6 +67,14 @@ pub enum Hint {
     Loader,
     /// Loading null in place of a value that the destination cannot hold.
     NullBadValues,
+    /// Copying a capture's tables afresh.
+    Afresh,
+    /// The name of a capture's replication slot.
+    Slot,
+    /// The name of a capture's publication.
+    Publication,
+    /// Removing a capture's slot and publication.
+    DropSlot,
 }
 
 impl fmt::Display for Hint {
@@ -99,6 +107,10 @@ impl fmt::Display for Hint {
             Self::LoadFormat => "Load::format",
             Self::Loader => "Load::loader",
             Self::NullBadValues => "BadValues::Null",
+            Self::Afresh => "ChangeCapture::afresh",
+            Self::Slot => "ChangeCapture::slot",
+            Self::Publication => "ChangeCapture::publication",
+            Self::DropSlot => "ChangeCapture::drop_slot",
         };
         // With the backticks, no hint's text is part of another's.
         write!(f, "`{call}`")

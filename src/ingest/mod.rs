@@ -6,10 +6,11 @@
 //! |---|---|
 //! | Files, or an Airbyte connector | `Files` or `Airbyte`, under the features of those names |
 //! | A table of SQLite or PostgreSQL | [`Table`] |
+//! | Every change to tables of PostgreSQL | `ChangeCapture`, under the feature `postgres` |
 //! | A source of your own into one shard | [`IncrementalStream`], with [`ingest`] or [`run_stream`] |
 //! | A source of your own into several | [`MultiIngest`] |
 //!
-//! The first two are built on the last two, and use nothing that a source of your own could not.
+//! The first three are built on the last two, and use nothing that a source of your own could not.
 
 mod connectors;
 #[cfg(any(test, fuzzing))]
@@ -24,6 +25,8 @@ mod values;
 pub use connectors::airbyte::{
     Airbyte, AirbyteConnection, AirbyteHandle, AirbyteStream, StreamSummary,
 };
+#[cfg(feature = "postgres")]
+pub use connectors::cdc::{CaptureHandle, CaptureProgress, ChangeCapture};
 #[cfg(feature = "files")]
 pub use connectors::files::{Escapes, FileFormat, FileOptions, Files, parse_type};
 pub use connectors::sql::Table;

@@ -40,6 +40,10 @@ fn flag(hint: &Hint) -> Option<String> {
         Hint::LoadFormat => "--format",
         Hint::Loader => "--loader",
         Hint::NullBadValues => "--bad-values null",
+        Hint::Afresh => "--afresh",
+        Hint::Slot => "--slot",
+        Hint::Publication => "--publication",
+        Hint::DropSlot => "--drop",
         _ => return None,
     };
     Some(flag.to_owned())

@@ -3,6 +3,7 @@
 mod airbyte;
 mod args;
 mod as_of;
+mod cdc;
 mod compact;
 mod describe;
 mod export;
@@ -45,6 +46,7 @@ const EXAMPLE: &str = "Example:
 enum Command {
     Ingest(ingest::Ingest),
     Sql(sql::SqlArgs),
+    Cdc(cdc::CdcArgs),
     Airbyte(airbyte::AirbyteArgs),
     Export(export::Export),
     Get(get::Get),
@@ -71,6 +73,7 @@ fn run(command: Command) -> Result<()> {
     match command {
         Command::Ingest(command) => command.run(),
         Command::Sql(command) => command.run(),
+        Command::Cdc(command) => command.run(),
         Command::Airbyte(command) => command.run(),
         Command::Export(command) => command.run(),
         Command::Get(command) => command.run(),

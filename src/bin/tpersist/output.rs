@@ -110,6 +110,26 @@ pub fn with_bar<R>(update: impl Fn(&ProgressBar) + Sync, work: impl FnOnce() -> 
     })
 }
 
+/// What a run has committed, such as `3 updates, 1.20 KiB in 1 commit`.
+pub fn updates_summary(stats: &SinkStats) -> String {
+    match stats.updates {
+        0 => "nothing new".to_owned(),
+        updates => {
+            let retractions = if stats.retractions > 0 {
+                format!(" ({})", count(stats.retractions, "retraction"))
+            } else {
+                String::new()
+            };
+            format!(
+                "{}{retractions}, {} in {}",
+                count(updates, "update"),
+                HumanBytes(stats.bytes),
+                count(stats.commits, "commit")
+            )
+        }
+    }
+}
+
 /// Runs an ingest under a progress bar, and sums it up.
 pub fn report_ingest(
     shard: &str,
@@ -130,22 +150,7 @@ pub fn report_ingest(
         bar.set_message(count(progress.records(), "row"));
     };
     let stats = with_bar(update, || ingest(&progress))?;
-    let mut summary = match stats.updates {
-        0 => "nothing new".to_owned(),
-        updates => {
-            let retractions = if stats.retractions > 0 {
-                format!(" ({})", count(stats.retractions, "retraction"))
-            } else {
-                String::new()
-            };
-            format!(
-                "{}{retractions}, {} in {}",
-                count(updates, "update"),
-                HumanBytes(stats.bytes),
-                count(stats.commits, "commit")
-            )
-        }
-    };
+    let mut summary = updates_summary(&stats);
     if progress.null_cursors() > 0 {
         summary += &format!("; {} with a null cursor", count(progress.null_cursors(), "row"));
     }

@@ -2,6 +2,8 @@
 
 #[cfg(feature = "airbyte")]
 pub(super) mod airbyte;
+#[cfg(feature = "postgres")]
+pub(super) mod cdc;
 #[cfg(feature = "files")]
 pub(super) mod files;
 pub(super) mod sql;

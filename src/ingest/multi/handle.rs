@@ -179,6 +179,29 @@ impl MultiIngest {
         self.add(route, rows, -1, &[])
     }
 
+    /// Forgets what was pushed to a route, or retracted from it, since its last state. A source calls
+    /// this when it learns that those rows no longer count, as when their table is truncated.
+    ///
+    /// ```
+    /// use timely_persist::arrow_array::record_batch;
+    /// use timely_persist::ingest::{IngestMode, MultiIngest, Route};
+    /// use timely_persist::{Schema, Store};
+    ///
+    /// let (store, rows) = (Store::in_memory()?, record_batch!(("id", Int64, [1, 2]))?);
+    /// let shard = store.arrow_shard("orders", &Schema::new(rows.schema().fields().iter().cloned())?)?;
+    /// let route = Route::new(&shard, IngestMode::Append);
+    /// let mut ingest = MultiIngest::builder(&store, "shop").route(route).start()?;
+    /// ingest.push(0, &rows)?;
+    /// ingest.discard(0)?;
+    /// ingest.push(0, &rows.slice(0, 1))?;
+    /// assert_eq!(ingest.finish()?.routes[0].stats.updates, 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn discard(&mut self, route: usize) -> Result<()> {
+        self.intake.check_route(route)?;
+        self.intake.discard(route)
+    }
+
     fn add(&mut self, route: usize, rows: &RecordBatch, diff: i64, ranks: &[u64]) -> Result<()> {
         self.intake.check_route(route)?;
         self.intake.push(route, rows, diff, ranks)?;

@@ -154,6 +154,17 @@ impl Intake {
         self.guard(|intake| intake.routes[route].open.push(page, &intake.share))
     }
 
+    /// Drops a route's open rows, wherever they are.
+    pub fn discard(&mut self, route: usize) -> Result<()> {
+        self.guard(|intake| {
+            let own = &mut intake.routes[route];
+            let mut rows = std::mem::take(&mut own.open);
+            own.open.spills = rows.spills;
+            own.target.parts.discard(&rows.staged);
+            rows.settle()
+        })
+    }
+
     /// Makes the open rows of one incremental route due, with its state.
     pub fn checkpoint(&mut self, route: usize, state: Option<String>) -> Result<()> {
         self.make_due(Some(state), |index, _| index == route)

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
-use tokio_postgres::{AsyncMessage, Client, Config, Notification};
+use tokio_postgres::{AsyncMessage, Client, Config, Notification, SimpleQueryMessage};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use crate::error::{Error, ErrorKind, Result, err};
@@ -19,7 +19,12 @@ pub(super) type OnNotification = Arc<dyn Fn(Notification) + Send + Sync>;
 #[derive(Clone)]
 pub(crate) struct Connection {
     client: Arc<Client>,
+    /// The one host that it has logged in to, and how.
+    pub(super) config: Arc<Config>,
 }
+
+/// The rows of a result, as text.
+pub(crate) type TextRows = Vec<Vec<Option<String>>>;
 
 impl Connection {
     /// Logs in, and calls `notified` for each notification that the session gets.
@@ -29,8 +34,10 @@ impl Connection {
         timeout: Duration,
         notified: OnNotification,
     ) -> Result<Self> {
+        let config = Arc::new(config);
+        let own = Arc::clone(&config);
         let connect = async move {
-            let (client, mut connection) = config.connect(tls).await?;
+            let (client, mut connection) = own.connect(tls).await?;
             tokio::spawn(async move {
                 let mut messages =
                     futures::stream::poll_fn(|context| connection.poll_message(context));
@@ -42,7 +49,7 @@ impl Connection {
             });
             Ok(client)
         };
-        call(timeout, connect).map(|client| Self { client: Arc::new(client) })
+        call(timeout, connect).map(|client| Self { client: Arc::new(client), config })
     }
 
     /// Runs `work` for at most `timeout`. A failure that may pass is [`ErrorKind::Transient`], and the
@@ -64,6 +71,21 @@ impl Connection {
         self.run(timeout, |client| async move { client.batch_execute(&sql).await })
     }
 
+    /// Runs statements that have no parameters, and gives the rows of all.
+    pub fn rows(&self, timeout: Duration, sql: impl Into<String>) -> Result<TextRows> {
+        let sql = sql.into();
+        self.run(timeout, |client| async move {
+            let mut rows = Vec::new();
+            for message in client.simple_query(&sql).await? {
+                if let SimpleQueryMessage::Row(row) = message {
+                    let cells = (0..row.len()).map(|at| Ok(row.try_get(at)?.map(String::from)));
+                    rows.push(cells.collect::<Result<_, tokio_postgres::Error>>()?);
+                }
+            }
+            Ok(rows)
+        })
+    }
+
     pub fn is_closed(&self) -> bool {
         self.client.is_closed()
     }
@@ -79,16 +101,20 @@ fn call<R: Send + 'static>(
     }
 }
 
+/// The error for a server's refusal with this SQLSTATE.
+pub(super) fn refused(code: &str, message: &str, detail: Option<&str>) -> Error {
+    // Lost connections, deadlocks, exhausted resources, shut-downs, and a standby after a failover.
+    let passes =
+        ["08", "40", "53", "57P", "55P03", "25006"].iter().any(|class| code.starts_with(class));
+    let detail = detail.map(|detail| format!(" ({detail})")).unwrap_or_default();
+    let kind = if passes { ErrorKind::Transient } else { ErrorKind::External };
+    Error::new(kind, format_args!("PostgreSQL says: {message}{detail}"))
+}
+
 /// Sorts a client's error into those that may pass and those that will not.
-fn classify(error: &tokio_postgres::Error) -> Error {
+pub(super) fn classify(error: &tokio_postgres::Error) -> Error {
     if let Some(refusal) = error.as_db_error() {
-        // Lost connections, deadlocks, exhausted resources, shut-downs, and a standby after a failover.
-        let code = refusal.code().code();
-        let passes =
-            ["08", "40", "53", "57P", "55P03", "25006"].iter().any(|class| code.starts_with(class));
-        let detail = refusal.detail().map(|detail| format!(" ({detail})")).unwrap_or_default();
-        let kind = if passes { ErrorKind::Transient } else { ErrorKind::External };
-        return Error::new(kind, format_args!("PostgreSQL says: {}{detail}", refusal.message()));
+        return refused(refusal.code().code(), refusal.message(), refusal.detail());
     }
     let cause = std::error::Error::source(error);
     let network = cause.and_then(|cause| cause.downcast_ref::<std::io::Error>());

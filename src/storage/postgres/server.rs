@@ -9,6 +9,7 @@ use std::fmt;
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use tokio_postgres::config::{ChannelBinding, SslMode, SslNegotiation};
@@ -17,6 +18,7 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::connection::{Connection, OnNotification};
 use super::parameters::{ConnectionParameters, after_scheme, home_file, invalid};
+use super::replication::ReplicationConnection;
 use super::{passfile, tls};
 use crate::error::{Error, ErrorKind, Result, err};
 
@@ -171,6 +173,18 @@ impl Server {
         }
         let failure = failure.unwrap_or_else(|| Error::internal("there is no host"));
         Err(failure.context(format_args!("cannot connect to {self}")))
+    }
+
+    /// A replication connection to the host that `beside` has chosen. Setting `stop` ends its waits.
+    pub fn replicate(
+        &self,
+        beside: &Connection,
+        stop: Arc<AtomicBool>,
+    ) -> Result<ReplicationConnection> {
+        let config = Config::clone(&beside.config);
+        let timeout = 2 * config.get_connect_timeout().copied().unwrap_or(CONNECT_TIMEOUT);
+        let mut connection = ReplicationConnection::open(config, self.tls.clone(), timeout, stop)?;
+        connection.rows(&self.session_start()).map(|_| connection)
     }
 
     fn log_in(

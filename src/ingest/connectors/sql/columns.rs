@@ -14,7 +14,6 @@ use super::session::{SqlColumn, TableDescription, TableReader};
 use crate::batch::Schema;
 use crate::error::{Hint, Result, err};
 use crate::ingest::values::typed::UNCONSTRAINED;
-use crate::ingest::values::widen::common_type;
 
 /// The name of each of a table's columns, with the database's name for its type.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -72,15 +71,9 @@ fn may_be_retyped(column: &SqlColumn, stored: &Field, former: &[DataType]) -> bo
 pub(super) fn wider_fields(session: &dyn TableReader, schema: &Schema) -> Result<Vec<Field>> {
     let (fields, mut wider) = (schema.fields(), Vec::new());
     for column in &session.description().columns {
-        match (fields.iter().find(|field| *field.name() == column.name), &column.declared) {
-            (None, _) => wider.push(session.field(column, DataType::Utf8)?),
-            (Some(stored), Some(declared)) if column.enforced && *declared != UNCONSTRAINED => {
-                let common = common_type(stored.data_type(), declared)?;
-                if common != *stored.data_type() {
-                    wider.push(Field::new(&column.name, common, true));
-                }
-            }
-            _ => {}
+        match fields.iter().find(|field| *field.name() == column.name) {
+            None => wider.push(session.field(column, DataType::Utf8)?),
+            Some(stored) => wider.extend(column.wider_than(stored)?),
         }
     }
     Ok(wider)

@@ -19,4 +19,8 @@ mod sqlite;
 mod stream;
 mod table;
 
+#[cfg(feature = "postgres")]
+pub(super) use postgres::{catalog::find as find_postgres_table, types as postgres_types};
+#[cfg(feature = "postgres")]
+pub(super) use session::{SqlColumn, SqlType};
 pub use table::Table;

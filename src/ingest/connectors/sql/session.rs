@@ -12,7 +12,8 @@ use super::cursor::CursorFloor;
 use crate::batch::json_field;
 use crate::error::{Result, err};
 use crate::ingest::IngestOptions;
-use crate::ingest::values::typed::Value;
+use crate::ingest::values::typed::{UNCONSTRAINED, Value};
+use crate::ingest::values::widen::common_type;
 
 /// Which table a shard's rows came from.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -30,7 +31,7 @@ impl fmt::Display for TableOrigin {
 /// How a column's values are to be understood.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[cfg_attr(not(feature = "postgres"), allow(dead_code))]
-pub(super) enum SqlType {
+pub enum SqlType {
     Bool,
     Int,
     Float32,
@@ -49,7 +50,7 @@ pub(super) enum SqlType {
     Any,
 }
 
-pub(super) struct SqlColumn {
+pub struct SqlColumn {
     pub name: String,
     pub kind: SqlType,
     /// The type that a new column starts with, as far as the table's definition says.
@@ -58,6 +59,24 @@ pub(super) struct SqlColumn {
     pub enforced: bool,
     /// The database's own name for the type. If that changes, the column's values may have.
     pub type_name: String,
+}
+
+impl SqlColumn {
+    /// The field that holds this column as `data_type`.
+    pub fn field(&self, data_type: DataType) -> Field {
+        match (self.kind, data_type) {
+            (SqlType::Json, DataType::Utf8) => json_field(&self.name),
+            (_, data_type) => Field::new(&self.name, data_type, true),
+        }
+    }
+
+    /// What the shard's field must become to hold the declared type, unless it does already.
+    pub fn wider_than(&self, stored: &Field) -> Result<Option<Field>> {
+        let declared = self.declared.as_ref().filter(|own| self.enforced && **own != UNCONSTRAINED);
+        let common = declared.map(|own| common_type(stored.data_type(), own)).transpose()?;
+        let common = common.filter(|common| common != stored.data_type());
+        Ok(common.map(|common| Field::new(&self.name, common, true)))
+    }
 }
 
 /// Which values of a key's column the database takes for the same.
@@ -147,10 +166,6 @@ pub(super) trait TableReader: Send {
 
     /// The field that a new column starts as.
     fn field(&self, column: &SqlColumn, otherwise: DataType) -> Result<Field> {
-        let data_type = self.sample(column)?.or(column.declared.clone()).unwrap_or(otherwise);
-        Ok(match (column.kind, data_type) {
-            (SqlType::Json, DataType::Utf8) => json_field(&column.name),
-            (_, data_type) => Field::new(&column.name, data_type, true),
-        })
+        Ok(column.field(self.sample(column)?.or(column.declared.clone()).unwrap_or(otherwise)))
     }
 }

@@ -4,15 +4,13 @@
 //! within it. The queries take the name as a parameter, and reach the columns of newer servers by way of
 //! JSON, where an older server gives null and not an error.
 
-use arrow_schema::{DataType, TimeUnit};
 use tokio_postgres::types::Type;
 use tokio_postgres::{Client, Error, Row};
 
+use super::types::column;
 use crate::ingest::connectors::sql::session::{
     KeyEquality, SqlColumn, SqlType, TableDescription, TableOrigin, UniqueKey,
 };
-use crate::ingest::values::builder::timestamp_type;
-use crate::ingest::values::typed::{UNCONSTRAINED, decimal_type};
 use crate::storage::sql::quote;
 
 /// A table with a dot in its name comes before a schema's.
@@ -78,7 +76,7 @@ impl CatalogEntry {
 }
 
 /// The table as SQL names it, and whether `LOCK` takes its kind.
-pub(super) async fn find(client: &Client, name: &str) -> Result<Option<(String, bool)>, Error> {
+pub async fn find(client: &Client, name: &str) -> Result<Option<(String, bool)>, Error> {
     let rows = client.query_typed(FIND, &[(&name, Type::TEXT)]).await?;
     let Some(row) = rows.first() else { return Ok(None) };
     Ok(Some((format!("{}.{}", quote(row.try_get(0)?), quote(row.try_get(1)?)), row.try_get(2)?)))
@@ -101,7 +99,9 @@ pub(super) async fn describe(
     let database = format!("postgres://{address}/{}", row.try_get::<_, &str>("database")?);
     let description = TableDescription {
         origin: TableOrigin { database, table: row.try_get("name")? },
-        columns: all.columns().iter().map(column).collect(),
+        columns: (all.columns().iter())
+            .map(|own| column(own.name(), own.type_(), own.type_modifier()))
+            .collect(),
         primary_key: row.try_get("primary_key")?,
         unique_keys: unique_keys.collect::<Result<_, _>>()?,
         hides_rows,
@@ -140,48 +140,4 @@ fn unique_key(columns: &[Row], locale: &str) -> Result<UniqueKey, Error> {
         Ok((row.try_get("name")?, equality))
     };
     columns.iter().map(column).collect()
-}
-
-/// A domain is described as its base type.
-fn column(column: &tokio_postgres::Column) -> SqlColumn {
-    let (kind, data_type) = match *column.type_() {
-        Type::BOOL => (SqlType::Bool, DataType::Boolean),
-        Type::INT2 => (SqlType::Int, DataType::Int16),
-        Type::INT4 => (SqlType::Int, DataType::Int32),
-        Type::INT8 | Type::OID => (SqlType::Int, DataType::Int64),
-        Type::FLOAT4 => (SqlType::Float32, DataType::Float32),
-        Type::FLOAT8 => (SqlType::Float, DataType::Float64),
-        Type::NUMERIC => (SqlType::Decimal, numeric_type(column.type_modifier())),
-        Type::DATE => (SqlType::Date, DataType::Date32),
-        Type::TIME => (SqlType::Time, DataType::Time64(TimeUnit::Microsecond)),
-        Type::TIMESTAMP => (SqlType::Timestamp, timestamp_type(false)),
-        Type::TIMESTAMPTZ => (SqlType::Timestamp, timestamp_type(true)),
-        Type::JSON | Type::JSONB => (SqlType::Json, DataType::Utf8),
-        Type::BYTEA => (SqlType::Bytes, DataType::Binary),
-        Type::TEXT | Type::VARCHAR | Type::BPCHAR | Type::NAME => (SqlType::Text, DataType::Utf8),
-        Type::UUID => (SqlType::Uuid, DataType::Utf8),
-        _ => (SqlType::Other, DataType::Utf8),
-    };
-    let type_name = match (column.type_(), column.type_modifier()) {
-        // A limit on its length changes no text.
-        (&Type::VARCHAR, _) => "text".to_owned(),
-        (own, -1) => own.name().to_owned(),
-        (own, modifier) => format!("{}/{modifier}", own.name()),
-    };
-    SqlColumn {
-        name: column.name().to_owned(),
-        kind,
-        declared: Some(data_type),
-        enforced: true,
-        type_name,
-    }
-}
-
-/// The modifier is 4 more than the precision in its upper half and a signed 11-bit scale below.
-fn numeric_type(modifier: i32) -> DataType {
-    if modifier < 4 {
-        return UNCONSTRAINED;
-    }
-    let (precision, scale) = ((modifier - 4) >> 16, (((modifier - 4) & 0x7ff) ^ 0x400) - 0x400);
-    decimal_type((precision - scale).max(0).unsigned_abs(), scale.max(0).unsigned_abs())
 }

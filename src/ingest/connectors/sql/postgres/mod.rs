@@ -4,21 +4,22 @@
 //! sends rows only as fast as they are taken, so a result of any size needs little memory.
 //! [`snapshot`] starts the transaction, and [`catalog`] describes the table as of it.
 
-mod catalog;
+pub(super) mod catalog;
 mod snapshot;
+pub mod types;
 
 use std::pin::Pin;
 use std::time::Duration;
 
-use chrono::{NaiveTime, Timelike};
 use futures::TryStreamExt;
 use tokio_postgres::{SimpleQueryMessage, SimpleQueryRow, SimpleQueryStream};
 
 use self::catalog::{CatalogEntry, TextOrder};
+use self::types::{literal, value};
 use super::cursor::{CursorFloor, day_before, nanos};
 use super::session::{CellSink, CursorRange, SqlType, TableDescription, TableReader};
 use crate::error::{Error, Result, err};
-use crate::ingest::values::typed::{Decimal, Value, unhex};
+use crate::ingest::values::typed::{Decimal, Value};
 use crate::storage::postgres::{Connection, Server};
 use crate::storage::sql::quote;
 
@@ -234,32 +235,4 @@ async fn fetch(
         }
     }
     Ok((rows, Some(stream)))
-}
-
-fn literal(text: &str) -> String {
-    format!("'{}'", text.replace('\'', "''"))
-}
-
-/// What Arrow's type cannot hold, such as `NaN` among decimals, stays text.
-fn value<'a>(kind: SqlType, text: &'a str, bytes: &'a mut Vec<u8>) -> Value<'a> {
-    let parsed = match kind {
-        SqlType::Bool => Some(Value::Bool(text == "t")),
-        SqlType::Int => text.parse().ok().map(Value::Int),
-        SqlType::Float32 => text.parse().ok().map(Value::Float32),
-        SqlType::Float => text.parse().ok().map(Value::Float),
-        SqlType::Decimal => Decimal::parse(text).map(Value::Decimal),
-        SqlType::Date | SqlType::Timestamp => Some(Value::moment(text)),
-        SqlType::Time => text.parse::<NaiveTime>().ok().map(|time| {
-            let seconds = i64::from(time.num_seconds_from_midnight());
-            Value::Time(seconds * 1_000_000 + i64::from(time.nanosecond() / 1000), text)
-        }),
-        SqlType::Json => Some(Value::Json(text)),
-        SqlType::Bytes => {
-            bytes.clear();
-            let decoded = text.strip_prefix("\\x").and_then(|digits| unhex(digits, bytes));
-            decoded.map(|()| Value::Bytes(bytes))
-        }
-        SqlType::Text | SqlType::Uuid | SqlType::Other | SqlType::Any => None,
-    };
-    parsed.unwrap_or(Value::Text(text))
 }

@@ -11,11 +11,7 @@
 use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, Error};
 
-/// None of these takes the snapshot.
-const BEGIN: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY;
-    SET LOCAL DateStyle = 'ISO, YMD'; SET LOCAL IntervalStyle = 'postgres';
-    SET LOCAL TimeZone = 'UTC'; SET LOCAL extra_float_digits = 3; SET LOCAL bytea_output = 'hex';
-    SET LOCAL standard_conforming_strings = on";
+use super::types::SPELLING;
 
 /// A query of `pg_class` sees the snapshot, while the function sees the present.
 const OUTDATED: &str = "SELECT FROM pg_locks l JOIN pg_class c ON c.oid = l.relation
@@ -24,7 +20,7 @@ const OUTDATED: &str = "SELECT FROM pg_locks l JOIN pg_class c ON c.oid = l.rela
 
 /// Begins, and waits for whoever is changing the table. Tells whether row security applies to it.
 pub(super) async fn begin(client: &Client, relation: &str, lockable: bool) -> Result<bool, Error> {
-    client.batch_execute(BEGIN).await?;
+    client.batch_execute(&format!("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; {SPELLING}")).await?;
     if lockable {
         is_allowed(client, &format!("LOCK {relation} IN ACCESS SHARE MODE; RELEASE attempt"))
             .await?;
