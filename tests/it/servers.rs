@@ -127,7 +127,8 @@ impl Postgres {
         command
     }
 
-    fn tool(&self, name: &str) -> Command {
+    /// One of the server's programs, run as its user.
+    pub fn tool(&self, name: &str) -> Command {
         // Debian keeps the server's programs out of the path.
         let versions = std::fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
         let found = versions
@@ -135,7 +136,7 @@ impl Postgres {
             .filter(|bin| bin.join("initdb").exists())
             .max();
         let mut command = Command::new(found.unwrap_or_default().join(name));
-        command.current_dir(self.folder.path());
+        command.current_dir(self.folder.path()).env("HOME", self.folder.path());
         self.account.into_iter().for_each(|(user, group)| _ = command.uid(user).gid(group));
         command
     }

@@ -68,8 +68,9 @@ impl CdcArgs {
         if self.table.iter().any(|name| name.contains("://")) {
             wrong_usage("the database's URL goes after --from");
         }
-        let mut capture =
-            ChangeCapture::new(&self.from)?.afresh(self.afresh).buffer_options(self.memory.buffer());
+        let mut capture = ChangeCapture::new(&self.from)?
+            .afresh(self.afresh)
+            .buffer_options(self.memory.buffer());
         capture = self.table.iter().fold(capture, ChangeCapture::table);
         capture = self.slot.into_iter().fold(capture, ChangeCapture::slot);
         capture = self.publication.into_iter().fold(capture, ChangeCapture::publication);
@@ -77,7 +78,9 @@ impl CdcArgs {
         capture = self.retry_for.into_iter().fold(capture, ChangeCapture::retry_for);
         if self.drop {
             let slot = capture.drop_slot(&self.store.open()?)?;
-            note(format_args!("{slot}: dropped; the shards stay, and no longer follow their tables"));
+            note(format_args!(
+                "{slot}: dropped; the shards stay, and no longer follow their tables"
+            ));
             return Ok(());
         }
         let store = self.store.open_or_create_after(|| capture.check())?;
@@ -107,7 +110,9 @@ fn progress_line(progress: &CaptureProgress) -> String {
             format!("copying {}: {}", printable(table), count(progress.copied_rows, "row"))
         }
         (None, None) if progress.copied_rows > 0 => "storing the copy".to_owned(),
-        (None, None) => "starting; a copy first waits for the server's open transactions".to_owned(),
+        (None, None) => {
+            "starting; a copy first waits for the server's open transactions".to_owned()
+        }
         (None, Some(position)) => format!(
             "{}, at {position}, lag {:.1} s and {}",
             count(progress.transactions, "transaction"),

@@ -64,7 +64,10 @@ impl ChangeCapture {
     /// yet, so this fails only for a bad URL.
     pub fn new(url: &str) -> Result<Self> {
         if !Server::is_url(url) {
-            return Err(err!(Usage, "changes are captured from postgres://USER@HOST:PORT/DATABASE"));
+            return Err(err!(
+                Usage,
+                "changes are captured from postgres://USER@HOST:PORT/DATABASE"
+            ));
         }
         Ok(Self(Settings {
             server: Server::parse(url)?.primary(),
@@ -129,7 +132,8 @@ impl ChangeCapture {
         self.with_database(|database| {
             let tables = database.find_tables()?;
             let name = self.0.publication.as_ref().or(self.0.slot.as_ref());
-            let publication = Publication { database, name: name.map_or("tpersist", |own| own).into() };
+            let publication =
+                Publication { database, name: name.map_or("tpersist", |own| own).into() };
             match name.is_some() && publication.exists()? {
                 true => publication.check(&tables),
                 false => publication.check_rights(&tables),
@@ -151,7 +155,8 @@ impl ChangeCapture {
     fn capture(&self, store: &Store, follows: bool) -> Result<SinkStats> {
         let settings = &self.0;
         settings.check_names()?;
-        let patience = settings.retry_for.unwrap_or(if follows { FOLLOWING_PATIENCE } else { PATIENCE });
+        let patience =
+            settings.retry_for.unwrap_or(if follows { FOLLOWING_PATIENCE } else { PATIENCE });
         *settings.handle.progress.lock() = CaptureProgress::default();
         let mut run = RunState { follows, afresh: settings.afresh, ..RunState::default() };
         let (mut first, mut later) = (self.first_backoff(), None);
@@ -180,7 +185,11 @@ impl ChangeCapture {
             }
             std::thread::sleep(pause);
         }
-        if follows { Ok(settings.handle.progress().stats) } else { Err(err!(Aborted, "the capture was stopped")) }
+        if follows {
+            Ok(settings.handle.progress().stats)
+        } else {
+            Err(err!(Aborted, "the capture was stopped"))
+        }
     }
 
     /// Removes the slot and the publication that this capture has made, and gives the slot's name. The shards
@@ -198,7 +207,9 @@ impl ChangeCapture {
             if registration.owns_slot && slot.idle_status()?.is_some_and(|own| own.is_suitable) {
                 slot.remove()?;
             }
-            if let Some(name) = registration.publication.clone().filter(|_| registration.owns_publication) {
+            if let Some(name) =
+                registration.publication.clone().filter(|_| registration.owns_publication)
+            {
                 Publication { database, name }.remove()?;
             }
             registration.forget(store).map(|()| slot.name)
@@ -210,7 +221,9 @@ impl ChangeCapture {
         all.retain(|own| own.origin == database.origin);
         let found = match (&all[..], slot, &tables[..]) {
             ([only], None, []) => Some(only),
-            (_, None, _) => all.iter().find(|own| own.tables.iter().any(|name| tables.contains(name))),
+            (_, None, _) => {
+                all.iter().find(|own| own.tables.iter().any(|name| tables.contains(name)))
+            }
             (_, Some(slot), _) => all.iter().find(|own| own.slot == *slot),
         };
         let slots: Vec<_> = all.iter().map(|own| format!("`{}`", own.slot)).collect();

@@ -174,18 +174,29 @@ impl TableDefinition {
     /// How old rows are told. It fails, and says what to do, if the table cannot be captured.
     pub fn identity(&self) -> Result<Identity> {
         let refuse = |why: String| {
-            Err(err!(InvalidInput, "table `{}.{}` cannot be captured: {why}", self.schema, self.name))
+            Err(err!(
+                InvalidInput,
+                "table `{}.{}` cannot be captured: {why}",
+                self.schema,
+                self.name
+            ))
         };
         let leaves = self.leaves();
         if let Some(other) = self.members.iter().find(|own| !['r', 'p'].contains(&own.kind)) {
             let name = &other.name;
-            return refuse(format!("{name} is a view or a foreign table, whose changes are not logged"));
+            return refuse(format!(
+                "{name} is a view or a foreign table, whose changes are not logged"
+            ));
         }
         if let Some(Member { name, .. }) = leaves.iter().find(|own| !own.is_logged) {
-            return refuse(format!("its changes are not logged; run ALTER TABLE {name} SET LOGGED"));
+            return refuse(format!(
+                "its changes are not logged; run ALTER TABLE {name} SET LOGGED"
+            ));
         }
         if !self.is_partitioned() && self.members.len() > 1 {
-            return refuse("other tables inherit from it, and their changes are not its own".into());
+            return refuse(
+                "other tables inherit from it, and their changes are not its own".into(),
+            );
         }
         if leaves.iter().all(|own| own.identity == 'f') {
             return Ok(Identity::Full);

@@ -55,7 +55,8 @@ impl<'a> RowSink<'a> {
             return Ok(());
         };
         let text = text.map(simdutf8::basic::from_utf8).transpose();
-        let text = text.map_err(|_| err!(BadData, "column `{}` is not valid UTF-8", column.name))?;
+        let text =
+            text.map_err(|_| err!(BadData, "column `{}` is not valid UTF-8", column.name))?;
         let value = text.map_or(Value::Null, |text| value(column.kind, text, &mut self.bytes));
         if !self.builders[at].push(&value)? {
             self.misfit = Some((self.builders[at].wider(&value)?, value.excerpt()));
@@ -66,7 +67,9 @@ impl<'a> RowSink<'a> {
     pub fn end_row(&mut self) -> Result<()> {
         match (std::mem::take(&mut self.next), self.columns.len()) {
             (cells, columns) if cells == columns => Ok(()),
-            (cells, columns) => Err(err!(External, "the server sent {cells} values for {columns} columns")),
+            (cells, columns) => {
+                Err(err!(External, "the server sent {cells} values for {columns} columns"))
+            }
         }
     }
 
@@ -83,13 +86,20 @@ impl<'a> RowSink<'a> {
             return Ok(Converted::Misfit { wider, value });
         }
         let arrays = self.builders.iter_mut().map(TypedColumn::finish).collect::<Result<_>>()?;
-        let fields: Vec<_> = self.builders.into_iter().map(|own| own.field.with_nullable(true)).collect();
-        Ok(Converted::Rows(RecordBatch::try_new(Arc::new(arrow_schema::Schema::new(fields)), arrays)?))
+        let fields: Vec<_> =
+            self.builders.into_iter().map(|own| own.field.with_nullable(true)).collect();
+        Ok(Converted::Rows(RecordBatch::try_new(
+            Arc::new(arrow_schema::Schema::new(fields)),
+            arrays,
+        )?))
     }
 }
 
 pub(super) enum Converted {
     Rows(RecordBatch),
     /// One column must first become `wider`, to hold `value`.
-    Misfit { wider: Field, value: String },
+    Misfit {
+        wider: Field,
+        value: String,
+    },
 }

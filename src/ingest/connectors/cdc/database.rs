@@ -21,7 +21,8 @@ const TIMEOUT: Duration = Duration::from_secs(3600);
 pub(super) const HANDOVER: Duration = Duration::from_secs(3);
 
 /// So that the server frees the lock and the slot of a capture whose machine has gone.
-const SESSION: &str = "SET jit = off; SET tcp_keepalives_idle = 20; SET tcp_keepalives_interval = 5;
+const SESSION: &str =
+    "SET jit = off; SET tcp_keepalives_idle = 20; SET tcp_keepalives_interval = 5;
     SET tcp_keepalives_count = 3";
 
 /// Which database of which cluster. A cluster keeps its identifier when it moves or fails over.
@@ -67,7 +68,10 @@ impl<'a> Database<'a> {
         let mut database = Self { settings, connection, origin, version, role, name };
         let server = &settings.server;
         if version < 130_000 {
-            return Err(err!(External, "{server} is too old: capture needs PostgreSQL 13 or later"));
+            return Err(err!(
+                External,
+                "{server} is too old: capture needs PostgreSQL 13 or later"
+            ));
         }
         if cell::<char>(&facts, 1)? == 't' {
             return Err(err!(External, "{server} is a standby: capture from its primary"));
@@ -90,7 +94,9 @@ impl<'a> Database<'a> {
         let opened = server.replicate(&self.connection, Arc::clone(&handle.stop));
         let mut replication = opened.map_err(|error| {
             let error = match sql_state(&error) {
-                Some("42501") => err!(External, "{error}: run ALTER ROLE {} REPLICATION", self.role),
+                Some("42501") => {
+                    err!(External, "{error}: run ALTER ROLE {} REPLICATION", self.role)
+                }
                 Some("53300") => err!(Transient, "{error}: raise max_wal_senders, and restart it"),
                 _ => error,
             };
@@ -131,7 +137,10 @@ impl<'a> Database<'a> {
             table.identity()?;
             if let Some(inner) = table.members[1..].iter().find(|own| oids.contains(&own.oid)) {
                 let inner = &names[oids.iter().position(|oid| *oid == inner.oid).unwrap_or(0)];
-                return Err(err!(InvalidInput, "`{inner}` is a partition of `{name}`: name only one"));
+                return Err(err!(
+                    InvalidInput,
+                    "`{inner}` is a partition of `{name}`: name only one"
+                ));
             }
         }
         Ok(tables)

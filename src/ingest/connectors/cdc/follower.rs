@@ -124,7 +124,10 @@ impl<'a> Follower<'a> {
         loop {
             let is_done = end.is_some_and(|end| self.has_reached(end));
             let is_urgent = is_done || self.read(end)?;
-            if !self.in_transaction && self.position > self.state.position && (is_urgent || self.is_due()) {
+            if !self.in_transaction
+                && self.position > self.state.position
+                && (is_urgent || self.is_due())
+            {
                 let started = Instant::now();
                 let log_end = self.check_definitions()?;
                 self.commit(started, log_end)?;
@@ -142,7 +145,8 @@ impl<'a> Follower<'a> {
 
     /// Takes the next message, if one comes soon. Tells whether the server is waiting for a commit.
     fn read(&mut self, end: Option<Lsn>) -> Result<bool, Halt> {
-        let next = self.held.take().map_or_else(|| self.stream.next(SILENCE), |held| Ok(Some(held)))?;
+        let next =
+            self.held.take().map_or_else(|| self.stream.next(SILENCE), |held| Ok(Some(held)))?;
         let Some(next) = next else {
             self.gathered.iter_mut().for_each(|gathered| gathered.is_backlog = false);
             return Ok(false);
@@ -163,7 +167,12 @@ impl<'a> Follower<'a> {
 
     /// Takes one message, unless it starts a transaction from `end` on. Before a snapshot, `copied` has the
     /// tables whose changes it makes needless.
-    fn take(&mut self, next: Streamed, end: Option<Lsn>, copied: Option<&[usize]>) -> Result<(), Halt> {
+    fn take(
+        &mut self,
+        next: Streamed,
+        end: Option<Lsn>,
+        copied: Option<&[usize]>,
+    ) -> Result<(), Halt> {
         let (sent, message) = match &next {
             Streamed::Data { sent, message } => (*sent, pgoutput::parse(message)?),
             Streamed::Keepalive { .. } if self.in_transaction => return Ok(()),
@@ -178,7 +187,11 @@ impl<'a> Follower<'a> {
         };
         match message {
             Message::Begin { commit, .. } if self.in_transaction || commit < self.position => {
-                return Err(err!(External, "the server sent the transaction at {commit} out of order").into());
+                return Err(err!(
+                    External,
+                    "the server sent the transaction at {commit} out of order"
+                )
+                .into());
             }
             Message::Begin { commit, .. } if end.is_some_and(|end| commit >= end) => {
                 (self.position, self.held) = (commit, Some(next));
@@ -291,7 +304,10 @@ impl<'a> Follower<'a> {
         progress.lag = lag.unwrap_or_default();
         self.earlier.commits += 1;
         progress.stats = self.earlier;
-        committed.routes.iter().for_each(|own| progress.stats += SinkStats { commits: 0, ..own.stats });
+        committed
+            .routes
+            .iter()
+            .for_each(|own| progress.stats += SinkStats { commits: 0, ..own.stats });
 
         let slot = [("slot", self.state.slot.clone())];
         metrics::counter!("timely_persist_cdc_transactions_total", &slot).increment(transactions);

@@ -5,7 +5,10 @@ use crate::error::Error;
 pub(super) enum Halt {
     Failed(Error),
     /// The stream cannot keep this table's shard right. The next session copies the table again.
-    Stale { table: String, why: &'static str },
+    Stale {
+        table: String,
+        why: &'static str,
+    },
 }
 
 impl<E: Into<Error>> From<E> for Halt {

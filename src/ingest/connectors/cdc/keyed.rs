@@ -71,7 +71,8 @@ impl KeyedChanges {
         if let Some(mut new) = new {
             let mut origin = None;
             if !Tuple(&new).is_whole() {
-                new = Tuple(&new).completed_by(retracted.as_deref().or(before.row.as_deref()).map(Tuple));
+                new = Tuple(&new)
+                    .completed_by(retracted.as_deref().or(before.row.as_deref()).map(Tuple));
                 origin = before.origin.filter(|_| !Tuple(&new).is_whole());
             }
             self.put(new, origin)?;

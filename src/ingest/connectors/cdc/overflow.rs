@@ -54,7 +54,8 @@ impl Overflow {
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<KeyChange>> {
-        let mut get = self.0.prepare_cached("SELECT * FROM changes WHERE key = ?").map_err(failed)?;
+        let mut get =
+            self.0.prepare_cached("SELECT * FROM changes WHERE key = ?").map_err(failed)?;
         get.query_row([key], KeyChange::read).optional().map_err(failed)
     }
 

@@ -81,9 +81,14 @@ pub(super) enum RowChange<'a> {
 #[derive(Debug, PartialEq)]
 pub(super) enum Message<'a> {
     /// Where the transaction's commit record starts, and its time in microseconds since 2000.
-    Begin { commit: Lsn, time: i64 },
+    Begin {
+        commit: Lsn,
+        time: i64,
+    },
     /// Where the commit record ends.
-    Commit { end: Lsn },
+    Commit {
+        end: Lsn,
+    },
     Relation(u32, Relation),
     Change(u32, RowChange<'a>),
     Truncate(Vec<u32>),

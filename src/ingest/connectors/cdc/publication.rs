@@ -49,7 +49,11 @@ impl Publication<'_> {
     }
 
     fn creation(&self, tables: &[TableDefinition]) -> String {
-        format!("CREATE PUBLICATION {} FOR TABLE {} WITH ({OPTIONS})", quote(&self.name), list(tables))
+        format!(
+            "CREATE PUBLICATION {} FOR TABLE {} WITH ({OPTIONS})",
+            quote(&self.name),
+            list(tables)
+        )
     }
 
     /// Fails unless the role may publish `tables`, and says what an administrator can run instead.
@@ -84,12 +88,16 @@ impl Publication<'_> {
             literal(&self.name)
         ))?;
         let entry = |row| Ok((cell(row, 0)?, cell(row, 1)?));
-        let mut spare: BTreeMap<u32, String> = entries.chunks(1).map(entry).collect::<Result<_>>()?;
+        let mut spare: BTreeMap<u32, String> =
+            entries.chunks(1).map(entry).collect::<Result<_>>()?;
         let missing = list(tables.iter().filter(|table| spare.remove(&table.oid()).is_none()));
         let spare = spare.into_values().map(|name| format!("ONLY {name}"));
         for (verb, tables) in [("DROP", spare.collect::<Vec<_>>().join(", ")), ("ADD", missing)] {
             if !tables.is_empty() {
-                self.run(&format!("ALTER PUBLICATION {} {verb} TABLE {tables}", quote(&self.name)))?;
+                self.run(&format!(
+                    "ALTER PUBLICATION {} {verb} TABLE {tables}",
+                    quote(&self.name)
+                ))?;
             }
         }
         Ok(())
@@ -100,14 +108,20 @@ impl Publication<'_> {
     }
 
     fn run(&self, sql: &str) -> Result<()> {
-        self.database.rows(sql).map(drop).map_err(|error| error.context(format_args!("cannot run {sql}")))
+        self.database
+            .rows(sql)
+            .map(drop)
+            .map_err(|error| error.context(format_args!("cannot run {sql}")))
     }
 
     /// Fails unless it sends every change to every column of `tables`, each under the table's own name.
     pub fn check(&self, tables: &[TableDefinition]) -> Result<()> {
         let refuse = |lack: &str, remedy: &str| {
             let (name, quoted) = (&self.name, quote(&self.name));
-            Err(err!(InvalidInput, "publication `{name}` {lack}: run ALTER PUBLICATION {quoted} {remedy}"))
+            Err(err!(
+                InvalidInput,
+                "publication `{name}` {lack}: run ALTER PUBLICATION {quoted} {remedy}"
+            ))
         };
         if self.has_all_changes()? != Some(true) {
             return refuse("leaves some kinds of change out", &format!("SET ({OPTIONS})"));
@@ -120,18 +134,24 @@ impl Publication<'_> {
             serde_json::from_str(&cell::<String>(&published, 0)?).map_err(Error::external)?;
         for table in tables {
             let relation = table.relation();
-            let is_it =
-                |own: &&PublishedTable| own.schemaname == table.schema && own.tablename == table.name;
+            let is_it = |own: &&PublishedTable| {
+                own.schemaname == table.schema && own.tablename == table.name
+            };
             let has_all = |names: &Vec<String>| table.sent().all(|own| names.contains(&own.name));
             match published.iter().find(is_it) {
                 None if table.is_partitioned() => {
                     let remedy = format!("SET ({OPTIONS}), and ADD TABLE {relation} if need be");
                     return refuse(&format!("does not send {relation} as one table"), &remedy);
                 }
-                None => return refuse(&format!("lacks {relation}"), &format!("ADD TABLE {relation}")),
+                None => {
+                    return refuse(&format!("lacks {relation}"), &format!("ADD TABLE {relation}"));
+                }
                 Some(own) if own.rowfilter.is_some() || !own.attnames.iter().all(has_all) => {
                     let remedy = format!("DROP TABLE {relation}, and add it again whole");
-                    return refuse(&format!("has only some rows or columns of {relation}"), &remedy);
+                    return refuse(
+                        &format!("has only some rows or columns of {relation}"),
+                        &remedy,
+                    );
                 }
                 Some(_) => {}
             }

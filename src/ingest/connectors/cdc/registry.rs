@@ -106,10 +106,12 @@ pub(super) fn read(store: &Store) -> Result<Vec<Registration>> {
 
 /// Commits what `edit` makes of the latest registrations, if that differs, and gives it.
 fn change(store: &Store, edit: impl Fn(&mut Vec<Registration>)) -> Result<Vec<Registration>> {
-    let shard = store.arrow_shard(SHARD, &Schema::new([Field::new("state", DataType::Utf8, true)])?)?;
+    let shard =
+        store.arrow_shard(SHARD, &Schema::new([Field::new("state", DataType::Utf8, true)])?)?;
     for _ in 0..ATTEMPTS {
         let (before, upper) = shard.checkpoint::<Vec<Registration>>()?;
-        let time: u64 = upper.into_option().ok_or_else(|| err!(Sealed, "shard `{SHARD}` is sealed"))?;
+        let time: u64 =
+            upper.into_option().ok_or_else(|| err!(Sealed, "shard `{SHARD}` is sealed"))?;
         let (before, times) = (before.unwrap_or_default(), Description::between(time, time + 1));
         let mut all = before.clone();
         edit(&mut all);

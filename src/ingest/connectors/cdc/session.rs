@@ -110,7 +110,8 @@ impl<'a> Session<'a> {
     ) -> Result<Self> {
         let name = Registration::choose(store, &database.origin, settings)?.slot;
         // After a lost connection, the lock may still be our own.
-        database.lock(&name, if run.has_locked { ErrorKind::Transient } else { ErrorKind::Conflict })?;
+        database
+            .lock(&name, if run.has_locked { ErrorKind::Transient } else { ErrorKind::Conflict })?;
         run.has_locked = true;
         // Whoever had the lock before may have changed it.
         let registration = Registration::choose(store, &database.origin, settings)?;
@@ -118,10 +119,20 @@ impl<'a> Session<'a> {
             return Err(err!(Transient, "the slot `{name}` was dropped as the capture began"));
         }
         let publication = Publication { database, name: registration.publication_for(settings)? };
-        Ok(Self { settings, store, database, registration, slot: Slot { database, name }, publication })
+        Ok(Self {
+            settings,
+            store,
+            database,
+            registration,
+            slot: Slot { database, name },
+            publication,
+        })
     }
 
-    fn open_shards(&self, tables: &[TableDefinition]) -> Result<(Vec<Shard<Arrow, u64>>, MultiIngest)> {
+    fn open_shards(
+        &self,
+        tables: &[TableDefinition],
+    ) -> Result<(Vec<Shard<Arrow, u64>>, MultiIngest)> {
         let Self { settings, store, registration, slot, publication, .. } = self;
         shards::check_none_left_out(store, &registration.tables, &settings.tables)?;
         if !registration.owns_slot && slot.exists()? {
@@ -157,7 +168,8 @@ impl<'a> Session<'a> {
         let fault = if state.origin != *origin {
             let server = &self.settings.server;
             Some(format!("the shards were captured from another database than {server}"))
-        } else if state.slot != self.slot.name && registry::read(self.store)?.iter().any(is_theirs) {
+        } else if state.slot != self.slot.name && registry::read(self.store)?.iter().any(is_theirs)
+        {
             return Err(err!(
                 InvalidInput,
                 [slot = Hint::Slot, remove = Hint::DropSlot],
@@ -191,7 +203,11 @@ impl<'a> Session<'a> {
             match slot.idle_status()? {
                 Some(status) if status.is_suitable => slot.remove()?,
                 Some(_) => {
-                    return Err(err!(Conflict, "the slot `{}` is now another's: drop it first", slot.name));
+                    return Err(err!(
+                        Conflict,
+                        "the slot `{}` is now another's: drop it first",
+                        slot.name
+                    ));
                 }
                 None => {}
             }

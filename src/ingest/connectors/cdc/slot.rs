@@ -50,8 +50,14 @@ impl Slot<'_> {
         if rows.is_empty() {
             return Ok(None);
         }
-        let (is_suitable, is_lost) = (cell::<char>(&rows, 0)? == 't', cell::<char>(&rows, 1)? == 't');
-        Ok(Some(SlotStatus { is_suitable, is_lost, confirmed: cell(&rows, 2)?, user: cell(&rows, 3)? }))
+        let (is_suitable, is_lost) =
+            (cell::<char>(&rows, 0)? == 't', cell::<char>(&rows, 1)? == 't');
+        Ok(Some(SlotStatus {
+            is_suitable,
+            is_lost,
+            confirmed: cell(&rows, 2)?,
+            user: cell(&rows, 3)?,
+        }))
     }
 
     pub fn exists(&self) -> Result<bool> {
@@ -65,7 +71,10 @@ impl Slot<'_> {
             match self.status()? {
                 Some(SlotStatus { user: user @ 1.., .. }) if started.elapsed() > HANDOVER => {
                     let name = &self.name;
-                    return Err(err!(Transient, "the server's process {user} is using the slot `{name}`"));
+                    return Err(err!(
+                        Transient,
+                        "the server's process {user} is using the slot `{name}`"
+                    ));
                 }
                 Some(SlotStatus { user: 1.., .. }) => std::thread::sleep(Duration::from_millis(20)),
                 status => return Ok(status),

@@ -28,8 +28,11 @@ impl Snapshot {
             None => format!("tpersist_copy_{} TEMPORARY", uuid::Uuid::new_v4().simple()),
         };
         let mut connection = database.replicate()?;
-        connection.rows("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL row_security = off")?;
-        let made = connection.rows(&format!("CREATE_REPLICATION_SLOT {slot} LOGICAL pgoutput USE_SNAPSHOT"));
+        connection.rows(
+            "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL row_security = off",
+        )?;
+        let made = connection
+            .rows(&format!("CREATE_REPLICATION_SLOT {slot} LOGICAL pgoutput USE_SNAPSHOT"));
         let made = made.map_err(|error| match sql_state(&error) {
             Some("53400") => err!(
                 External,
@@ -49,8 +52,11 @@ impl Snapshot {
     pub fn lock(&mut self, database: &Database<'_>, tables: &[&TableDefinition]) -> Result<()> {
         let altered = || err!(Transient, "a table was altered or truncated as its copy began");
         for table in tables {
-            let locked = self.connection.rows(&format!("LOCK {} IN ACCESS SHARE MODE", table.relation()));
-            locked.map_err(|error| if sql_state(&error) == Some("42P01") { altered() } else { error })?;
+            let locked =
+                self.connection.rows(&format!("LOCK {} IN ACCESS SHARE MODE", table.relation()));
+            locked.map_err(
+                |error| if sql_state(&error) == Some("42P01") { altered() } else { error },
+            )?;
         }
         let oids: Vec<_> = tables.iter().map(|table| table.oid()).collect();
         let now = all_present(catalog::parse(&database.look()?.0, &oids)?)?;

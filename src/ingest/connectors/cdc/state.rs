@@ -24,8 +24,9 @@ pub(super) struct CaptureState {
 
 impl CaptureState {
     pub fn parse(text: &str) -> Result<Self> {
-        serde_json::from_str(text)
-            .map_err(|cause| err!(TypeMismatch, from cause, "the saved state is not a capture's: {cause}"))
+        serde_json::from_str(text).map_err(
+            |cause| err!(TypeMismatch, from cause, "the saved state is not a capture's: {cause}"),
+        )
     }
 
     pub fn text(&self) -> Result<String> {

@@ -34,7 +34,8 @@ impl KeySet {
         let column = |field: &arrow_schema::FieldRef| {
             Ok(ArrayRef::clone(rows.column(rows.schema_ref().index_of(field.name())?)))
         };
-        let columns = self.keys.schema_ref().fields().iter().map(column).collect::<Result<Vec<_>>>()?;
+        let columns =
+            self.keys.schema_ref().fields().iter().map(column).collect::<Result<Vec<_>>>()?;
         let keys = self.converter.convert_columns(&columns)?;
         Ok(keys.iter().map(|key| self.places.get(key.data()).copied()).collect())
     }
@@ -83,9 +84,12 @@ pub(super) fn each_copy(
     }
     for sign in [1, -1] {
         let counts = (0..).zip(rows.diffs()).filter(|(_, count)| count.signum() == sign);
-        let mut copies = counts.flat_map(|(row, count)| (0..count.unsigned_abs()).map(move |_| row)).peekable();
+        let mut copies =
+            counts.flat_map(|(row, count)| (0..count.unsigned_abs()).map(move |_| row)).peekable();
         while copies.peek().is_some() {
-            let some = UInt32Array::from_iter_values(copies.by_ref().take(REPEATS.min(rows.len().max(64))));
+            let some = UInt32Array::from_iter_values(
+                copies.by_ref().take(REPEATS.min(rows.len().max(64))),
+            );
             take(&take_record_batch(rows.rows(), &some)?, sign > 0)?;
         }
     }

@@ -66,8 +66,16 @@ impl TableWriter {
         let keyed = (table.identity()? != Identity::Full)
             .then(|| KeyedChanges::new(schema.key().iter().filter_map(place).collect(), recent));
         let (columns, waiting) = Default::default();
-        let mut writer =
-            Self { route, stored, table: table.clone(), columns, schema, keyed, waiting, is_emptied: false };
+        let mut writer = Self {
+            route,
+            stored,
+            table: table.clone(),
+            columns,
+            schema,
+            keyed,
+            waiting,
+            is_emptied: false,
+        };
         writer.redefine(ingest, table).map(|()| writer)
     }
 
@@ -106,9 +114,10 @@ impl TableWriter {
             // It is each partition's own identity that counts.
             _ if self.table.is_partitioned() => true,
             None => relation.is_full,
-            Some(_) => {
-                relation.columns.iter().all(|sent| sent.is_key == self.table.key().contains(&sent.name))
-            }
+            Some(_) => relation
+                .columns
+                .iter()
+                .all(|sent| sent.is_key == self.table.key().contains(&sent.name)),
         };
         has_columns && has_identity
     }
@@ -174,14 +183,17 @@ impl TableWriter {
     ) -> Result<RecordBatch> {
         loop {
             let mut sink = RowSink::new(&self.columns, &self.schema)?;
-            fill(&mut sink).map_err(|error| error.context(format_args!("table `{}`", self.name())))?;
+            fill(&mut sink)
+                .map_err(|error| error.context(format_args!("table `{}`", self.name())))?;
             let (wider, value) = match sink.finish()? {
                 Converted::Rows(rows) => return Ok(rows),
                 Converted::Misfit { wider, value } => (wider, value),
             };
             if *wider.data_type() == DataType::Utf8 {
                 let (column, table) = (wider.name(), self.name());
-                tracing::warn!("column `{column}` of table `{table}` holds {value}, so it is kept as text");
+                tracing::warn!(
+                    "column `{column}` of table `{table}` holds {value}, so it is kept as text"
+                );
             }
             self.widen(ingest, with_changes(self.schema.fields(), vec![wider]))?;
         }
@@ -193,7 +205,11 @@ impl TableWriter {
             let rows = self.convert(ingest, tuples(retracted.iter().map(|row| Tuple(row))))?;
             ingest.retract(self.route, &rows)?;
         }
-        if added.is_empty() { Ok(()) } else { self.add(ingest, tuples(added.iter().map(|row| Tuple(row)))) }
+        if added.is_empty() {
+            Ok(())
+        } else {
+            self.add(ingest, tuples(added.iter().map(|row| Tuple(row))))
+        }
     }
 
     /// Gives the ingest all that has changed. Its earlier states must have been committed.
@@ -215,7 +231,11 @@ impl TableWriter {
     }
 
     /// Retracts the stored rows of some keys, and adds their new ones.
-    fn resolve(&mut self, ingest: &mut MultiIngest, changes: &[(Box<[u8]>, KeyChange)]) -> Result<(), Halt> {
+    fn resolve(
+        &mut self,
+        ingest: &mut MultiIngest,
+        changes: &[(Box<[u8]>, KeyChange)],
+    ) -> Result<(), Halt> {
         let (mut whole, mut partial, mut origins) = (Vec::new(), Vec::new(), Vec::new());
         for (_, KeyChange { row, origin, .. }) in changes {
             match (row.as_deref().map(Tuple), origin) {
@@ -231,9 +251,12 @@ impl TableWriter {
         self.add(ingest, tuples(whole.iter().copied()))?;
         let route = self.route;
         if !partial.is_empty() {
-            let (rows, keys) = (self.convert(ingest, tuples(partial.iter().copied()))?, self.keys(&origins)?);
+            let (rows, keys) =
+                (self.convert(ingest, tuples(partial.iter().copied()))?, self.keys(&origins)?);
             let origins = KeySet::new(keys.clone())?;
-            self.look_up(&keys, |stored| ingest.push(route, &complete(&rows, &partial, &origins, stored)?))?;
+            self.look_up(&keys, |stored| {
+                ingest.push(route, &complete(&rows, &partial, &origins, stored)?)
+            })?;
         }
         let replaced = changes.iter().filter(|(_, change)| change.is_stored);
         let keys = self.keys(&replaced.map(|(key, _)| &**key).collect::<Vec<_>>())?;
@@ -243,7 +266,8 @@ impl TableWriter {
     /// Encoded keys as the shard's columns.
     fn keys(&self, keys: &[&[u8]]) -> Result<RecordBatch, Halt> {
         let column = |name: &&str| self.table.sent().find(|own| own.name == *name);
-        let columns: Vec<_> = self.schema.key().iter().filter_map(column).map(|own| own.column()).collect();
+        let columns: Vec<_> =
+            self.schema.key().iter().filter_map(column).map(|own| own.column()).collect();
         let mut sink = RowSink::new(&columns, &self.schema)?;
         for key in keys {
             key_values(key).try_for_each(|value| sink.push(Some(value)))?;
@@ -278,7 +302,9 @@ pub(super) fn batch_bytes(ingest: &MultiIngest) -> usize {
     (ingest.memory_limit() / 16).clamp(1, 2 << 20)
 }
 
-fn tuples<'t>(rows: impl Iterator<Item = Tuple<'t>> + Clone) -> impl Fn(&mut RowSink<'_>) -> Result<()> {
+fn tuples<'t>(
+    rows: impl Iterator<Item = Tuple<'t>> + Clone,
+) -> impl Fn(&mut RowSink<'_>) -> Result<()> {
     move |sink| rows.clone().try_for_each(|row| sink.push_tuple(row))
 }
 
@@ -300,7 +326,11 @@ fn complete(
         let unchanged: BooleanArray =
             cells.iter_mut().map(|row| Some(row.next() == Some(Cell::Unchanged))).collect();
         if unchanged.true_count() > 0 {
-            *column = zip(&unchanged, stored.column(stored.schema_ref().index_of(field.name())?), column)?;
+            *column = zip(
+                &unchanged,
+                stored.column(stored.schema_ref().index_of(field.name())?),
+                column,
+            )?;
         }
     }
     Ok(RecordBatch::try_new(schema, columns)?)

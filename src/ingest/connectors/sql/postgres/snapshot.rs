@@ -20,7 +20,9 @@ const OUTDATED: &str = "SELECT FROM pg_locks l JOIN pg_class c ON c.oid = l.rela
 
 /// Begins, and waits for whoever is changing the table. Tells whether row security applies to it.
 pub(super) async fn begin(client: &Client, relation: &str, lockable: bool) -> Result<bool, Error> {
-    client.batch_execute(&format!("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; {SPELLING}")).await?;
+    client
+        .batch_execute(&format!("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; {SPELLING}"))
+        .await?;
     if lockable {
         is_allowed(client, &format!("LOCK {relation} IN ACCESS SHARE MODE; RELEASE attempt"))
             .await?;

@@ -39,13 +39,7 @@ pub fn column(name: &str, base: &Type, modifier: i32) -> SqlColumn {
         (own, -1) => own.name().to_owned(),
         (own, modifier) => format!("{}/{modifier}", own.name()),
     };
-    SqlColumn {
-        name: name.to_owned(),
-        kind,
-        declared: Some(data_type),
-        enforced: true,
-        type_name,
-    }
+    SqlColumn { name: name.to_owned(), kind, declared: Some(data_type), enforced: true, type_name }
 }
 
 /// The modifier is 4 more than the precision in its upper half and a signed 11-bit scale below.
