@@ -38,8 +38,8 @@ class Postgres:
 
 
 @contextmanager
-def server() -> Iterator[Postgres]:
-    """Starts a new cluster in a temporary folder, and removes it afterwards."""
+def server(*settings: str) -> Iterator[Postgres]:
+    """Starts a new cluster in a temporary folder, and removes it afterwards. Each setting is NAME=VALUE."""
     # PostgreSQL refuses to run as root.
     account = pwd.getpwnam("nobody") if os.geteuid() == 0 else None
     user, group = (account.pw_uid, account.pw_gid) if account else (None, None)
@@ -57,7 +57,8 @@ def server() -> Iterator[Postgres]:
             probe.bind(("127.0.0.1", 0))
             port = probe.getsockname()[1]
         run("initdb", "-U", "bench", "-A", "scram-sha-256", "--pwfile=password", "-E", "UTF8", "--locale=C", "-N")
-        run("pg_ctl", "-w", "-l", "log", "-o", f"-p {port} -h 127.0.0.1 -k ''", "start")
+        options = [f"-p {port} -h 127.0.0.1 -k ''", *(f"-c {setting}" for setting in settings)]
+        run("pg_ctl", "-w", "-l", "log", "-o", " ".join(options), "start")
         try:
             yield Postgres(f"postgres://bench:{password}@127.0.0.1:{port}/postgres")
         finally:

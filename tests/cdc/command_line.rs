@@ -103,3 +103,12 @@ fn it_replicates_over_tls_and_over_a_socket() {
         sandbox.says(&line(&url, ""), 0, &["1 transaction;"]);
     }
 }
+
+/// `cargo test` builds the example's job unless it is given `--test`.
+#[test]
+fn the_live_bank_balances_through_its_kills() {
+    let binaries = std::path::Path::new(env!("CARGO_BIN_EXE_tpersist")).parent().unwrap();
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/live_bank.sh");
+    let said = run(Command::new(script).args(["4", "1"]).env("BINARIES", binaries));
+    assert!(said.contains("the result equals the query's"), "{said}");
+}

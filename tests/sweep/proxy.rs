@@ -1,10 +1,10 @@
 //! PostgreSQL behind a loopback proxy that fails requests as a plan says.
 //!
 //! The proxy passes on one request and then its whole reply, so it always knows whether the server
-//! has carried a request out.
+//! has carried a request out. Once a replication stream has begun, each acknowledgement is a request.
 
 use std::io::{self, BufReader, Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
@@ -16,7 +16,9 @@ use crate::servers::Postgres;
 /// A server that is quick to log in to and to commit on.
 pub fn server() -> Postgres {
     Postgres::start_with(|server| {
-        server.configure("fsync = off\nautovacuum = off\njit = off");
+        server.configure(
+            "fsync = off\nautovacuum = off\njit = off\nwal_level = logical\nwal_writer_delay = 1ms",
+        );
         let anyone = "host all all 127.0.0.1/32 trust\n";
         std::fs::write(server.data().join("pg_hba.conf"), anyone).unwrap();
     })
@@ -145,9 +147,9 @@ fn serve(mut client: &TcpStream, port: u16, plan: &Plan) -> io::Result<()> {
             return Ok(());
         }
         server.write_all(&request.concat())?;
-        // A reply ends with "ready for a query" or "ready for data". Data itself gets none.
+        // A reply ends with "ready for a query", "ready for data" or "streaming". Data itself gets none.
         let is_data = request.last().unwrap()[0] == b'd';
-        let reply = if is_data { Vec::new() } else { messages(&mut replies, b"ZG")? };
+        let reply = if is_data { Vec::new() } else { messages(&mut replies, b"ZGW")? };
         // Without the last row, "complete" and "ready".
         let broken_off = || reply[..reply.len().saturating_sub(3)].concat();
         match way {
@@ -157,7 +159,36 @@ fn serve(mut client: &TcpStream, port: u16, plan: &Plan) -> io::Result<()> {
             }
             Some(_) => return client.write_all(&broken_off()),
         }
+        if reply.last().is_some_and(|last| last[0] == b'W') {
+            return std::thread::scope(|scope| {
+                scope.spawn(move || {
+                    io::copy(&mut replies, &mut client).and(client.shutdown(Shutdown::Both))
+                });
+                // The server takes what it has been sent, and then hangs up.
+                let passed = pass_acknowledgements(&mut requests, server, plan);
+                server.shutdown(Shutdown::Write).and(passed)
+            });
+        }
         // A request ends with a simple query, a "sync", or data.
         request = messages(&mut requests, b"QSd")?;
+    }
+}
+
+/// Passes on what a client says during a stream, until it leaves or is struck.
+fn pass_acknowledgements(
+    from: &mut impl Read,
+    mut server: &TcpStream,
+    plan: &Plan,
+) -> io::Result<()> {
+    loop {
+        let request = message(from, 1)?;
+        let call = Call { site: Site::Postgres, name: "acknowledge".to_owned(), has_effect: true };
+        let way = if request[0] == b'd' { plan.decide(call) } else { None };
+        if way.is_none_or(Way::takes_effect) {
+            server.write_all(&request)?;
+        }
+        if way.is_some() {
+            return Ok(());
+        }
     }
 }

@@ -5,6 +5,7 @@
 
 use std::collections::HashSet;
 use std::fmt;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use arrow_array::RecordBatch;
@@ -155,6 +156,11 @@ impl MultiIngest {
     /// How many bytes of rows are kept in memory before they spill. Batches should be much smaller.
     pub fn memory_limit(&self) -> usize {
         self.intake.limit
+    }
+
+    /// Where rows spill, for a source that has something of its own to put aside.
+    pub fn spill_folder(&self) -> PathBuf {
+        self.intake.spill_folder()
     }
 
     /// Adds rows to a route. Their columns are found by name, and a missing one is null. If they do

@@ -4,6 +4,7 @@
 //! handed to the committer, so a failure commits nothing after the last state. Each checkpoint that
 //! has rows takes the next time of its shard, whether or not it commits together with others.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use arrow_array::{RecordBatch, UInt64Array};
@@ -113,6 +114,10 @@ impl Intake {
             count if route < count => Ok(()),
             count => Err(err!(Usage, "there is no route {route}: the {count} routes count from 0")),
         }
+    }
+
+    pub fn spill_folder(&self) -> PathBuf {
+        self.share.options.spill_folder.clone().unwrap_or_else(std::env::temp_dir)
     }
 
     pub fn is_incremental(&self, route: usize) -> bool {

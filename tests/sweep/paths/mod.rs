@@ -1,6 +1,7 @@
 //! The paths that are swept. Each test is one.
 
 mod airbyte;
+mod cdc;
 mod files;
 mod group;
 mod job;

@@ -5,6 +5,7 @@
 //! [`overflow`](super::overflow). What is still unknown at the commit comes from the shard.
 
 use std::collections::HashMap;
+use std::path::Path;
 
 use super::overflow::{KeyChange, Overflow};
 use super::pgoutput::{Cell, RowChange, Tuple};
@@ -111,9 +112,9 @@ impl KeyedChanges {
     }
 
     /// Moves what is in memory to local disk.
-    pub fn spill(&mut self) -> Result<()> {
+    pub fn spill(&mut self, folder: &Path) -> Result<()> {
         let changes = self.take_sorted();
-        let overflow = self.overflow.take().map_or_else(Overflow::new, Ok)?;
+        let overflow = self.overflow.take().map_or_else(|| Overflow::new(folder), Ok)?;
         self.overflow.insert(overflow).put(changes)
     }
 
@@ -129,10 +130,10 @@ impl KeyedChanges {
         chunk_bytes: usize,
         mut take: impl FnMut(&[(Box<[u8]>, KeyChange)]) -> Result<(), E>,
     ) -> Result<(), E> {
-        if self.overflow.is_some() {
-            self.spill()?;
+        let (mut memory, overflow) = (self.take_sorted(), self.overflow.take());
+        if let Some(overflow) = &overflow {
+            overflow.put(std::mem::take(&mut memory))?;
         }
-        let (memory, overflow) = (self.take_sorted(), self.overflow.take());
         let (mut chunk, mut bytes) = (Vec::new(), 0);
         let mut add = |entry: Option<(Box<[u8]>, KeyChange)>| {
             bytes += entry.as_ref().map_or(chunk_bytes, |(_, change)| ENTRY_BYTES + change.bytes());

@@ -1,11 +1,15 @@
 //! The keyed changes of a transaction that is too large for memory.
 //!
 //! A later change of the same transaction must find them by key, so they are not sorted runs but a temporary
-//! database of SQLite. Its file has no name, and is gone when the process is.
+//! database of SQLite. Its file loses its name at once, and so is gone when the process is.
+
+use std::path::Path;
 
 use rusqlite::{Connection, OptionalExtension, Row};
 
 use crate::error::{Error, Result};
+
+const SPILLING: &str = "cannot spill a large transaction";
 
 /// What has become of one key since the last commit.
 #[derive(Default)]
@@ -29,17 +33,29 @@ impl KeyChange {
     }
 }
 
+/// SQLite takes a read that the disk has failed for damage.
 fn failed(cause: rusqlite::Error) -> Error {
-    Error::io("cannot spill a large transaction to the temporary folder", cause)
+    match cause.sqlite_error_code() {
+        Some(rusqlite::ErrorCode::DatabaseCorrupt) => Error::io(SPILLING, "disk I/O error"),
+        _ => Error::io(SPILLING, cause),
+    }
 }
 
 pub(super) struct Overflow(Connection);
 
 impl Overflow {
-    pub fn new() -> Result<Self> {
-        let connection = Connection::open("").map_err(failed)?;
+    pub fn new(folder: &Path) -> Result<Self> {
+        let file = tempfile::NamedTempFile::new_in(folder).and_then(|file| {
+            // A name that is not absolute could be taken for a URI.
+            Ok((std::path::absolute(file.path())?, file.into_temp_path()))
+        });
+        let (path, _name) = file.map_err(|cause| {
+            Error::io(format_args!("{SPILLING} to {}", folder.display()), cause)
+        })?;
+        let connection = Connection::open(path).map_err(failed)?;
         // The transaction is never committed, so pages are written only as the cache fills.
-        let set_up = "PRAGMA journal_mode = OFF; PRAGMA page_size = 16384; BEGIN;
+        let set_up =
+            "PRAGMA page_size = 16384; PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; BEGIN;
             CREATE TABLE changes (key BLOB PRIMARY KEY, is_stored, row, origin) WITHOUT ROWID";
         connection.execute_batch(set_up).map_err(failed)?;
         Ok(Self(connection))

@@ -163,7 +163,7 @@ impl TableWriter {
     /// Frees the memory that [`bytes`](Self::bytes) counts.
     pub fn spill(&mut self, ingest: &mut MultiIngest) -> Result<()> {
         self.pass_on(ingest)?;
-        self.keyed.iter_mut().try_for_each(KeyedChanges::spill)
+        self.keyed.iter_mut().try_for_each(|keyed| keyed.spill(&ingest.spill_folder()))
     }
 
     /// Adds the rows that `fill` gives. It is called again if the shard has to widen for them.
