@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use timely_persist::ErrorKind;
 
+use crate::recorder::Recorded;
 use crate::source::{BOOKS, Client, Source, assert_books_balance, payment};
 use crate::support::{assert_error, eventually};
 
@@ -25,6 +26,26 @@ fn an_idle_capture_lets_the_log_go_and_stays_connected() {
     assert_eq!(following.stop().transactions, 0);
     // What was acknowledged was stored first, so the next run does not take the slot for advanced.
     source.streams(&TABLES);
+}
+
+#[test]
+fn the_lag_is_in_the_progress_and_the_metrics() {
+    let (source, recorded) = (Source::new(BOOKS), Recorded::default());
+    source.check_run(&source.capture(&TABLES).slot("own"), &TABLES);
+    source.sql(&payment(1));
+    std::thread::sleep(Duration::from_millis(300));
+    let capture = source.capture(&TABLES);
+    let (handle, store) = (capture.handle(), source.store.clone());
+    std::thread::scope(|scope| {
+        scope.spawn(|| metrics::with_local_recorder(&recorded, || capture.follow(&store)).unwrap());
+        eventually("a commit", || handle.progress().transactions == 1);
+        handle.stop();
+    });
+    let progress = handle.progress();
+    assert!(progress.lag >= Duration::from_millis(300), "{progress:?}");
+    assert_eq!(recorded.gauge("cdc_lag_seconds own"), progress.lag.as_secs_f64());
+    assert_eq!(recorded.gauge("cdc_lag_bytes own"), progress.lag_bytes as f64);
+    assert_eq!(recorded.counter("cdc_transactions_total own"), 1);
 }
 
 #[test]

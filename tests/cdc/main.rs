@@ -12,6 +12,8 @@ mod source;
 #[allow(dead_code)]
 #[path = "../it/command.rs"]
 mod command;
+#[path = "../it/recorder.rs"]
+mod recorder;
 #[allow(dead_code)]
 #[path = "../it/servers.rs"]
 mod servers;

@@ -10,6 +10,7 @@ use timely_persist::storage::{
 use timely_persist::{Description, ErrorKind, Event, Store};
 
 use crate::command::Sandbox;
+use crate::recorder::Recorded;
 use crate::servers::{Postgres, S3, free_port};
 use crate::support::*;
 
@@ -155,36 +156,10 @@ fn seeded_faults_repeat_and_a_store_outlasts_them() {
 
 #[test]
 fn commits_and_storage_calls_reach_a_metrics_recorder() {
-    use metrics::{
-        Counter, Gauge, Histogram, Key, KeyName, Metadata, Recorder, SharedString, Unit,
-    };
-    use std::sync::Arc;
-    use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-
-    #[derive(Default)]
-    struct Counters(parking_lot::Mutex<std::collections::HashMap<String, Arc<AtomicU64>>>);
-
-    impl Recorder for Counters {
-        fn describe_counter(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
-        fn describe_gauge(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
-        fn describe_histogram(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
-        fn register_counter(&self, key: &Key, _: &Metadata<'_>) -> Counter {
-            let name =
-                key.labels().fold(key.name().to_owned(), |name, label| name + " " + label.value());
-            Counter::from_arc(self.0.lock().entry(name).or_default().clone())
-        }
-        fn register_gauge(&self, _: &Key, _: &Metadata<'_>) -> Gauge {
-            Gauge::noop()
-        }
-        fn register_histogram(&self, _: &Key, _: &Metadata<'_>) -> Histogram {
-            Histogram::noop()
-        }
-    }
-
-    let (shard, counters) =
-        (World::default().healthy().shard::<u64, u64>("s").unwrap(), Counters::default());
-    metrics::with_local_recorder(&counters, || append_part(&shard, 0, 0..5));
-    let count = |name: &str| counters.0.lock()[&format!("timely_persist_{name}")].load(SeqCst);
+    let (shard, recorded) =
+        (World::default().healthy().shard::<u64, u64>("s").unwrap(), Recorded::default());
+    metrics::with_local_recorder(&recorded, || append_part(&shard, 0, 0..5));
+    let count = |name: &str| recorded.counter(name);
     assert_eq!(
         [count("commits_total s"), count("updates_total s"), count("storage_calls_total put")],
         [1, 5, 1]

@@ -56,6 +56,7 @@ mod multi_ingest;
 mod operators;
 mod overflow;
 mod reading;
+mod recorder;
 mod repeats;
 mod reported_failures;
 #[cfg(feature = "cli")]

@@ -99,8 +99,8 @@ impl ChangeCapture {
         Self(Settings { publication: Some(name.into()), ..self.0 })
     }
 
-    /// Has each run start by copying all tables again, with a new slot if the old one cannot go on. The shards
-    /// get only the difference, in one commit.
+    /// Has each run start by copying all tables again, with a new slot. The shards get only the difference,
+    /// in one commit. A run that fails before that commit must be repeated with this setting.
     pub fn afresh(self, afresh: bool) -> Self {
         Self(Settings { afresh, ..self.0 })
     }
@@ -161,8 +161,10 @@ impl ChangeCapture {
         let mut run = RunState { follows, afresh: settings.afresh, ..RunState::default() };
         let (mut first, mut later) = (self.first_backoff(), None);
         while !settings.handle.is_stopped() {
+            let commits = settings.handle.progress().stats.commits;
             let outcome = session::run(settings, store, &mut run);
-            if std::mem::take(&mut run.has_streamed) {
+            // Only progress renews the patience, or a failure that comes back would be tried for ever.
+            if settings.handle.progress().stats.commits > commits {
                 later = None;
             }
             let error = match outcome {
@@ -171,7 +173,11 @@ impl ChangeCapture {
                     run.stale.insert(table, why);
                     continue;
                 }
-                Err(Halt::Failed(error)) if error.kind() == ErrorKind::Aborted => break,
+                Err(Halt::Failed(error))
+                    if error.kind() == ErrorKind::Aborted && settings.handle.is_stopped() =>
+                {
+                    break;
+                }
                 Err(Halt::Failed(error)) => error,
             };
             let is_news = run.has_connected && later.is_none();
@@ -181,7 +187,7 @@ impl ChangeCapture {
             };
             let pause = backoff.after(error.clone())?;
             if is_news {
-                tracing::warn!("connecting again: {error}");
+                tracing::warn!("trying again: {error}");
             }
             std::thread::sleep(pause);
         }

@@ -38,8 +38,6 @@ pub(super) struct RunState {
     /// Whether a session has reached the server, and whether one has held the lock there.
     pub has_connected: bool,
     pub has_locked: bool,
-    /// Whether the last session got as far as its stream.
-    pub has_streamed: bool,
 }
 
 struct Session<'a> {
@@ -95,7 +93,6 @@ pub(super) fn run(settings: &Settings, store: &Store, run: &mut RunState) -> Res
         Some(snapshot) => session.copy(&mut follower, snapshot, start, &reasons, run)?,
         None => session.stream(&mut follower, start)?,
     }
-    run.has_streamed = true;
     follower.follow(run.end)?;
     Ok(follower.close()?)
 }
@@ -151,15 +148,20 @@ impl<'a> Session<'a> {
         }
         let open = |(name, table): (&String, _)| shards::open(store, name, table);
         let shards: Vec<_> = settings.tables.iter().zip(tables).map(open).collect::<Result<_>>()?;
-        // All that a copy retracts and adds must meet in one merge, or it would not cancel.
-        let buffer = settings.buffer.clone().local_store_bytes(u64::MAX);
+        let mut buffer = settings.buffer.clone();
+        for shard in &shards {
+            if shard.info()?.updates > 0 {
+                // All that a second copy retracts and adds must meet in one merge, or it would not cancel.
+                buffer = buffer.local_store_bytes(u64::MAX);
+            }
+        }
         let builder = MultiIngest::builder(store, SOURCE).buffer_options(buffer);
         let routes = shards.iter().map(|shard| Route::new(shard, IngestMode::Append));
         Ok((shards.clone(), routes.fold(builder, |all, route| all.route(route)).start()?))
     }
 
-    /// The state from which the slot can go on, with the tables that it covers. If there is one from which it
-    /// cannot, that is an error, unless all is to be copied `afresh`.
+    /// The state to go on from, with the tables that it covers. There is none if all is to be copied `afresh`.
+    /// It fails if the slot cannot go on from there.
     fn saved_state(&self, ingest: &MultiIngest, afresh: bool) -> Result<Option<CaptureState>> {
         let committed = ingest.committed();
         let Some(text) = &committed.shared_state else { return Ok(None) };
@@ -183,11 +185,10 @@ impl<'a> Session<'a> {
         } else {
             self.slot.fault(self.slot.idle_status()?.as_ref(), state.position)
         };
-        match fault {
-            Some(_) if afresh => return Ok(None),
-            Some(fault) => return Err(gap(&fault)),
-            None => {}
+        if afresh {
+            return Ok(None);
         }
+        fault.map_or(Ok(()), |fault| Err(gap(&fault)))?;
         for (name, route) in self.settings.tables.iter().zip(&committed.routes) {
             if !route.shares_state {
                 state.tables.remove(name);
@@ -229,7 +230,7 @@ impl<'a> Session<'a> {
     ) -> Result<BTreeMap<usize, Option<&'static str>>> {
         let mut reasons = BTreeMap::new();
         for (at, (table, name)) in tables.iter().zip(&self.settings.tables).enumerate() {
-            match saved.and_then(|saved| saved.tables.get(name)).filter(|_| !run.afresh) {
+            match saved.and_then(|saved| saved.tables.get(name)) {
                 None => drop(reasons.insert(at, None)),
                 Some(known) => {
                     let gap = known.gap_to(table, |oids| self.database.are_empty(oids))?;
