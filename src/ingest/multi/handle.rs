@@ -17,7 +17,7 @@ use super::route::Route;
 use crate::batch::{BufferOptions, Schema};
 use crate::commit::{Committed, MemberCheckpoint, Mode, RoundCommitter, upsert};
 use crate::error::{Result, err};
-use crate::shard::{Shard, Store, blame};
+use crate::shard::{ReadOptions, Shard, Store, blame};
 
 /// The routes and settings of a [`MultiIngest`], whose example uses one.
 #[must_use]
@@ -158,9 +158,16 @@ impl MultiIngest {
         self.intake.limit
     }
 
+    /// Options under which a source reads its shards back within the ingest's own budget.
+    pub fn read_options(&self) -> ReadOptions<u64> {
+        let mut options = ReadOptions::default();
+        options.buffer = self.intake.options().for_compaction();
+        options
+    }
+
     /// Where rows spill, for a source that has something of its own to put aside.
     pub fn spill_folder(&self) -> PathBuf {
-        self.intake.spill_folder()
+        self.intake.options().spill_folder.clone().unwrap_or_else(std::env::temp_dir)
     }
 
     /// Adds rows to a route. Their columns are found by name, and a missing one is null. If they do

@@ -4,7 +4,6 @@
 //! handed to the committer, so a failure commits nothing after the last state. Each checkpoint that
 //! has rows takes the next time of its shard, whether or not it commits together with others.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use arrow_array::{RecordBatch, UInt64Array};
@@ -116,8 +115,8 @@ impl Intake {
         }
     }
 
-    pub fn spill_folder(&self) -> PathBuf {
-        self.share.options.spill_folder.clone().unwrap_or_else(std::env::temp_dir)
+    pub fn options(&self) -> &BufferOptions {
+        &self.share.options
     }
 
     pub fn is_incremental(&self, route: usize) -> bool {

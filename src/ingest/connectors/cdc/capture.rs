@@ -24,6 +24,9 @@ const FIRST_PATIENCE: Duration = Duration::from_secs(2);
 const PATIENCE: Duration = Duration::from_secs(60);
 const FOLLOWING_PATIENCE: Duration = Duration::from_secs(3600);
 
+/// The failures after which a new session may succeed. A process loses its leases when it is suspended.
+const RETRIED: &[ErrorKind] = &[ErrorKind::Transient, ErrorKind::LeaseLost];
+
 /// Captures every change to some tables of PostgreSQL, into a shard for each.
 ///
 /// The first run copies the tables, and later ones read the server's log from where the last one stopped. The
@@ -182,7 +185,7 @@ impl ChangeCapture {
             };
             let is_news = run.has_connected && later.is_none();
             let backoff = match run.has_connected {
-                true => later.get_or_insert_with(|| Backoff::transient(patience)),
+                true => later.get_or_insert_with(|| Backoff::new(RETRIED, patience)),
                 false => &mut first,
             };
             let pause = backoff.after(error.clone())?;

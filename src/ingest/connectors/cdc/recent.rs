@@ -8,9 +8,11 @@ use std::collections::HashMap;
 /// What an entry takes beside its bytes.
 const ENTRY_BYTES: usize = 96;
 
+type RowsByKey = HashMap<Box<[u8]>, Box<[u8]>>;
+
 pub(super) struct RecentRows {
     /// The newer rows, and the older. When the newer fill half of the limit, the older are dropped.
-    generations: [HashMap<Box<[u8]>, Box<[u8]>>; 2],
+    generations: [RowsByKey; 2],
     newer_bytes: usize,
     limit: usize,
 }

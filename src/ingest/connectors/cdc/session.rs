@@ -82,7 +82,8 @@ pub(super) fn run(settings: &Settings, store: &Store, run: &mut RunState) -> Res
     let (recent_bytes, mut writers) = (ingest.memory_limit() / 3 / tables.len(), Vec::new());
     for (route, (shard, table)) in shards.into_iter().zip(tables).enumerate() {
         shards::check_key(&shard, &table)?;
-        let (stored, recent) = (StoredRows::new(shard), RecentRows::new(recent_bytes));
+        let (stored, recent) =
+            (StoredRows::new(shard, ingest.read_options()), RecentRows::new(recent_bytes));
         writers.push(TableWriter::new(&mut ingest, route, stored, table, recent)?);
     }
     let (origin, slot) = (database.origin.clone(), session.slot.name.clone());

@@ -1,17 +1,20 @@
 //! Reads a shard's committed rows, which a capture retracts and takes unchanged values from.
 
 use std::collections::HashMap;
+use std::time::{Duration, Instant};
 
-use arrow_array::{ArrayRef, BooleanArray, RecordBatch, UInt32Array};
+use arrow_array::{ArrayRef, RecordBatch, UInt32Array};
 use arrow_row::{RowConverter, SortField};
 use arrow_select::take::take_record_batch;
 
 use crate::batch::UpdateBatch;
 use crate::error::Result;
-use crate::shard::{Arrow, ReadOptions, Shard};
+use crate::shard::{Arrow, Lookup, ReadOptions, Shard};
 
-/// How many copies of a row are made at a time.
-const REPEATS: usize = 4096;
+const IDLE_LOOKUP: Duration = Duration::from_secs(30);
+
+/// Repeated rows are handed over in batches as long as the one that they came in, or this long.
+const REPEATS: usize = 64;
 
 /// Some keys, by which rows can be told apart.
 pub(super) struct KeySet {
@@ -44,33 +47,40 @@ impl KeySet {
 /// A reader of one shard, as of its last commit.
 pub(super) struct StoredRows {
     pub shard: Shard<Arrow, u64>,
+    options: ReadOptions<u64>,
+    /// It is kept from commit to commit, since taking its lease is a commit too. With when it was last used.
+    lookup: Option<(Lookup<Arrow, u64>, Instant)>,
 }
 
 impl StoredRows {
-    pub fn new(shard: Shard<Arrow, u64>) -> Self {
-        Self { shard }
+    pub fn new(shard: Shard<Arrow, u64>, options: ReadOptions<u64>) -> Self {
+        Self { shard, options, lookup: None }
     }
 
     /// Hands over all rows, with their counts.
-    pub fn all(&self, take: impl FnMut(UpdateBatch<u64>) -> Result<()>) -> Result<()> {
+    pub fn all(&self, mut take: impl FnMut(UpdateBatch<u64>) -> Result<()>) -> Result<()> {
         let Some(latest) = self.shard.latest()? else { return Ok(()) };
-        let mut take = take;
-        self.shard.snapshot_with(&latest, &ReadOptions::default())?.try_for_each(|rows| take(rows?))
+        self.shard.snapshot_with(&latest, &self.options)?.try_for_each(|rows| take(rows?))
     }
 
-    /// Hands over the rows that have one of `keys`, with their counts.
+    /// Hands over the rows that have one of `keys`, with their counts and in the shard's present columns.
     pub fn with_keys(
         &mut self,
         keys: &RecordBatch,
         mut take: impl FnMut(UpdateBatch<u64>) -> Result<()>,
     ) -> Result<()> {
-        let keys = KeySet::new(keys.clone())?;
-        self.all(|rows| {
-            let places = keys.places(rows.rows())?;
-            let keep: BooleanArray = places.iter().map(|place| Some(place.is_some())).collect();
-            let kept = arrow_select::filter::filter_record_batch(rows.rows(), &keep)?;
-            take(UpdateBatch::new(kept, 0))
-        })
+        let Some(latest) = self.shard.latest()? else { return Ok(()) };
+        let lookup = match self.lookup.take() {
+            Some((mut lookup, _)) => lookup.advance(&latest).map(|()| lookup)?,
+            None => self.shard.lookup_with(&latest, &self.options)?,
+        };
+        let (lookup, _) = self.lookup.insert((lookup, Instant::now()));
+        lookup.get_rows(keys.columns())?.try_for_each(|rows| take(rows?))
+    }
+
+    /// Lets clean-up have the parts that a lookup keeps, if that has not been used for a while.
+    pub fn release_if_idle(&mut self) {
+        self.lookup.take_if(|(_, used)| used.elapsed() > IDLE_LOOKUP);
     }
 }
 
@@ -87,9 +97,7 @@ pub(super) fn each_copy(
         let mut copies =
             counts.flat_map(|(row, count)| (0..count.unsigned_abs()).map(move |_| row)).peekable();
         while copies.peek().is_some() {
-            let some = UInt32Array::from_iter_values(
-                copies.by_ref().take(REPEATS.min(rows.len().max(64))),
-            );
+            let some = UInt32Array::from_iter_values(copies.by_ref().take(rows.len().max(REPEATS)));
             take(&take_record_batch(rows.rows(), &some)?, sign > 0)?;
         }
     }

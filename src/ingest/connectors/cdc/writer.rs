@@ -219,6 +219,7 @@ impl TableWriter {
             keyed.drain(4 * batch_bytes(ingest), |changes| self.resolve(ingest, changes))?;
             self.keyed = Some(keyed);
         }
+        self.stored.release_if_idle();
         if std::mem::take(&mut self.is_emptied) {
             self.stored.all(|rows| {
                 each_copy(&rows, |rows, is_present| match is_present {
