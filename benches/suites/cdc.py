@@ -4,10 +4,11 @@ import csv
 import os
 import statistics
 import subprocess
+import sys
 from pathlib import Path
 
 import postgres
-from harness import Bench, Command, Sample, measure, summarize
+from harness import Bench, Command, Sample, describe, measure, summarize
 from postgres import Postgres
 
 SCALE = 10
@@ -23,23 +24,27 @@ TABLES = {
 }
 
 # So that the subscriber's time has no waiting for its workers to start.
-PROMPT = ["wal_retrieve_retry_interval=10ms", "max_sync_workers_per_subscription=4", "max_logical_replication_workers=6"]
+PROMPT = [
+    "wal_retrieve_retry_interval=10ms",
+    "max_sync_workers_per_subscription=4",
+    "max_logical_replication_workers=6",
+]
 
 # At random moments: how long until all that is committed has been acknowledged, which follows its being durable.
-DELAYS = """CREATE FUNCTION pg_temp.delays() RETURNS SETOF float8 LANGUAGE plpgsql AS $$
-    DECLARE committed pg_lsn; started timestamptz;
-    BEGIN FOR sample IN 1..150 LOOP
-        PERFORM pg_sleep(random() / 5);
+DELAYS = """DO $$ DECLARE committed pg_lsn; started timestamptz; delays text := '';
+    BEGIN PERFORM pg_sleep(2); FOR sample IN 1..150 LOOP
+        COMMIT; PERFORM pg_sleep(random() / 5);
         committed := pg_current_wal_flush_lsn(); started := clock_timestamp();
         WHILE (SELECT confirmed_flush_lsn < committed FROM pg_replication_slots WHERE slot_name = 'ours') LOOP
             PERFORM pg_sleep(0.002);
         END LOOP;
-        RETURN NEXT extract(epoch FROM clock_timestamp() - started) * 1000;
-    END LOOP; END $$"""
+        delays := delays || ' ' || extract(epoch FROM clock_timestamp() - started) * 1000;
+    END LOOP; PERFORM set_config('bench.delays', delays, false); END $$"""
 
 
 def until(condition: str) -> str:
-    return f"DO $$ BEGIN WHILE NOT ({condition}) LOOP PERFORM pg_sleep(0.02); END LOOP; END $$"
+    """Waits on the server. One long transaction would keep it from pruning old rows, and so slow it down."""
+    return f"DO $$ BEGIN WHILE NOT ({condition}) LOOP COMMIT; PERFORM pg_sleep(0.02); END LOOP; END $$"
 
 
 def pgbench(server: Postgres, *arguments: str) -> Command:
@@ -54,7 +59,9 @@ def timed(command: Command, *servers: Postgres) -> Sample:
     for server in servers:
         server.sql("CHECKPOINT")
     os.sync()
-    return measure(command)
+    sample = measure(command)
+    print(f"  {Path(command[0]).name}: {describe(sample)}, {sample.cpu_seconds:.1f} CPU s", file=sys.stderr)
+    return sample
 
 
 def check(bench: Bench, store: Path, servers: list[Postgres]) -> None:
@@ -93,15 +100,18 @@ def one_round(bench: Bench, store: Path, source: Postgres) -> list[Sample]:
 
 def delays(bench: Bench, store: Path, source: Postgres) -> list[float]:
     """In milliseconds, while a capture follows pgbench at a steady rate."""
-    commands = [[*capture(bench, store, source), "--follow"], pgbench(source, "-n", "-c", "4", "-R", str(RATE), "-T600")]
+    commands = [
+        [*capture(bench, store, source), "--follow"],
+        pgbench(source, "-n", "-c", "4", "-R", str(RATE), "-T600"),
+    ]
     running = [subprocess.Popen(command, stdout=subprocess.DEVNULL) for command in commands]
     try:
-        measured = source.sql("SET statement_timeout = '5min'", DELAYS, "DO 'BEGIN PERFORM pg_sleep(2); END'", "SELECT pg_temp.delays()")
+        measured = source.sql("SET statement_timeout = '5min'", DELAYS, "SHOW bench.delays")
     finally:
         for process in running:
             process.kill()
             process.wait()
-    return [float(line) for line in measured.splitlines()]
+    return [float(word) for word in measured.split()]
 
 
 def run(bench: Bench) -> None:
@@ -111,11 +121,15 @@ def run(bench: Bench) -> None:
             rounds.append(one_round(bench, store, source))
             if number == 0:
                 waited = delays(bench, store, source)
-    our_copy, their_copy, our_backlog, their_backlog = (summarize(list(samples)) for samples in zip(*rounds, strict=True))
+    our_copy, their_copy, our_backlog, their_backlog = (
+        summarize(list(samples)) for samples in zip(*rounds, strict=True)
+    )
     copy, backlog = f"Capture: first copy of {SCALE * 100_000:,} accounts", f"Capture: {BACKLOG:,} pgbench transactions"
     bench.ratio(f"{copy}, against logical replication", our_copy, their_copy, 0.7)
     bench.memory(copy, our_copy)
     bench.ratio(f"{backlog}, against logical replication", our_backlog, their_backlog, 0.7)
     bench.memory(backlog, our_backlog)
     spread = f"95th percentile {statistics.quantiles(waited, n=20)[-1]:.0f} ms, longest {max(waited):.0f} ms"
-    bench.record(f"Capture at {RATE} transactions a second: median ms from commit to durable", spread, statistics.median(waited))
+    bench.record(
+        f"Capture at {RATE} transactions a second: median ms from commit to durable", spread, statistics.median(waited)
+    )

@@ -126,8 +126,11 @@ fn a_partitioned_table_is_one_shard() {
         "UPDATE t SET day = 19 - day WHERE id % 3 = 0; UPDATE t SET id = id + 100 WHERE day > 15",
     );
     source.sql("DELETE FROM late WHERE day = 11; CREATE TABLE next PARTITION OF t FOR VALUES FROM (20) TO (30)");
-    source.streams(&["t"]);
     source.sql("INSERT INTO t VALUES (1, 25, 'new')");
+    source.streams(&["t"]);
+    source.sql("CREATE TABLE empty (LIKE t); ALTER TABLE t ATTACH PARTITION empty FOR VALUES FROM (40) TO (50)");
+    source.streams(&["t"]);
+    source.sql("INSERT INTO t VALUES (1, 45, 'new')");
     source.streams(&["t"]);
     assert_eq!(
         source.store.shard_names().unwrap().iter().filter(|name| !name.starts_with('_')).count(),
@@ -141,6 +144,8 @@ fn a_partitioned_table_is_one_shard() {
         "ALTER TABLE t ATTACH PARTITION next FOR VALUES FROM (20) TO (30)",
         "CREATE TABLE last (LIKE t); INSERT INTO last VALUES (1, 35, 'x'); ALTER TABLE t ATTACH PARTITION last DEFAULT",
         "DROP TABLE last",
+        "CREATE TABLE deep (LIKE t) PARTITION BY LIST (id); CREATE TABLE deep_all PARTITION OF deep DEFAULT;
+            INSERT INTO deep VALUES (1, 35, 'x'); ALTER TABLE t ATTACH PARTITION deep DEFAULT",
     ] {
         source.sql(change);
         source.copies(&["t"]);

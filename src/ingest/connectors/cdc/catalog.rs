@@ -11,7 +11,8 @@ use crate::ingest::connectors::sql::SqlColumn;
 use crate::ingest::connectors::sql::postgres_types::{column, literal};
 use crate::storage::sql::quote;
 
-/// The table `c`, and all that descend from it.
+/// The table `c`, and all that descend from it. Attaching a table updates each of its columns, so one with
+/// an inherited column that is as old as its system columns was created as a partition.
 const MEMBERS: &str = "WITH RECURSIVE tree(oid, attached) AS (
         SELECT c.oid, '' UNION ALL SELECT i.inhrelid, i.xmin::text FROM tree t JOIN pg_inherits i ON i.inhparent = t.oid)
     SELECT json_agg(json_build_object('oid', p.oid::int8, 'name', p.oid::regclass::text, 'kind', p.relkind,
@@ -20,6 +21,8 @@ const MEMBERS: &str = "WITH RECURSIVE tree(oid, attached) AS (
             WHERE i.indrelid = p.oid AND i.indisvalid AND (i.indimmediate OR p.relreplident = 'f')
               AND CASE p.relreplident WHEN 'i' THEN i.indisreplident WHEN 'n' THEN false ELSE i.indisprimary END
               AND k.place <= i.indnkeyatts AND a.attrelid = p.oid AND a.attnum = k.number ORDER BY k.place),
+        'was_created_attached', EXISTS (SELECT FROM pg_attribute a, pg_attribute s WHERE a.attrelid = p.oid
+            AND a.attinhcount > 0 AND s.attrelid = p.oid AND s.attnum = -1 AND a.xmin = s.xmin AND a.cmin = s.cmin),
         'filled', ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = p.oid AND attnum > 0 AND atthasmissing))
         ORDER BY p.oid <> c.oid, p.oid)
     FROM tree t JOIN pg_class p ON p.oid = t.oid";
@@ -101,6 +104,8 @@ pub(super) struct Member {
     pub file: u32,
     /// The transaction that made it a partition.
     pub attached: String,
+    /// Whether it has been a partition from its start, so that all of its rows were sent.
+    pub was_created_attached: bool,
     identity: char,
     key: Vec<String>,
     /// The columns that were added with a default, which the older rows have too.

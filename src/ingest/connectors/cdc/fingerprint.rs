@@ -68,7 +68,7 @@ impl Fingerprint {
     }
 
     /// Why the stream cannot lead from this to `table`, if it cannot. It can where columns were added that
-    /// are null in the old rows, where an enum has gained values, and where partitions were added empty.
+    /// are null in the old rows, where an enum has gained values, and where partitions began empty.
     /// `has_no_rows` tells whether some partitions, by their oids, are empty.
     pub fn gap_to<E>(
         &self,
@@ -78,9 +78,9 @@ impl Fingerprint {
         let now = Self::of(table);
         let mut new_columns = table.attributes.iter().filter(|own| own.number > self.columns.0);
         let is_filled = |name| table.members.iter().any(|own| own.filled.contains(name));
-        let new_leaves = table.members[1..].iter().filter(|own| own.oid > self.partitions.0);
-        let new_leaves: Vec<_> = new_leaves.filter(|own| own.file != 0).collect();
-        let oids: Vec<_> = new_leaves.iter().map(|own| own.oid).collect();
+        let new_members = || table.members[1..].iter().filter(|own| own.oid > self.partitions.0);
+        let new_leaves = || new_members().filter(|own| own.file != 0);
+        let may_bring_rows = !new_members().all(|own| own.was_created_attached);
         Ok(Some(if now.table != self.table {
             "it was renamed or replaced, or has another replica identity"
         } else if now.published != self.published {
@@ -95,8 +95,8 @@ impl Fingerprint {
         } else if !self.labels.starts(&table.labels) {
             "one of its enums or composite types was altered"
         } else if !self.partitions.starts(&partitions(table))
-            || new_leaves.iter().any(|own| own.file != own.oid)
-            || !(oids.is_empty() || has_no_rows(&oids)?)
+            || new_leaves().any(|own| own.file != own.oid)
+            || (may_bring_rows && !has_no_rows(&Vec::from_iter(new_leaves().map(|own| own.oid)))?)
         {
             "a partition was attached, detached or truncated"
         } else {
