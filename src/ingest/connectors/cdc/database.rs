@@ -211,7 +211,8 @@ impl<'a> Database<'a> {
 
     /// Whether nothing is stored in these tables.
     pub fn are_empty(&self, oids: &[u32]) -> Result<bool> {
-        let sizes: String = oids.iter().map(|oid| format!(" AND pg_relation_size({oid}) = 0")).collect();
+        let sizes: String =
+            oids.iter().map(|oid| format!(" AND pg_relation_size({oid}) = 0")).collect();
         let sql = format!("SELECT coalesce(true{sizes}, false)");
         Ok(cell::<char>(&self.rows(sql)?, 0)? == 't')
     }
