@@ -5,6 +5,7 @@
 
 use std::collections::HashSet;
 use std::fmt;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use arrow_array::RecordBatch;
@@ -16,7 +17,7 @@ use super::route::Route;
 use crate::batch::{BufferOptions, Schema};
 use crate::commit::{Committed, MemberCheckpoint, Mode, RoundCommitter, upsert};
 use crate::error::{Result, err};
-use crate::shard::{Shard, Store, blame};
+use crate::shard::{ReadOptions, Shard, Store, blame};
 
 /// The routes and settings of a [`MultiIngest`], whose example uses one.
 #[must_use]
@@ -157,6 +158,18 @@ impl MultiIngest {
         self.intake.limit
     }
 
+    /// Options under which a source reads its shards back within the ingest's own budget.
+    pub fn read_options(&self) -> ReadOptions<u64> {
+        let mut options = ReadOptions::default();
+        options.buffer = self.intake.options().for_compaction();
+        options
+    }
+
+    /// Where rows spill, for a source that has something of its own to put aside.
+    pub fn spill_folder(&self) -> PathBuf {
+        self.intake.options().spill_folder.clone().unwrap_or_else(std::env::temp_dir)
+    }
+
     /// Adds rows to a route. Their columns are found by name, and a missing one is null. If they do
     /// not suit the shard, it fails and takes none of them.
     pub fn push(&mut self, route: usize, rows: &RecordBatch) -> Result<()> {
@@ -177,6 +190,29 @@ impl MultiIngest {
     /// not, their count goes negative.
     pub fn retract(&mut self, route: usize, rows: &RecordBatch) -> Result<()> {
         self.add(route, rows, -1, &[])
+    }
+
+    /// Forgets what was pushed to a route, or retracted from it, since its last state. A source calls
+    /// this when it learns that those rows no longer count, as when their table is truncated.
+    ///
+    /// ```
+    /// use timely_persist::arrow_array::record_batch;
+    /// use timely_persist::ingest::{IngestMode, MultiIngest, Route};
+    /// use timely_persist::{Schema, Store};
+    ///
+    /// let (store, rows) = (Store::in_memory()?, record_batch!(("id", Int64, [1, 2]))?);
+    /// let shard = store.arrow_shard("orders", &Schema::new(rows.schema().fields().iter().cloned())?)?;
+    /// let route = Route::new(&shard, IngestMode::Append);
+    /// let mut ingest = MultiIngest::builder(&store, "shop").route(route).start()?;
+    /// ingest.push(0, &rows)?;
+    /// ingest.discard(0)?;
+    /// ingest.push(0, &rows.slice(0, 1))?;
+    /// assert_eq!(ingest.finish()?.routes[0].stats.updates, 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn discard(&mut self, route: usize) -> Result<()> {
+        self.intake.check_route(route)?;
+        self.intake.discard(route)
     }
 
     fn add(&mut self, route: usize, rows: &RecordBatch, diff: i64, ranks: &[u64]) -> Result<()> {

@@ -115,6 +115,10 @@ impl Intake {
         }
     }
 
+    pub fn options(&self) -> &BufferOptions {
+        &self.share.options
+    }
+
     pub fn is_incremental(&self, route: usize) -> bool {
         self.routes[route].incremental
     }
@@ -152,6 +156,17 @@ impl Intake {
         self.fresh += rows.num_rows() as u64;
         self.sequence += rows.num_rows() as u64;
         self.guard(|intake| intake.routes[route].open.push(page, &intake.share))
+    }
+
+    /// Drops a route's open rows, wherever they are.
+    pub fn discard(&mut self, route: usize) -> Result<()> {
+        self.guard(|intake| {
+            let own = &mut intake.routes[route];
+            let mut rows = std::mem::take(&mut own.open);
+            own.open.spills = rows.spills;
+            own.target.parts.discard(&rows.staged);
+            rows.settle()
+        })
     }
 
     /// Makes the open rows of one incremental route due, with its state.

@@ -1,6 +1,7 @@
 //! The paths that are swept. Each test is one.
 
 mod airbyte;
+mod cdc;
 mod copy;
 mod delta;
 mod files;
