@@ -1,12 +1,13 @@
 //! What a store asks of a bucket that has its log too. The bucket is in memory, and counts its requests.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 use timely_persist::Store;
 use timely_persist::storage::{BucketConsensus, CachedBlob, Fault, Faults, MemoryBlob, Operation};
 
 use crate::commits::{Row, commit};
+use crate::revenue::{self, Plan};
 use crate::{Outcome, WORKERS};
 
 const ROUND_TRIP: Duration = Duration::from_millis(30);
@@ -45,4 +46,18 @@ pub fn costs() -> Outcome<Value> {
         requests(&faults, 20, || Ok(listener.next_timeout(Duration::from_secs(20)).map(drop)?))?;
     let median = latencies[latencies.len() / 2].as_secs_f64() * 1000.0;
     Ok(json!({ "awaited": awaited, "not awaited": fused, "median ms": median, "idle": idle }))
+}
+
+/// The job "revenue" with a round trip added to each call: the plan's load, and then its epochs after a restart,
+/// whose cache is empty.
+pub fn revenue(plan: Plan) -> Outcome<Value> {
+    let (bucket, faults) = (MemoryBlob::default(), Faults::default());
+    faults.script(|_, _| Some(Fault::Delay(ROUND_TRIP)));
+    let run = |plan| {
+        let started = Instant::now();
+        revenue::job(open(&bucket, &faults)?, plan, started)
+    };
+    let (load, restart) = (run(plan.only_load())?, run(plan)?);
+    let sums = revenue::sums(&open(&bucket, &Faults::default())?)?;
+    Ok(json!({ "load": load["durable"], "durable": restart["durable"], "sums": sums }))
 }

@@ -4,7 +4,6 @@
 //! shard, and then in the output's, before the next begins.
 
 use std::ops::Range;
-use std::path::Path;
 use std::time::Instant;
 
 use serde::Deserialize;
@@ -53,6 +52,10 @@ fn customer(number: u64) -> Customer {
 }
 
 impl Plan {
+    pub fn only_load(self) -> Self {
+        Self { epochs: 0, ..self }
+    }
+
     fn order(&self, id: u64) -> Order {
         (mix(mix(id) % (self.size / 10)), (id, mix(!id) % 1_000_000))
     }
@@ -236,8 +239,8 @@ pub fn in_memory(plan: Plan, started: Instant) -> Outcome<Value> {
 }
 
 /// The sum of the output's amounts, and the number of its rows.
-pub fn sums(folder: &Path) -> Outcome<Value> {
-    let output = Store::open(folder)?.shard::<(String, u64), u64>("largest")?;
+pub fn sums(store: &Store) -> Outcome<Value> {
+    let output = store.shard::<(String, u64), u64>("largest")?;
     let (mut sum, mut weight) = (0, 0);
     for row in output.snapshot(&output.latest()?.ok_or("the job has not run")?)? {
         let ((_, amount), count) = row?;
