@@ -19,4 +19,6 @@ def run(bench: Bench) -> None:
         measured = f"{ours:.1f} s against {near.seconds:.1f} s"
         bench.record(f"Revenue in a bucket, {name} / in a folder", measured, ours / near.seconds)
     late = statistics.median(b - a for a, b in zip(times[-21:], times[-20:], strict=False))
-    bench.record("Revenue in a bucket, the last 20 epochs, ms", f"the first durable after {times[0]:.1f} s", 1000 * late)
+    bench.record(
+        "Revenue in a bucket, the last 20 epochs, ms", f"the first durable after {times[0]:.1f} s", 1000 * late
+    )
