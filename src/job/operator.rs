@@ -36,7 +36,7 @@ const LOOKUP_BYTES: usize = 1 << 20;
 /// The pages that one input has brought since the last step.
 enum GatheredPages {
     Unsorted(Box<Sorter>),
-    Sorted(Spool, Share),
+    Sorted(Box<(Spool, Share)>),
 }
 
 /// One input of an operator.
@@ -63,7 +63,7 @@ impl InputBuffer {
             none => {
                 let share = Share::join(options.clone());
                 none.insert(match self.is_sorted {
-                    true => GatheredPages::Sorted(Spool::new(&share), share),
+                    true => GatheredPages::Sorted(Box::new((Spool::new(&share), share))),
                     false => GatheredPages::Unsorted(Box::new(Sorter::new(
                         &self.layout.clone()?,
                         share,
@@ -73,7 +73,7 @@ impl InputBuffer {
         };
         match pages {
             GatheredPages::Unsorted(sorter) => sorter.push(page),
-            GatheredPages::Sorted(spool, _) => spool.push(page),
+            GatheredPages::Sorted(spooled) => spooled.0.push(page),
         }
     }
 
@@ -81,7 +81,8 @@ impl InputBuffer {
     fn take(&mut self) -> Result<Pages> {
         let sorter = match self.pages.take() {
             None => return Ok(Box::new(std::iter::empty())),
-            Some(GatheredPages::Sorted(spool, share)) => {
+            Some(GatheredPages::Sorted(spooled)) => {
+                let (spool, share) = *spooled;
                 return Ok(Box::new(spool.into_pages().inspect(move |_| _ = &share)));
             }
             Some(GatheredPages::Unsorted(sorter)) => sorter,

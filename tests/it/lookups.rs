@@ -174,6 +174,20 @@ fn a_lookup_checks_every_byte_that_it_uses_and_uses_few() {
 }
 
 #[test]
+fn a_lookup_of_long_values_gives_a_few_at_a_time() {
+    let shard = Store::in_memory().unwrap().shard::<(u64, String), u64>("s").unwrap();
+    let rows: Vec<_> = (0..120).map(|id| ((id, format!("{id:03}").repeat(50_000)), 1)).collect();
+    commit(&shard, 0, &rows, &never_inline());
+    let keys = Arc::new(UInt64Array::from_iter_values(0..120));
+    let found = shard.arrow().lookup(&0).unwrap().get_rows(&[keys]).unwrap();
+    let lengths: Vec<_> = found.map(|batch| batch.unwrap().len()).collect();
+    assert!(
+        lengths.iter().sum::<usize>() == 120 && lengths.iter().all(|rows| *rows < 20),
+        "{lengths:?}"
+    );
+}
+
+#[test]
 fn a_lookup_keeps_its_parts_and_its_time_until_it_advances() {
     let world = World::default();
     let shard = world.healthy().shard::<u64, u64>("s").unwrap();

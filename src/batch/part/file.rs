@@ -9,6 +9,7 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use parquet::arrow::{FieldLevels, ProjectionMask, parquet_to_arrow_field_levels};
+use parquet::basic::Type;
 use parquet::errors::ParquetError;
 use parquet::file::metadata::{PageIndexPolicy, RowGroupMetaData};
 use parquet::file::reader::{ChunkReader, Length};
@@ -190,9 +191,10 @@ impl PartFile {
 }
 
 fn row_bytes(group: &RowGroupMetaData) -> usize {
-    let decoded = group
-        .columns()
-        .iter()
-        .map(|chunk| chunk.num_values() * 8 + chunk.unencoded_byte_array_data_bytes().unwrap_or(0));
+    let decoded = group.columns().iter().map(|chunk| {
+        // Text that has no statistics does not say how long it is.
+        let text = (chunk.column_type() == Type::BYTE_ARRAY).then(|| chunk.uncompressed_size());
+        chunk.num_values() * 8 + chunk.unencoded_byte_array_data_bytes().or(text).unwrap_or(0)
+    });
     (decoded.sum::<i64>() / group.num_rows().max(1)).max(1) as usize
 }

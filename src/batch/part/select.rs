@@ -81,7 +81,10 @@ pub(super) fn select(
         return Ok(None);
     }
     let source = Arc::new(source);
-    let batch_rows = file.rows_within(page_bytes, 0..file.metadata.metadata().num_row_groups());
+    // Values that repeat take more memory than the footer shows. But every row group fitted when it was written.
+    let (groups, starts) = (directory.group_starts.len() - 1, &directory.group_starts);
+    let full_groups = starts[..groups].windows(2).map(|pair| pair[1] - pair[0]);
+    let batch_rows = full_groups.fold(file.rows_within(page_bytes, 0..groups), usize::min);
 
     let mut found = Vec::new();
     if let Some(probes) = probes {
