@@ -22,6 +22,11 @@ impl Blob for OrderedBlob {
         self.0.get(key, range)
     }
 
+    /// Otherwise a lookup reads on several threads, and its seed does not replay.
+    fn is_near(&self) -> bool {
+        true
+    }
+
     fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
         let (mut listed, order) = (self.0.list(folder)?, self.1.lock());
         listed.sort_by_key(|(key, _)| order.iter().position(|written| written == key));
