@@ -2,6 +2,7 @@
 
 mod cache;
 mod copy;
+mod kept;
 mod log;
 #[cfg(all(feature = "cli", unix))]
 mod server;
