@@ -16,6 +16,9 @@ use crate::storage::Storage;
 /// The name of both the blob and the log.
 pub(crate) const IDENTITY: &str = "timely-persist-store";
 
+/// The log in which a process notes that it takes over a creation. Its records mean nothing.
+const TAKEOVERS: &str = "timely-persist-store-takeovers";
+
 const FORMAT: u32 = 1;
 
 /// What the record of an unfinished copy starts with. The identity follows, and then a random token.
@@ -59,6 +62,7 @@ pub(super) fn establish(storage: &Storage, create: bool) -> Result<Uuid> {
         )
     };
     let read_blob = || storage.get(IDENTITY, 0..4096)?.map(|bytes| decode(&bytes)).transpose();
+    let mut has_proposed = false;
     // Each turn finds the creation one step further on.
     for _ in 0..4 {
         // The blob is written after record 0 and before record 1, so it is read on both sides.
@@ -76,7 +80,8 @@ pub(super) fn establish(storage: &Storage, create: bool) -> Result<Uuid> {
             if !create {
                 return Err(err!(NotFound, "there is no store here: check the location"));
             }
-            storage.compare_and_set(IDENTITY, 0, &encode(Uuid::new_v4()), &mut false)?;
+            has_proposed =
+                storage.compare_and_set(IDENTITY, 0, &encode(Uuid::new_v4()), &mut false)?;
             continue;
         };
         if record.starts_with(COPYING.as_bytes()) {
@@ -97,12 +102,31 @@ pub(super) fn establish(storage: &Storage, create: bool) -> Result<Uuid> {
                 )));
             }
             (_, 0) => {
+                if !has_proposed {
+                    sync_proposal(storage, &record)?;
+                }
                 storage.put(IDENTITY, &record)?;
                 storage.compare_and_set(IDENTITY, 1, &record, &mut false)?;
             }
         }
     }
     Err(err!(Io, "the consensus did not keep the store's identity: check that it is durable"))
+}
+
+/// Makes another process's record 0 durable. SQLite shows the commit of a process that died before its sync, and a
+/// power loss would then leave the blob without a log. Any later commit to the same database syncs it.
+fn sync_proposal(storage: &Storage, record: &Bytes) -> Result<()> {
+    // Each number that is taken was won by a process on the same way, so this ends.
+    let mut seqno = 0;
+    while !storage.compare_and_set(TAKEOVERS, seqno, record, &mut false)? {
+        let last = storage.head(TAKEOVERS)?.filter(|(last, _)| *last >= seqno);
+        seqno =
+            last.ok_or_else(|| {
+                err!(Io, "the consensus refused a record that it does not have: try again")
+            })?
+            .0 + 1;
+    }
+    Ok(())
 }
 
 /// One try at filling a new store with a copy. A later try in the same place fences it off.
