@@ -28,19 +28,16 @@ const LONG_PAUSE: Duration = Duration::from_secs(5);
 /// A transaction that is sent this long after its commit, in microseconds, is part of a backlog.
 const BACKLOG_AGE: i64 = 1_000_000;
 
-/// How often a silent stream is checked for a commit that is due.
-const POLL: Duration = Duration::from_millis(10);
-
-/// A backlog is over when the stream has been silent for so many checks.
-const SILENT_POLLS: u32 = 10;
+/// A stream that is silent for this long has no more for now.
+const SILENCE: Duration = Duration::from_millis(20);
 
 /// The transactions since the last commit.
 struct Gathered {
     transactions: u64,
     /// When the first one committed, by the server's clock.
     oldest: i64,
-    /// If the last one was old when it was sent, for how many silent checks more are still expected.
-    backlog: u32,
+    /// Whether the last one was old when it was sent, and more are coming.
+    is_backlog: bool,
 }
 
 pub(super) struct Follower<'a> {
@@ -149,9 +146,9 @@ impl<'a> Follower<'a> {
     /// Takes the next message, if one comes soon. Tells whether the server is waiting for a commit.
     fn read(&mut self, end: Option<Lsn>) -> Result<bool, Halt> {
         let next =
-            self.held.take().map_or_else(|| self.stream.next(POLL), |held| Ok(Some(held)))?;
+            self.held.take().map_or_else(|| self.stream.next(SILENCE), |held| Ok(Some(held)))?;
         let Some(next) = next else {
-            self.gathered.iter_mut().for_each(|own| own.backlog = own.backlog.saturating_sub(1));
+            self.gathered.iter_mut().for_each(|gathered| gathered.is_backlog = false);
             return Ok(false);
         };
         let is_waiting = matches!(next, Streamed::Keepalive { is_waiting: true, .. });
@@ -161,7 +158,7 @@ impl<'a> Follower<'a> {
     fn is_due(&self) -> bool {
         let (ended, took) = self.last_commit;
         let pause = match self.gathered {
-            Some(Gathered { backlog: 0, .. }) => took.clamp(PAUSE, LONG_PAUSE),
+            Some(Gathered { is_backlog: false, .. }) => took.clamp(PAUSE, LONG_PAUSE),
             _ => LONG_PAUSE,
         };
         // Early enough that the next transaction will hardly have to spill.
@@ -200,11 +197,10 @@ impl<'a> Follower<'a> {
                 (self.position, self.held) = (commit, Some(next));
             }
             Message::Begin { time, .. } => {
-                let first = Gathered { transactions: 0, oldest: time, backlog: 0 };
+                let first = Gathered { transactions: 0, oldest: time, is_backlog: false };
                 let gathered = self.gathered.get_or_insert(first);
                 gathered.transactions += 1;
-                gathered.backlog =
-                    if sent.saturating_sub(time) > BACKLOG_AGE { SILENT_POLLS } else { 0 };
+                gathered.is_backlog = sent.saturating_sub(time) > BACKLOG_AGE;
                 self.in_transaction = true;
             }
             Message::Commit { end } => (self.in_transaction, self.position) = (false, end),

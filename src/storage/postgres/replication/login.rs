@@ -23,20 +23,8 @@ use crate::storage::postgres::connection::classify;
 /// The message that asks a server for TLS.
 const TLS_REQUEST: [u8; 8] = [0, 0, 0, 8, 4, 210, 22, 47];
 
-const LOOPBACK_WINDOW: usize = 64 << 10;
-
 pub(super) trait Socket: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<S: AsyncRead + AsyncWrite + Unpin + Send> Socket for S {}
-
-/// The way to the server, which decides how the socket is best read.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Link {
-    /// A Unix socket, which has room for few messages.
-    Local,
-    /// TCP within one Linux machine. The socket takes only [`LOOPBACK_WINDOW`] bytes until they are read.
-    Loopback,
-    Network,
-}
 
 /// A failure of the network may pass. A refused certificate, which arrives as invalid data, will not.
 pub(super) fn network_error(cause: io::Error) -> Error {
@@ -46,15 +34,10 @@ pub(super) fn network_error(cause: io::Error) -> Error {
 }
 
 /// A socket to the one host of `config`, whose server is ready for a command.
-pub(super) async fn log_in(
-    mut config: Config,
-    tls: MakeRustlsConnect,
-) -> Result<(Box<dyn Socket>, Link)> {
-    let mut link = Link::Local;
+pub(super) async fn log_in(mut config: Config, tls: MakeRustlsConnect) -> Result<Box<dyn Socket>> {
     let (mut socket, binding) = match (config.get_hosts(), config.get_ports()) {
         ([Host::Tcp(name)], &[port]) => {
-            let socket;
-            (socket, link) = connect(&config, name, port).await.map_err(network_error)?;
+            let socket = connect(&config, name, port).await.map_err(network_error)?;
             encrypt(socket, &config, name, tls).await?
         }
         #[cfg(unix)]
@@ -69,12 +52,12 @@ pub(super) async fn log_in(
     let binding = std::cell::Cell::new(Some(binding));
     let stream = LoginStream { socket: &mut *socket, binding, first_message: None };
     match config.connect_raw(stream, Negotiated).await.map(drop) {
-        Ok(()) => Ok((socket, link)),
+        Ok(()) => Ok(socket),
         Err(cause) => Err(classify(&cause).with_source(cause)),
     }
 }
 
-async fn connect(config: &Config, name: &str, port: u16) -> io::Result<(TcpStream, Link)> {
+async fn connect(config: &Config, name: &str, port: u16) -> io::Result<TcpStream> {
     let socket = match config.get_hostaddrs().first() {
         Some(address) => TcpStream::connect((*address, port)).await?,
         None => TcpStream::connect((name, port)).await?,
@@ -86,11 +69,7 @@ async fn connect(config: &Config, name: &str, port: u16) -> io::Result<(TcpStrea
     }
     #[cfg(target_os = "linux")]
     options.set_tcp_user_timeout(config.get_tcp_user_timeout().copied())?;
-    if cfg!(target_os = "linux") && socket.peer_addr()?.ip().is_loopback() {
-        options.set_recv_buffer_size(LOOPBACK_WINDOW)?;
-        return Ok((socket, Link::Loopback));
-    }
-    Ok((socket, Link::Network))
+    Ok(socket)
 }
 
 /// Starts TLS, as far as the mode wants it and the server has it.

@@ -14,6 +14,7 @@ use std::time::{Duration, Instant};
 
 use bytes::{Buf, Bytes};
 use tokio_postgres::Config;
+use tokio_postgres::config::Host;
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 pub(crate) use self::lsn::Lsn;
@@ -64,9 +65,10 @@ impl ReplicationConnection {
         timeout: Duration,
         stop: Arc<AtomicBool>,
     ) -> Result<Self> {
+        let networked = matches!(config.get_hosts(), [Host::Tcp(_)]);
         let wire = runtime::wait(async move {
             match tokio::time::timeout(timeout, login::log_in(config, tls)).await {
-                Ok(opened) => opened.map(|(socket, link)| Wire::start(socket, link)),
+                Ok(socket) => Ok(Wire::start(socket?, networked)),
                 Err(_) => Err(err!(Transient, "PostgreSQL did not answer within {timeout:?}")),
             }
         });

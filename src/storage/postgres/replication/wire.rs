@@ -13,7 +13,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::task::AbortHandle;
 
-use super::login::{Link, Socket, network_error};
+use super::login::{Socket, network_error};
 use super::lsn::Lsn;
 use crate::error::{Error, Result, err};
 
@@ -44,13 +44,14 @@ pub(super) struct Wire {
 }
 
 impl Wire {
-    /// Starts the tasks on the runtime of the caller.
-    pub fn start(socket: Box<dyn Socket>, link: Link) -> Self {
+    /// Starts the tasks on the runtime of the caller. A socket that is `networked` has room for
+    /// thousands of small messages, which are then taken together.
+    pub fn start(socket: Box<dyn Socket>, networked: bool) -> Self {
         let (reading, writing) = tokio::io::split(socket);
         let (chunks, incoming) = crossbeam_channel::unbounded();
         let (outgoing, queue) = mpsc::unbounded_channel();
         let reader = tokio::spawn(async move {
-            if let Err(error) = read(reading, &chunks, link).await {
+            if let Err(error) = read(reading, &chunks, networked).await {
                 let _ = chunks.send(Err(error));
             }
         });
@@ -98,11 +99,10 @@ fn message(tag: u8, body: &[u8]) -> Vec<u8> {
     [&[tag][..], &(body.len() as u32 + 4).to_be_bytes(), body].concat()
 }
 
-/// How many of `bytes` are whole messages. It notes the one that begins a stream.
-fn whole_messages(bytes: &[u8], is_streaming: &mut bool) -> Result<usize> {
+/// How many of `bytes` are whole messages.
+fn whole_messages(bytes: &[u8]) -> Result<usize> {
     let mut end = 0;
-    while let Some(&[tag, a, b, c, d]) = bytes[end..].first_chunk() {
-        *is_streaming |= tag == b'W';
+    while let Some(&[_, a, b, c, d]) = bytes[end..].first_chunk() {
         match i32::from_be_bytes([a, b, c, d]) {
             ..4 => return Err(err!(External, "the server does not speak PostgreSQL's protocol")),
             length if bytes.len() - end > length as usize => end += 1 + length as usize,
@@ -115,11 +115,9 @@ fn whole_messages(bytes: &[u8], is_streaming: &mut bool) -> Result<usize> {
 async fn read(
     mut socket: ReadHalf<Box<dyn Socket>>,
     chunks: &Sender<Result<Chunk>>,
-    link: Link,
+    networked: bool,
 ) -> Result<()> {
     let (mut buffer, room) = (BytesMut::new(), Arc::new(Semaphore::new(AHEAD_BYTES)));
-    // Whether a stream has begun, and the bytes since the socket was last empty.
-    let (mut is_streaming, mut burst) = (false, 0);
     loop {
         buffer.reserve(CHUNK_BYTES);
         let (before, mut outcome) = (buffer.len(), socket.read_buf(&mut buffer).await);
@@ -130,7 +128,7 @@ async fn read(
         {
             outcome = more;
         }
-        let (arrived, whole) = (buffer.len() - before, whole_messages(&buffer, &mut is_streaming)?);
+        let (arrived, whole) = (buffer.len() - before, whole_messages(&buffer)?);
         if whole > 0 {
             let permit = Arc::clone(&room).acquire_many_owned(whole.min(AHEAD_BYTES) as u32).await;
             // A small chunk is copied, or it would keep its whole buffer alive.
@@ -143,27 +141,10 @@ async fn read(
         if outcome.map_err(network_error)? == 0 {
             return Err(closed());
         }
-        burst += arrived;
-        if is_streaming
-            && arrived < CHUNK_BYTES
-            && let Some(pause) = pause(link, std::mem::take(&mut burst))
-        {
-            tokio::time::sleep(pause).await;
+        // The server sends each change by itself, and waking a reader for each would slow it down.
+        if networked && arrived < CHUNK_BYTES / 8 {
+            tokio::time::sleep(Duration::from_millis(1)).await;
         }
-    }
-}
-
-/// How long a stream's socket is left alone, once a `burst` of so many bytes has emptied it.
-///
-/// The server sends each change by itself, and that takes it longer than decoding. A pause spares it waking the
-/// reader each time. Over loopback it even runs the receiving side of TCP for each, unless the window is full
-/// and the changes queue up into large packets. So in a backlog, a longer pause halves its work.
-fn pause(link: Link, burst: usize) -> Option<Duration> {
-    match (link, burst) {
-        (Link::Local, _) | (_, 2_000_000..) => None,
-        (Link::Loopback, 12_000..) => Some(Duration::from_millis(20)),
-        (_, ..32_000) => Some(Duration::from_millis(1)),
-        _ => None,
     }
 }
 
