@@ -138,6 +138,14 @@ impl Error {
         Self { kind, ..self }
     }
 
+    /// `Io` in place of `Indeterminate`, for a step of which nobody needs to know whether it took effect.
+    pub(crate) fn without_doubt(self) -> Self {
+        match self.kind() {
+            ErrorKind::Indeterminate => self.with_kind(ErrorKind::Io),
+            _ => self,
+        }
+    }
+
     /// The same error, with a shard's name in front, unless it [names](Self::naming_shard) that shard.
     pub(crate) fn in_shard(self, name: &str) -> Self {
         self.in_named("shard", name)

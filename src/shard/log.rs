@@ -319,10 +319,7 @@ impl Log {
         &self,
         decide: impl FnMut(&State) -> Result<Option<Change>>,
     ) -> Result<(Arc<State>, bool)> {
-        self.commit(&mut Attempt::new(), decide).map_err(|error| match error.kind() {
-            ErrorKind::Indeterminate => error.with_kind(ErrorKind::Io),
-            _ => error,
-        })
+        self.commit(&mut Attempt::new(), decide).map_err(Error::without_doubt)
     }
 
     /// The first record that this process has applied and that the log no longer has, if there is one.

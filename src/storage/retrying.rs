@@ -88,10 +88,7 @@ impl Storage {
         operation: &'static str,
         call: impl Fn(&dyn Blob) -> Result<R>,
     ) -> Result<R> {
-        self.retry(operation, || call(&*self.blob)).map_err(|error| match error.kind() {
-            ErrorKind::Indeterminate => error.with_kind(ErrorKind::Io),
-            _ => error,
-        })
+        self.retry(operation, || call(&*self.blob)).map_err(Error::without_doubt)
     }
 
     pub fn put(&self, key: &str, value: &Bytes) -> Result<()> {

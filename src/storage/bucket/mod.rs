@@ -181,7 +181,7 @@ impl BucketConsensus {
             let (range, segment) = head.split_off_segment();
             // A segment that no head names is no record, so its fate leaves no doubt about the commit.
             let stored = self.bucket.put(&keys::segment(&old.log, &range), segment.encode()?);
-            stored.map_err(without_doubt)?;
+            stored.map_err(Error::without_doubt)?;
         }
         head.push(offer, value);
         Ok(head)
@@ -222,14 +222,6 @@ impl LogClient {
     }
 }
 
-/// The error of a write whose effect changes no log.
-fn without_doubt(error: Error) -> Error {
-    match error.kind() {
-        ErrorKind::Indeterminate => error.with_kind(ErrorKind::Io),
-        _ => error,
-    }
-}
-
 /// Lets writers that keep colliding fall out of step.
 fn pause_after(race: u32) {
     if race > 1 {
@@ -253,7 +245,7 @@ impl Consensus for BucketConsensus {
             return Ok(false);
         }
         if seqno == 0 && !self.honours_conditions.load(Relaxed) {
-            conditions::check(&*self.bucket).map_err(without_doubt)?;
+            conditions::check(&*self.bucket).map_err(Error::without_doubt)?;
             self.honours_conditions.store(true, Relaxed);
         }
         let offer = Offer { client: self.id, nonce: random(), seqno };
