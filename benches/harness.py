@@ -15,7 +15,7 @@ from pathlib import Path
 MIB = 1 << 20
 
 # What a process may take beyond its memory budget.
-ALLOWANCE_MIB = 96
+ALLOWANCE_MIB = 48
 
 Command = Sequence[str | Path]
 
@@ -70,6 +70,10 @@ def measure(command: Command) -> Sample:
             raise RuntimeError(f"{command} failed after {time.perf_counter() - start:.1f} s: {said[-20:]} {usage}")
         seconds, cpu_seconds, peak_kib = map(float, usage.split())
         return Sample(seconds, cpu_seconds, peak_kib / 1024, output.read().decode())
+
+
+def on_one_core(command: Command) -> Command:
+    return ["taskset", "-c", str(min(os.sched_getaffinity(0))), *command]
 
 
 def stored_mib(folder: Path) -> float:
@@ -143,6 +147,11 @@ class Bench:
         """Records our time as a share of theirs."""
         measured = f"{describe(ours)} against {describe(theirs)}"
         self.results.append(Result(name, measured, ours.seconds / theirs.seconds, target, False, charted=True))
+
+    def speed_up(self, name: str, two: Sample, one: Sample, target: float) -> None:
+        """Records how many times as fast two workers are as one that is pinned to a core."""
+        measured = f"{two.seconds:.2f} s against {one.seconds:.2f} s"
+        self.record(f"{name}: 2 workers over 1 on one core", measured, one.seconds / two.seconds, target, True)
 
     def memory(self, name: str, ours: Sample, budget_mib: int = 256) -> None:
         """Records a peak against the budget and its allowance."""

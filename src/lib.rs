@@ -15,7 +15,7 @@
 //! | Send rows to databases and files | [`load`] |
 //! | Use other back ends, or inject faults | [`storage`] |
 //!
-//! Use [`timely`], [`differential_dataflow`] and Arrow as they are re-exported here.
+//! Use [`timely`], [`differential_dataflow`], Arrow, [`serde_json`] and [`num_traits`] as they are re-exported here.
 
 mod batch;
 mod codec;
@@ -48,7 +48,7 @@ pub use shard::{
     Verified,
 };
 pub use time::{Description, ShardTime, Time};
-pub use {arrow_array, arrow_schema, differential_dataflow, timely};
+pub use {arrow_array, arrow_schema, differential_dataflow, num_traits, serde_json, timely};
 
 /// Compiles and runs the code in the manual.
 #[cfg(doctest)]

@@ -7,6 +7,7 @@ mod bulk;
 mod commits;
 mod lookups;
 mod revenue;
+mod shards;
 mod shipping;
 mod upkeep;
 
@@ -49,7 +50,8 @@ fn run(job: &str, folder: &Path, argument: &str) -> Outcome<Value> {
         "idle" => commits::idle(folder),
         "history" => upkeep::history(folder),
         "retention" => upkeep::retention(folder),
-        "correct" => upkeep::correct(folder, argument.parse()?),
+        "correct" => upkeep::correct(folder, serde_json::from_str(argument)?),
+        "shards" => shards::busy(folder, argument.parse()?),
         "revenue" => revenue::job(Store::open(folder)?, plan()?, started),
         "revenue-rebuilt" => revenue::rebuild(Store::open(folder)?, plan()?, started),
         "revenue-in-memory" => revenue::in_memory(plan()?, started),

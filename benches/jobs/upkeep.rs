@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::time::Instant;
 
+use serde::Deserialize;
 use serde_json::{Value, json};
 use timely_persist::differential_dataflow::input::Input;
 use timely_persist::storage::{Consensus, SqliteConsensus};
@@ -87,10 +88,18 @@ pub fn retention(folder: &Path) -> Outcome<Value> {
     Ok(json!({ "peaks": peaks[0].0, "written": peaks[0].1 }))
 }
 
-/// Corrects shard `s` to five million rows of 136 bytes, within 64 MiB. A hundredth depend on `version`.
-pub fn correct(folder: &Path, version: u64) -> Outcome<Value> {
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Correction {
+    /// A hundredth of the rows depend on it.
+    version: u64,
+    workers: Option<usize>,
+}
+
+/// Corrects shard `s` to five million rows of 136 bytes, within 64 MiB.
+pub fn correct(folder: &Path, Correction { version, workers }: Correction) -> Outcome<Value> {
     let shard = Store::open(folder)?.shard::<(u64, String), u64>("s")?;
-    let stats = on_workers(Config::process(WORKERS), move |worker| {
+    let stats = on_workers(Config::process(workers.unwrap_or(WORKERS)), move |worker| {
         let (mut input, sink) = worker.dataflow(|scope| {
             let (input, rows) = scope.new_collection::<_, isize>();
             (
@@ -107,7 +116,7 @@ pub fn correct(folder: &Path, version: u64) -> Outcome<Value> {
                 noise,
                 format!("{:x}", noise + if row % 100 == 0 { version } else { 0 }).repeat(8),
             ));
-            if row % 4096 < 2 {
+            if row % 4096 < worker.peers() as u64 {
                 input.flush();
                 worker.step();
             }

@@ -124,5 +124,6 @@ def run(bench: Bench) -> None:
     }
     samples = bench.compare({"duckdb": peer, **jobs})
     for name in jobs:
-        bench.ratio(f"Airbyte replay of 1 GB, {name}, against DuckDB", samples[name], samples["duckdb"], 1.5)
+        target = 1.1 if "random" in name else 1.5
+        bench.ratio(f"Airbyte replay of 1 GB, {name}, against DuckDB", samples[name], samples["duckdb"], target)
         bench.memory(f"Airbyte replay, {name}", samples[name])

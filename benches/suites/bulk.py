@@ -1,12 +1,11 @@
 """A large file into sorted, durable parts, and back out."""
 
 import json
-import os
 import random
 import string
 from pathlib import Path
 
-from harness import Bench, Command, Job, measure
+from harness import Bench, Command, Job, measure, on_one_core
 from lineitem import check_parts, ingest, parts_of
 
 FETCH = """
@@ -49,9 +48,8 @@ def run(bench: Bench) -> None:
     def peer(name: str) -> Job:
         return Job(lambda out: bench.peer(name, csv, out))
 
-    def on_one_core(out: Path) -> Command:
-        core = str(min(os.sched_getaffinity(0)))
-        return ["taskset", "-c", core, *ingest(bench, out, csv, "--checkpoint-rows", "0", workers=1)]
+    def one_worker(out: Path) -> Command:
+        return on_one_core(ingest(bench, out, csv, "--checkpoint-rows", "0", workers=1))
 
     def delayed(milliseconds: int) -> Job:
         return Job(lambda out: bench.job("slow-blobs", out, f"{milliseconds}:{csv}"))
@@ -59,14 +57,13 @@ def run(bench: Bench) -> None:
     whole = ("--checkpoint-rows", "0")
     peers = ["duckdb-sort-256m", "duckdb-sort", "polars-sort", "delta-append"]
     jobs = {"ours": ours(*whole), **{name: peer(name) for name in peers}, "checkpoints": ours()}
-    took = bench.compare({**jobs, "one core": Job(on_one_core)})
-    for name, target in zip(peers[:3], [0.6, 1, 1], strict=True):
+    took = bench.compare({**jobs, "one core": Job(one_worker)})
+    for name, target in zip(peers[:3], [0.3, 0.5, 1], strict=True):
         bench.ratio(f"lineitem as one timestamp / {name}", took["ours"], took[name], target)
     sizes = took["ours"].stored_mib, took["duckdb-sort"].stored_mib
     bench.record("Bytes stored / DuckDB's", "{:.0f} against {:.0f} MiB".format(*sizes), sizes[0] / sizes[1], 1.15)
     bench.ratio("lineitem with checkpoints / delta-append", took["checkpoints"], took["delta-append"], 1)
-    speed_up = took["one core"].seconds / took["ours"].seconds
-    bench.record("Speed-up of 2 workers over 1 on one core", f"{took['one core'].seconds:.2f} s", speed_up, 1.7, True)
+    bench.speed_up("lineitem", took["ours"], took["one core"], 1.7)
 
     compact = Job(
         lambda out: [bench.tpersist, "compact", out, "s"],

@@ -26,7 +26,7 @@ def run(bench: Bench) -> None:
     took = bench.compare({**ours, "SQLite": peer("commits-sqlite", 5000), short: peer("commits-delta", 100)})
     took |= bench.compare({long: peer("commits-delta", 1000)}, rounds=1)
     for name, other, target in [
-        ("awaited", "SQLite", 0.4),
+        ("awaited", "SQLite", 0.6),
         ("awaited", short, 30),
         ("awaited", long, 30),
         ("fused", "SQLite", 2),

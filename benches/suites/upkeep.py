@@ -25,7 +25,7 @@ def run(bench: Bench) -> None:
     store = bench.work / "large"
     with bench.scratch(store):
         for name, version, updates in [("first run", 0, 5_000_000), ("restart", 0, 0), ("1% changed", 1, 100_000)]:
-            sample = measure(bench.job("correct", store, str(version)))
+            sample = measure(bench.job("correct", store, json.dumps({"version": version})))
             assert json.loads(sample.output)["updates"] == updates
             bench.memory(f"Self-correction of 690 MiB, {name}", sample, 64)
         snapshot = measure(bench.job("snapshot", store, "64"))

@@ -27,7 +27,7 @@ def run(bench: Bench) -> None:
             "small rerun": Job(lambda _: ingest(bench, small, changes, *UPSERT)),
         }
         took = bench.compare({"upsert": upsert, "delta-merge": merge, **reruns})
-    bench.ratio("Upsert of changes.csv / delta-merge", took["upsert"], took["delta-merge"], 1)
+    bench.ratio("Upsert of changes.csv / delta-merge", took["upsert"], took["delta-merge"], 0.2)
     bench.memory("Upsert of changes.csv", took["upsert"])
     large, little = (took[name].seconds * 1000 for name in reruns)
     bench.record(

@@ -4,183 +4,65 @@
 //! number draws on one [`Budget`], each through a [`Share`]. A share gives the [`Sizes`] of its
 //! owner's buffers and pages.
 //!
+//! Shares go by need. An owner that knows it needs little, such as a sink of small batches or a reader of a few
+//! runs, says so and is *modest*. The others divide evenly what the modest leave.
+//!
 //! No allocation is counted here, and nothing waits for memory. Each owner stays within its sizes
 //! by spilling, and asks for them anew as it works. So when another sink or reader starts, the
-//! others shrink to make room at their next page.
+//! others shrink to make room at their next page. A sink that rests with a full buffer is woken for that.
 
-use std::path::PathBuf;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
+use timely::scheduling::SyncActivator;
 
+use super::BufferOptions;
 use super::cache::ReadCache;
+use super::options::{KIB, MIB};
 
-const KIB: usize = 1 << 10;
-const MIB: usize = 1 << 20;
-
-/// How updates are held in memory until they are sorted. Both kinds store the same rows.
-///
-/// ```
-/// use timely_persist::{BufferKind, BufferOptions, Description, Store};
-///
-/// let shard = Store::in_memory()?.shard::<u32, u64>("numbers")?;
-/// let options = BufferOptions::default().kind(BufferKind::Vec).max_rows(2);
-/// let description = Description::between(0, 1);
-/// let mut builder = shard.batch_with(description.clone(), &options)?;
-/// for number in [3, 1, 2, 1] {
-///     builder.add(&number, 0, 1)?;
-/// }
-/// let _ = shard.compare_and_append(&[&builder.finish()?], &description)?;
-///
-/// let rows = shard.snapshot(&0)?.collect::<Result<Vec<_>, _>>()?;
-/// assert_eq!(rows, [(1, 2), (2, 1), (3, 1)]);
-/// # Ok::<(), timely_persist::Error>(())
-/// ```
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum BufferKind {
-    /// Arrow columns, limited in bytes, sorted through an index and spilled as Arrow. The faster.
-    #[default]
-    Arrow,
-    /// A list of rows, limited in number, spilled as Parquet. It takes less local disk.
-    Vec,
-}
-
-/// The memory and local disk that sorting may use.
-///
-/// Updates that outgrow memory are spilled to local disk, so the budget limits the speed of a write
-/// and not its size. [`memory`](Self::memory) alone sets all sizes. The other sizes are for one
-/// buffer, and override what the budget would give it.
-///
-/// ```
-/// use timely_persist::{BufferOptions, Description, Store};
-///
-/// let shard = Store::in_memory()?.shard::<u64, u64>("numbers")?;
-/// let options = BufferOptions::default().memory(1 << 20).spill_folder(std::env::temp_dir());
-/// let description = Description::between(0, 1);
-/// let mut builder = shard.batch_with(description.clone(), &options)?;
-/// // With their times and diffs, these take more than twice the budget.
-/// for number in (0..100_000).rev() {
-///     builder.add(&number, 0, 1)?;
-/// }
-/// let _ = shard.compare_and_append(&[&builder.finish()?], &description)?;
-/// assert_eq!(shard.snapshot(&0)?.next().transpose()?, Some((0, 1)));
-/// # Ok::<(), timely_persist::Error>(())
-/// ```
-///
-/// # Errors
-///
-/// No size is refused: one that is too small or too large is brought into the range that works. A
-/// spill folder that is missing, full or read-only fails the write or read that first spills, with
-/// [`Io`](crate::ErrorKind::Io).
-#[derive(Clone, Debug, Default)]
-pub struct BufferOptions {
-    pub(crate) memory: Option<usize>,
-    pub(crate) kind: BufferKind,
-    batch: Option<usize>,
-    working: Option<usize>,
-    page: Option<usize>,
-    rows: Option<usize>,
-    local: Option<u64>,
-    part: Option<usize>,
-    inline: Option<usize>,
-    pub(crate) spill_folder: Option<PathBuf>,
-}
-
-impl BufferOptions {
-    /// The budget in bytes, 256 MiB by default. All sinks, readers and compactions of a process
-    /// that name the same size share one budget of that size.
-    #[must_use]
-    pub fn memory(self, bytes: usize) -> Self {
-        Self { memory: Some(bytes), ..self }
-    }
-
-    /// How updates are held in memory: [`BufferKind::Arrow`] by default.
-    #[must_use]
-    pub fn kind(self, kind: BufferKind) -> Self {
-        Self { kind, ..self }
-    }
-
-    /// The size of the batch buffer, which holds updates as they arrive and is spilled when it is
-    /// full. By default it is half of the buffer's share of the budget.
-    #[must_use]
-    pub fn batch_buffer_bytes(self, bytes: usize) -> Self {
-        Self { batch: Some(bytes), ..self }
-    }
-
-    /// The size of the working buffer, which holds the sort index and pages in transit. By default
-    /// it is the other half of the share.
-    #[must_use]
-    pub fn working_buffer_bytes(self, bytes: usize) -> Self {
-        Self { working: Some(bytes), ..self }
-    }
-
-    /// The size of the pages that are spilled and merged: 4 KiB to 1 MiB by default, 64 MiB at
-    /// most.
-    #[must_use]
-    pub fn page_bytes(self, bytes: usize) -> Self {
-        Self { page: Some(bytes.clamp(1, 64 * MIB)), ..self }
-    }
-
-    /// How many rows a [`BufferKind::Vec`] holds. By default, as many as fit the batch buffer.
-    #[must_use]
-    pub fn max_rows(self, rows: usize) -> Self {
-        Self { rows: Some(rows), ..self }
-    }
-
-    /// How much a writer spills to local disk before it moves that to parts in the blob store, even
-    /// if its times are not complete yet. By default it is 64 times the share, and at least 1 GiB.
-    #[must_use]
-    pub fn local_store_bytes(self, bytes: u64) -> Self {
-        Self { local: Some(bytes), ..self }
-    }
-
-    /// The size at which a part is closed and the next begun: 4 to 64 MiB by default.
-    #[must_use]
-    pub fn part_bytes(self, bytes: usize) -> Self {
-        Self { part: Some(bytes), ..self }
-    }
-
-    /// The size up to which a batch commits inside the log record: 128 KiB by default, 1 MiB at most.
-    #[must_use]
-    pub fn inline_bytes(self, bytes: usize) -> Self {
-        Self { inline: Some(bytes.min(MIB)), ..self }
-    }
-
-    /// Where to spill. By default in the store's folder if the log is there too, else in the system's
-    /// temporary folder. Spill files have no name, so they are gone when the process is.
-    #[must_use]
-    pub fn spill_folder(self, folder: impl Into<PathBuf>) -> Self {
-        Self { spill_folder: Some(folder.into()), ..self }
-    }
-
-    pub(crate) fn budget_bytes(&self) -> usize {
-        self.memory.unwrap_or(256 * MIB)
-    }
-
-    /// The size up to which a batch travels and commits as rows.
-    pub(crate) fn inline_limit(&self) -> usize {
-        self.inline.unwrap_or(128 * KIB)
-    }
-
-    /// The budget and the spill folder, without the sizes that were meant for a writer's buffer.
-    pub(crate) fn for_compaction(&self) -> Self {
-        Self { memory: self.memory, spill_folder: self.spill_folder.clone(), ..Self::default() }
-    }
-}
+const SMALLEST_SHARE: usize = 16 * KIB;
 
 /// The memory of all users in the process that name the same size. Sinks and readers are its
-/// *members*, and share three quarters evenly, less what the cache of lookups holds: that is at most a quarter.
+/// *members*, and share three quarters, less what the cache of lookups holds: that is at most a quarter.
 /// The last quarter is left for compaction.
 #[derive(Debug)]
 pub(crate) struct Budget {
     bytes: usize,
-    members: AtomicUsize,
+    members: Mutex<Members>,
     /// Held during a small and during a large compaction, so that the two kinds never wait for each
     /// other, and no two of a kind run at once.
     pub compacting: [Mutex<()>; 2],
     pub(super) cache: ReadCache,
+}
+
+/// What a budget knows of its members, by their numbers.
+#[derive(Debug, Default)]
+struct Members {
+    count: usize,
+    next_number: u64,
+    /// What each modest member needs, and the sum of that.
+    needs: HashMap<u64, usize>,
+    needed: usize,
+    /// The members that rest with updates in their buffer: how many bytes, and how to wake them.
+    resting: HashMap<u64, (usize, Arc<SyncActivator>)>,
+    /// Those that have been woken, and have not asked why yet.
+    woken: HashSet<u64>,
+}
+
+impl Members {
+    fn set_need(&mut self, member: u64, bytes: Option<usize>) {
+        self.needed -= self.needs.remove(&member).unwrap_or(0);
+        self.needed += bytes.unwrap_or(0);
+        self.needs.extend(bytes.map(|bytes| (member, bytes)));
+    }
+
+    /// What a member gets of `bytes`. That is never less than an even share.
+    fn share_of(&self, bytes: usize, is_modest: bool) -> usize {
+        let even = bytes / self.count.max(1);
+        let others = (self.count - self.needs.len()).max(1);
+        if is_modest { even } else { even.max(bytes.saturating_sub(self.needed) / others) }
+    }
 }
 
 impl Budget {
@@ -192,27 +74,49 @@ impl Budget {
         budgets.retain(|budget| budget.strong_count() > 0);
         let known = budgets.iter().filter_map(Weak::upgrade).find(|budget| budget.bytes == bytes);
         known.unwrap_or_else(|| {
-            let (compacting, cache) = (Default::default(), ReadCache::new(bytes / 4));
-            let budget = Arc::new(Self { bytes, members: 0.into(), compacting, cache });
+            let (members, compacting) = Default::default();
+            let cache = ReadCache::new(bytes / 4);
+            let budget = Arc::new(Self { bytes, members, compacting, cache });
             budgets.push(Arc::downgrade(&budget));
             budget
         })
+    }
+
+    fn for_members(&self) -> usize {
+        (self.bytes / 4 * 3).saturating_sub(self.cache.bytes())
+    }
+
+    /// Wakes the resting members whose buffers have more than their half of a share.
+    fn reclaim(&self, members: &mut Members) {
+        let batch = members.share_of(self.for_members(), false).max(SMALLEST_SHARE) / 2;
+        for (number, (_, owner)) in members.resting.extract_if(|_, (held, _)| *held > batch) {
+            members.woken.insert(number);
+            // An owner that has gone has freed its buffer.
+            let _ = owner.activate();
+        }
     }
 }
 
 /// Counts as one member of a budget until it is dropped.
 #[derive(Debug)]
-struct Membership(Arc<Budget>);
+struct Membership {
+    budget: Arc<Budget>,
+    number: u64,
+}
 
 impl Drop for Membership {
     fn drop(&mut self) {
-        self.0.members.fetch_sub(1, Relaxed);
+        let mut members = self.budget.members.lock();
+        members.set_need(self.number, None);
+        members.resting.remove(&self.number);
+        members.woken.remove(&self.number);
+        members.count -= 1;
     }
 }
 
 #[derive(Clone, Debug)]
 enum Portion {
-    Even(Arc<Membership>),
+    Member(Arc<Membership>),
     Fixed(usize),
 }
 
@@ -220,34 +124,85 @@ enum Portion {
 #[derive(Clone, Debug)]
 pub(crate) struct Share {
     portion: Portion,
+    /// How many sorters have equal pieces of the portion.
+    pieces: usize,
     pub options: BufferOptions,
 }
 
 impl Share {
-    /// An even share, which shrinks and grows as other members come and go.
+    /// As much as there is to be had, which shrinks and grows as other members come and go.
     pub fn join(options: BufferOptions) -> Self {
+        Self::with_need(options, None)
+    }
+
+    /// A share that starts with this [need](Self::set_need).
+    pub fn with_need(options: BufferOptions, bytes: Option<usize>) -> Self {
         let budget = Budget::shared(&options);
-        budget.members.fetch_add(1, Relaxed);
-        Self { portion: Portion::Even(Arc::new(Membership(budget))), options }
+        let mut members = budget.members.lock();
+        let number = members.next_number;
+        (members.count, members.next_number) = (members.count + 1, number + 1);
+        members.set_need(number, bytes);
+        budget.reclaim(&mut members);
+        drop(members);
+        Self {
+            portion: Portion::Member(Arc::new(Membership { budget, number })),
+            pieces: 1,
+            options,
+        }
     }
 
     /// A fixed share of `count` sixteenths of the budget. It does not make the members' shares
     /// smaller.
     pub fn sixteenths(options: BufferOptions, count: usize) -> Self {
-        Self { portion: Portion::Fixed(Budget::shared(&options).bytes / 16 * count), options }
+        Self { portion: Portion::Fixed(options.budget_bytes() / 16 * count), pieces: 1, options }
+    }
+
+    /// The share of each of so many sorters that work side by side within this one.
+    pub fn divided(&self, pieces: usize) -> Self {
+        Self { pieces: self.pieces * pieces.max(1), ..self.clone() }
+    }
+
+    /// Says that the owner needs no more than `bytes` for now, or with `None` all that it can get.
+    pub fn set_need(&self, bytes: Option<usize>) {
+        let Portion::Member(own) = &self.portion else { return };
+        let mut members = own.budget.members.lock();
+        members.set_need(own.number, bytes);
+        own.budget.reclaim(&mut members);
+    }
+
+    /// Says that the owner waits for input with `held` bytes in its buffer. It is woken once if that becomes too much.
+    pub fn rest(&self, held: usize, owner: &Arc<SyncActivator>) {
+        let Portion::Member(own) = &self.portion else { return };
+        let mut members = own.budget.members.lock();
+        members.resting.remove(&own.number);
+        // A size that the user has set does not shrink.
+        if held > 0 && self.options.batch.is_none() {
+            members.resting.insert(own.number, (held, Arc::clone(owner)));
+            own.budget.reclaim(&mut members);
+        }
+    }
+
+    /// Whether the owner has been woken from its [`rest`](Self::rest) since it last asked.
+    pub fn was_woken(&self) -> bool {
+        let Portion::Member(own) = &self.portion else { return false };
+        own.budget.members.lock().woken.remove(&own.number)
+    }
+
+    /// How much it may use now.
+    pub fn bytes(&self) -> usize {
+        let whole = match &self.portion {
+            Portion::Member(own) => {
+                let members = own.budget.members.lock();
+                members.share_of(own.budget.for_members(), members.needs.contains_key(&own.number))
+            }
+            Portion::Fixed(bytes) => *bytes,
+        };
+        (whole / self.pieces).clamp(SMALLEST_SHARE, usize::MAX / 256)
     }
 
     /// The sizes as of now. They change as members come and go, so do not keep them for long.
     pub fn sizes(&self) -> Sizes {
-        let total = match &self.portion {
-            Portion::Even(member) => {
-                let Budget { bytes, members, cache, .. } = &*member.0;
-                (bytes / 4 * 3).saturating_sub(cache.bytes()) / members.load(Relaxed).max(1)
-            }
-            Portion::Fixed(bytes) => *bytes,
-        };
-        let options = &self.options;
-        let total = total.clamp(16 * KIB, usize::MAX / 256);
+        let (total, options) = (self.bytes(), &self.options);
         let working = options.working.unwrap_or(total / 2).min(usize::MAX / 4);
         let part = options.part.unwrap_or((total / 12).clamp(4 * MIB, 64 * MIB));
         Sizes {
@@ -287,5 +242,26 @@ impl Sizes {
     /// What reading one spilled run takes: about a page as it is stored, and the same page decoded.
     pub fn spilled_run_memory(&self) -> usize {
         2 * self.page
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn modest_members_leave_the_rest_to_the_others() {
+        // No other test names this size.
+        let options = BufferOptions::default().memory(1604 * MIB);
+        let (all, first) = (1203 * MIB, Share::join(options.clone()));
+        let modest = [(); 3].map(|()| Share::with_need(options.clone(), Some(MIB)));
+        assert_eq!((first.bytes(), modest[0].bytes()), (1200 * MIB, all / 4));
+        modest[0].set_need(None);
+        assert_eq!([first.bytes(), modest[0].bytes()], [1201 * MIB / 2; 2]);
+        assert_eq!(first.divided(2).bytes(), 1201 * MIB / 4);
+        modest[1].set_need(Some(all));
+        assert_eq!(first.bytes(), all / 4);
+        drop(modest);
+        assert_eq!(first.bytes(), all);
     }
 }

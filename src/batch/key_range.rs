@@ -14,6 +14,7 @@
 use std::cmp::Ordering;
 use std::ops::{Bound, Range};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use arrow_array::{
     Array, ArrayRef, BinaryArray, BooleanArray, Float64Array, Int8Array, Int16Array, Int32Array,
@@ -170,6 +171,11 @@ impl KeyRange {
         Ok(Self { probes: Some(probes), ..range })
     }
 
+    /// How many stored keys a read has compared with the probes so far.
+    pub fn keys_compared(&self) -> u64 {
+        self.probes.as_ref().map_or(0, |probes| probes.compared.load(Relaxed))
+    }
+
     pub fn typed_columns(&self) -> impl Iterator<Item = (&usize, &DataType)> {
         self.columns.iter().zip(&self.types)
     }
@@ -268,6 +274,16 @@ impl KeyRange {
             let first = pairs.map(|(key, value)| key.compare(row, value, 0)).find(|o| o.is_ne());
             first.map_or(end.inclusive, |ordering| ordering != end.outside)
         };
+        if is_sorted {
+            let mut kept = 0..rows;
+            for end in &self.ends {
+                match end.outside {
+                    Ordering::Less => kept.start = count_below(rows, |row| !admits(end, row)),
+                    _ => kept.end = count_below(rows, |row| admits(end, row)),
+                }
+            }
+            return Ok(page.slice(kept.start, kept.len()));
+        }
         let keep = (0..page.num_rows()).map(|row| self.ends.iter().all(|end| admits(end, row)));
         page::filter(page, keep.collect())
     }

@@ -17,10 +17,11 @@
 //! |---|---|
 //! | What a page is | `page`, `layout`, `schema` |
 //! | How rows are compared and sorted | `sort_column`, `sortable_page`, `sort`, `merge` |
-//! | How memory stays bounded | `budget`, `buffer`, `spill`, `sorter` |
+//! | How memory stays bounded | `options`, `budget`, `buffer`, `spill`, `packed`, `sorter` |
 //! | How runs are written | `writer`, `run`, `part` |
 //! | How runs are read | `scan`, `shared_read` |
 //! | How keys are found | `key_range`, `marks`, `probes`, `cache` |
+//! | How one merge is shared among threads | `split` |
 //!
 //! Nothing here touches the log. A part that this folder writes counts only once `shard` has
 //! committed a record that names it, so a failure here loses work but never committed updates.
@@ -35,8 +36,10 @@ mod key_range;
 mod layout;
 mod marks;
 mod merge;
+mod options;
 pub(crate) mod overflow;
 mod overflow_check;
+mod packed;
 pub(crate) mod page;
 mod part;
 mod probes;
@@ -50,18 +53,19 @@ mod sort_column;
 mod sortable_page;
 mod sorter;
 mod spill;
+mod split;
 mod update_batch;
 mod write_behind;
 mod writer;
 
 pub(crate) use budget::{Budget, Share};
-pub use budget::{BufferKind, BufferOptions};
 pub(crate) use buffer::Chunks;
 pub(crate) use cursor::{Cursor, Cursors};
 pub(crate) use instant::instant;
 pub use key_range::Key;
 pub(crate) use key_range::KeyRange;
 pub(crate) use layout::Layout;
+pub use options::{BufferKind, BufferOptions};
 pub(crate) use page::{Page, Pages};
 pub(crate) use part::{Part, PartStore};
 pub(crate) use probes::compare_rows;
@@ -78,6 +82,7 @@ pub(crate) use sort_column::SortColumn;
 pub(crate) use sortable_page::SortablePage;
 pub(crate) use sorter::Sorter;
 pub(crate) use spill::{SpillStore, SpilledRun, Spool};
+pub(crate) use split::KeySplit;
 pub use update_batch::UpdateBatch;
 pub(crate) use write_behind::WriteBehind;
 pub(crate) use writer::BatchWriter;

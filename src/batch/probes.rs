@@ -5,6 +5,7 @@
 
 use std::cmp::Ordering;
 use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use arrow_array::{ArrayRef, UInt32Array};
 
@@ -46,13 +47,16 @@ pub(super) struct Probes {
     pub arrays: Vec<ArrayRef>,
     pub columns: Vec<SortColumn>,
     pub len: usize,
+    /// How many rows [`find`](Self::find) has been given.
+    pub compared: AtomicU64,
 }
 
 impl Probes {
     /// Keys that are sorted already, as one array for each column.
     pub fn new(arrays: Vec<ArrayRef>) -> Result<Self> {
         let columns = arrays.iter().map(SortColumn::new).collect::<Result<_>>()?;
-        Ok(Self { len: arrays.first().map_or(0, |array| array.len()), arrays, columns })
+        let len = arrays.first().map_or(0, |array| array.len());
+        Ok(Self { len, arrays, columns, compared: 0.into() })
     }
 
     /// The same keys, sorted and each once.
@@ -82,6 +86,7 @@ impl Probes {
 
     /// Calls `found` with the number of each probe that some of the `rows` sorted `keys` equal, and those rows.
     pub fn find(&self, keys: &[SortColumn], rows: usize, found: impl FnMut(usize, Range<usize>)) {
+        self.compared.fetch_add(rows as u64, Relaxed);
         let sizes = (self.len, rows);
         // A job's keys are one narrow number, and are matched by the million.
         if let ([ours], [theirs]) = (&self.columns[..], keys)

@@ -60,16 +60,30 @@ impl Run {
             let follows = run.schema == next.schema
                 && end.zip(first(next)).is_some_and(|(end, start)| end < start);
             if follows {
-                run.span =
-                    Span::around([&run.span, &next.span]).unwrap_or_else(|| run.span.clone());
-                run.updates += next.updates;
-                run.retractions += next.retractions;
-                run.bytes += next.bytes;
-                run.parts.append(&mut next.parts);
+                run.take_parts(next);
             }
             follows
         });
         runs
+    }
+
+    /// [`chain`](Self::chain) for runs of one schema that are known to follow each other.
+    pub fn concat(runs: impl IntoIterator<Item = Run>) -> Vec<Run> {
+        let (mut inline, mut stored): (Vec<_>, Vec<_>) = runs.into_iter().partition(Run::is_inline);
+        stored.dedup_by(|next, run| {
+            run.take_parts(next);
+            true
+        });
+        inline.extend(stored);
+        inline
+    }
+
+    fn take_parts(&mut self, next: &mut Run) {
+        self.span = Span::around([&self.span, &next.span]).unwrap_or_else(|| self.span.clone());
+        self.updates += next.updates;
+        self.retractions += next.retractions;
+        self.bytes += next.bytes;
+        self.parts.append(&mut next.parts);
     }
 
     /// One of its parts as a run, with the bounds of the whole.

@@ -87,13 +87,18 @@ impl Scan {
     }
 
     /// As [`merged`](Self::merged), for updates that go to a user: a count that does not fit in 64
-    /// bits is an `Overflow` error.
+    /// bits is an `Overflow` error. A user may read for long, so what the merge does not need of `share` goes to others.
     pub fn counted<'a>(
         &self,
         runs: impl IntoIterator<Item = &'a Run>,
         share: Share,
     ) -> Result<Pages> {
-        Ok(overflow_check::refuse(&self.layout, self.merged(runs, share)?))
+        let mut sorter = Sorter::new(&self.layout, share.clone())?;
+        let sources = self.feed(runs, &mut sorter)?;
+        let needed = sorter.memory_to_finish(&sources);
+        let pages = sorter.finish(sources)?;
+        share.set_need(Some(needed).filter(|needed| *needed < share.bytes()));
+        Ok(overflow_check::refuse(&self.layout, pages))
     }
 
     /// The runs' updates, sorted and consolidated. A count that [overflows](overflow) is in pieces.
@@ -114,10 +119,10 @@ impl Scan {
         runs: impl IntoIterator<Item = &'a Run>,
         share: Share,
     ) -> Result<Vec<Pages>> {
-        let (sizes, mut sorter) = (share.sizes(), Sorter::new(&self.layout, share)?);
+        let mut sorter = Sorter::new(&self.layout, share)?;
         let mut sources = self.feed(runs, &mut sorter)?;
         sources.sort_by_key(|source| source.memory);
-        let mut room = sizes.batch + sizes.working / 2;
+        let mut room = sorter.room_to_merge();
         let fit = sources
             .iter()
             .take_while(|own| room.checked_sub(own.memory).map(|left| room = left).is_some());
@@ -166,6 +171,16 @@ impl Scan {
             sources.extend(rest);
         }
         Ok(sources)
+    }
+
+    /// Whether a lookup by the first `columns` of the stored order reads only the pages of `run` that it needs.
+    /// Otherwise many lookups would cost more than one read of it all.
+    pub fn can_search(&self, run: &Run, columns: usize) -> Result<bool> {
+        let Some(first) = run.parts.first() else { return Ok(true) };
+        // All parts of a run were written together, and so are alike.
+        let file = PartFile::open(&self.storage, first.clone(), true)?;
+        Ok(file.has_marks_of(&self.layout, columns)
+            && !self.layout.arrow.fields().iter().any(|field| field.data_type().is_nested()))
     }
 
     /// One run's updates in its stored order, for a check that keeps none of them.

@@ -58,6 +58,11 @@ impl Sorter {
         Ok(())
     }
 
+    /// Spills if the share has shrunk below what the buffer holds.
+    pub fn fit_share(&mut self) -> Result<()> {
+        if self.buffer.bytes() > self.share.sizes().batch { self.spill() } else { Ok(()) }
+    }
+
     /// Moves all that is in memory to local disk.
     pub fn spill(&mut self) -> Result<()> {
         let mut sizes = self.share.sizes();
@@ -69,6 +74,25 @@ impl Sorter {
             self.spills += 1;
         }
         Ok(())
+    }
+
+    /// The bytes of the updates that are in memory.
+    pub fn held_bytes(&self) -> usize {
+        self.buffer.bytes()
+    }
+
+    /// The most memory that a merge can have.
+    pub fn room_to_merge(&self) -> usize {
+        let sizes = self.share.sizes();
+        sizes.batch.saturating_sub(self.buffer.bytes()) + sizes.working / 2
+    }
+
+    /// About how much memory [`finish`](Self::finish) takes if it opens all runs at once.
+    pub fn memory_to_finish(&self, others: &[RunReader]) -> usize {
+        let (sizes, read) = (self.share.sizes(), others.iter().map(|own| own.memory));
+        2 * self.buffer.bytes()
+            + read.sum::<usize>()
+            + (self.runs.len() + 1) * sizes.spilled_run_memory()
     }
 
     pub fn spilled_bytes(&self) -> u64 {
@@ -139,8 +163,6 @@ impl Sorter {
 
     /// Merges in the memory that the buffer is not using.
     fn merge(&mut self, sources: Vec<RunReader>) -> Result<Pages> {
-        let sizes = self.share.sizes();
-        let memory = sizes.batch.saturating_sub(self.buffer.bytes()) + sizes.working / 2;
-        merge(&self.layout, sources, memory, &sizes, &mut self.store)
+        merge(&self.layout, sources, self.room_to_merge(), &self.share.sizes(), &mut self.store)
     }
 }

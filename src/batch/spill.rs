@@ -12,11 +12,12 @@ use std::io::{Read, Seek, SeekFrom, Write};
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 
+use arrow_schema::SchemaRef;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::budget::Sizes;
-use super::{BufferKind, Layout, Page, Pages, RunReader, Share, page, part};
+use super::{BufferKind, Layout, Page, Pages, RunReader, Share, packed, page, part};
 use crate::error::{Error, Result, err};
 use crate::time::Span;
 
@@ -36,6 +37,7 @@ struct SpilledPage {
     len: usize,
     checksum: u32,
     format: BufferKind,
+    schema: SchemaRef,
 }
 
 impl SpilledPage {
@@ -49,7 +51,7 @@ impl SpilledPage {
             return Err(err!(Io, "a spill file came back changed: check the disk that it is on"));
         }
         match self.format {
-            BufferKind::Arrow => page::decode(bytes.into()),
+            BufferKind::Arrow => packed::unpack(&self.schema, bytes.into()),
             BufferKind::Vec => part::decode_page(bytes.into()),
         }
     }
@@ -108,10 +110,10 @@ impl SpillStore {
     pub fn append(&mut self, run: &mut SpilledRun, page: &Page) -> Result<()> {
         let Some(span) = page::span(page) else { return Ok(()) };
         let bytes = match self.format {
-            BufferKind::Arrow => page::encode(page)?,
+            BufferKind::Arrow => packed::pack(page)?,
             BufferKind::Vec => part::encode_page(page)?,
         };
-        let spilled = self.put(&bytes).map_err(|cause| {
+        let spilled = self.put(&bytes, page.schema()).map_err(|cause| {
             let folder = self.folder.display();
             err!(Io, from cause, "cannot spill to {folder}: {cause}; free some space there, or set another spill folder")
         })?;
@@ -122,7 +124,7 @@ impl SpillStore {
         Ok(())
     }
 
-    fn put(&mut self, bytes: &Bytes) -> std::io::Result<SpilledPage> {
+    fn put(&mut self, bytes: &Bytes, schema: SchemaRef) -> std::io::Result<SpilledPage> {
         let file = match self.current.upgrade().filter(|file| file.lock().len < self.file_bytes) {
             Some(file) => file,
             None => Arc::new(Mutex::new(SpillFile {
@@ -138,7 +140,7 @@ impl SpillStore {
             std::mem::replace(len, *len + bytes.len() as u64)
         };
         let checksum = crc32fast::hash(bytes);
-        Ok(SpilledPage { file, offset, len: bytes.len(), checksum, format: self.format })
+        Ok(SpilledPage { file, offset, len: bytes.len(), checksum, format: self.format, schema })
     }
 }
 

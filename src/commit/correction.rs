@@ -3,7 +3,7 @@
 //! The invariant is `input so far = shard before synced + owed`, as of any time beyond `synced`.
 //! New input is added to what is owed. Whatever else the shard gained, its old contents included,
 //! is merged against it with the opposite sign. What is owed is kept as staged runs and merged
-//! through the spilling buffer, so its size does not matter.
+//! through the spilling buffer, so its size does not matter. A large merge is split by key among threads.
 //!
 //! While nobody else writes, `synced` is the upper, and the input's runs commit just as they are.
 
@@ -13,7 +13,7 @@ use std::sync::Arc;
 use differential_dataflow::lattice::Lattice;
 
 use super::target::{FUSED_ROW_BYTES, Target, shared_runs};
-use crate::batch::{ContentsBuilder, Run, Scan, Share, Sorter, page};
+use crate::batch::{ContentsBuilder, KeySplit, Run, Scan, Share, Sorter, page};
 use crate::error::Result;
 use crate::shard::{Append, Lease, Pin};
 use crate::time::frontier::join;
@@ -108,29 +108,35 @@ impl Correction {
     fn reconcile(&mut self, target: &Target, pin: &Pin, cut: &Frontier) -> Result<usize> {
         let _span = tracing::info_span!("correct", shard = target.core.name).entered();
         let layout = target.core.layout_of(&pin.state);
-        let (mut sorter, mut sources) = (Sorter::new(&layout, self.share.clone())?, Vec::new());
-        for (time, weight) in indicator(&target.upper) {
-            let advance = Frontier::from_elem(time);
-            let ours =
-                Scan { advance, weight, threads: 1, ..Scan::all(target.core.storage(), &layout) };
-            let theirs = Scan { from: self.synced.clone(), weight: -weight, ..ours.clone() };
-            sources.extend(ours.feed(&self.owed, &mut sorter)?);
-            sources.extend(theirs.feed(pin.state.runs.iter().map(|run| &**run), &mut sorter)?);
-        }
+        let all = Scan::all(target.core.storage(), &layout);
+        let stored = pin.state.runs.iter().map(|run| &**run);
+        let gained = stored.filter(|run| !run.span.none_beyond(&self.synced));
+        let split =
+            KeySplit::of(&all, gained.clone().chain(&self.owed), target.threads, &self.share)?;
+        let (share, threads) = (self.share.divided(split.len()), usize::from(split.len() == 1));
 
-        let builder = || ContentsBuilder::new(&layout, &target.parts, self.share.sizes());
-        let (mut due, mut later) = (builder(), builder());
-        for page in sorter.finish(sources)? {
-            let page = page?;
-            later.push(page::select(page.clone(), cut, true)?)?;
-            due.push(page::select(page, cut, false)?)?;
-        }
-        let due = due.finish_run()?;
-        let count = due.iter().len();
-        target.parts.discard(&std::mem::replace(
-            &mut self.owed,
-            due.into_iter().chain(later.finish_run()?).collect(),
-        ));
+        let merged = split.each(|range| {
+            let (mut sorter, mut sources) = (Sorter::new(&layout, share.clone())?, Vec::new());
+            for (time, weight) in indicator(&target.upper) {
+                let (advance, range) = (Frontier::from_elem(time), range.clone());
+                let ours = Scan { advance, weight, range, threads, ..all.clone() };
+                let theirs = Scan { from: self.synced.clone(), weight: -weight, ..ours.clone() };
+                sources.extend(ours.feed(&self.owed, &mut sorter)?);
+                sources.extend(theirs.feed(gained.clone(), &mut sorter)?);
+            }
+            let builder = || ContentsBuilder::new(&layout, &target.parts, share.sizes());
+            let (mut due, mut later) = (builder(), builder());
+            for page in sorter.finish(sources)? {
+                let page = page?;
+                later.push(page::select(page.clone(), cut, true)?)?;
+                due.push(page::select(page, cut, false)?)?;
+            }
+            Ok((due.finish_run()?, later.finish_run()?))
+        })?;
+        let (due, later): (Vec<_>, Vec<_>) = merged.into_iter().unzip();
+        let [due, later] = [due, later].map(|runs| Run::concat(runs.into_iter().flatten()));
+        let count = due.len();
+        target.parts.discard(&std::mem::replace(&mut self.owed, [due, later].concat()));
         Ok(count)
     }
 

@@ -85,6 +85,8 @@ pub(crate) struct Target {
     /// Writes parts under a lease, which keeps clean-up from taking them before they are committed.
     pub parts: PartStore,
     pub options: BufferOptions,
+    /// On how many threads a difference to the shard may be found.
+    pub threads: usize,
     /// The shard's upper, as last seen.
     pub upper: Frontier,
     /// Whether the end of the input seals the shard.
@@ -109,6 +111,7 @@ impl Target {
             parts: stage_parts(core),
             options: core.buffer_options(options),
             upper: state.upper.clone(),
+            threads: 1,
             seal: false,
             retain: None,
             on_checkpoint: None,

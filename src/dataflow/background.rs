@@ -1,8 +1,12 @@
-//! A thread that does an operator's I/O, behind bounded queues.
+//! Does an operator's I/O away from its worker, behind bounded queues.
 //!
 //! The operator holds a [`Background`], and the thread a [`Link`]. Each reply schedules the operator, and the
 //! thread's error or panic is its last reply. Whichever side goes first closes the queues, which ends any
 //! wait of the other. So a failed thread never leaves its operator stuck, nor the other way round.
+//!
+//! A reader has a thread of its own, since it may wait for others' input. A writer has one of a [`Pool`]'s only
+//! while it has commands, and is *parked* in between. It parks under a lock, after seeing that its queue is empty
+//! and open. The operator takes that lock after adding to the queue or closing it. So no command is left lying.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,7 +16,7 @@ use parking_lot::{Condvar, Mutex};
 use timely::scheduling::SyncActivator;
 
 use crate::error::{Result, catch_panic, err};
-use crate::threads::spawn;
+use crate::threads::{Pool, spawn};
 
 /// How many commands can wait, however small they are.
 const COMMANDS: usize = 1024;
@@ -20,8 +24,12 @@ const COMMANDS: usize = 1024;
 /// How long a thread that reads from elsewhere is waited for once it has been told to stop.
 const READER_PATIENCE: Duration = Duration::from_secs(2);
 
-/// The bytes that wait in a queue. `None` once either side has gone.
-struct Gauge(Mutex<Option<usize>>, Condvar);
+/// How long a writer keeps its thread for a further command, unless another waits for it.
+const LINGER: Duration = Duration::from_millis(2);
+
+/// The bytes and the commands that wait in a queue. `None` once either side has gone. The queue has no bound of its
+/// own, since a bounded channel takes the memory of all its places at once.
+struct Gauge(Mutex<Option<(usize, usize)>>, Condvar);
 
 impl Gauge {
     fn close(&self) {
@@ -35,7 +43,9 @@ pub(crate) struct Link<C, R> {
     commands: Receiver<(C, usize)>,
     replies: Sender<Result<R>>,
     gauge: Arc<Gauge>,
-    activator: SyncActivator,
+    pub activator: Arc<SyncActivator>,
+    /// Disconnects when the link is dropped, which is after all else that the thread owned.
+    _running: Sender<()>,
 }
 
 impl<C, R> Link<C, R> {
@@ -54,7 +64,8 @@ impl<C, R> Link<C, R> {
     }
 
     fn taken(&self, (command, bytes): (C, usize)) -> Option<C> {
-        *self.gauge.0.lock().as_mut()? -= bytes;
+        let mut queued = self.gauge.0.lock();
+        *queued = Some(queued.map(|(total, count)| (total - bytes, count - 1))?);
         self.gauge.1.notify_all();
         Some(command)
     }
@@ -68,6 +79,70 @@ impl<C, R> Link<C, R> {
     pub fn reply(&self, reply: R) -> Result<()> {
         self.replies.send(Ok(reply)).map_err(|_| stopped())?;
         self.activator.activate().map_err(|_| stopped())
+    }
+
+    /// Closes the queue of commands, and makes an error the last reply.
+    fn end(self, outcome: Result<()>) {
+        self.gauge.close();
+        drop(self.commands);
+        if let Err(error) = outcome {
+            let _ = self.replies.send(Err(error));
+            let _ = self.activator.activate();
+        }
+    }
+}
+
+/// Does one command, and says whether it takes further ones.
+type CommandHandler<C, R> = Box<dyn FnMut(C, &Link<C, R>) -> Result<bool> + Send>;
+
+/// Where a writer is while it has no thread.
+type ParkedWriter<C, R> = Mutex<Option<PooledWriter<C, R>>>;
+
+struct PooledWriter<C, R> {
+    handler: CommandHandler<C, R>,
+    link: Link<C, R>,
+    pool: Arc<Pool>,
+    span: tracing::Span,
+}
+
+impl<C: Send + 'static, R: Send + 'static> PooledWriter<C, R> {
+    /// Queues the writer for a thread. If there is none to be had, it ends with that error.
+    fn resume(self, parked: Arc<ParkedWriter<C, R>>) {
+        let (pool, replies) = (Arc::clone(&self.pool), self.link.replies.clone());
+        let (gauge, activator) = (Arc::clone(&self.link.gauge), Arc::clone(&self.link.activator));
+        if let Err(error) = pool.run(move || self.take_turn(parked)) {
+            gauge.close();
+            let _ = replies.send(Err(error));
+            let _ = activator.activate();
+        }
+    }
+
+    /// Does commands until there are none, or other writers wait for a thread.
+    fn take_turn(mut self, parked: Arc<ParkedWriter<C, R>>) {
+        let serve = || {
+            let _span = self.span.enter();
+            while let Some(command) = self.link.next_within(LINGER) {
+                if !(self.handler)(command, &self.link)? {
+                    return Ok(false);
+                }
+                if self.pool.is_crowded() {
+                    break;
+                }
+            }
+            Ok(true)
+        };
+        let goes_on = catch_panic("a writer", serve);
+        let mut place = parked.lock();
+        if !matches!(goes_on, Ok(true)) || self.link.check().is_err() {
+            drop(place);
+            drop(self.handler);
+            self.link.end(goes_on.map(drop));
+        } else if self.link.commands.is_empty() {
+            *place = Some(self);
+        } else {
+            drop(place);
+            self.resume(parked);
+        }
     }
 }
 
@@ -84,64 +159,65 @@ pub(crate) struct Background<C, R> {
     /// Disconnects when the thread has dropped all that it owned.
     ended: Receiver<()>,
     patience: Duration,
+    parked: Arc<ParkedWriter<C, R>>,
 }
 
 impl<C: Send + 'static, R: Send + 'static> Background<C, R> {
-    /// Starts a thread that replies at most once to each command, so that its replies need no bound
-    /// and it never waits for the operator. It is waited for when this is dropped.
+    /// Has `handler` do each command on a thread of `pool`, until it says that it takes no further ones. It replies at
+    /// most once to each, so that its replies need no bound and it never waits for the operator. It is waited
+    /// for when this is dropped.
     pub fn writer(
-        name: &str,
+        pool: &Arc<Pool>,
         activator: SyncActivator,
-        work: impl FnOnce(&Link<C, R>) -> Result<()> + Send + 'static,
-    ) -> Result<Self> {
-        Self::start(name, activator, unbounded(), Duration::MAX, work)
+        handler: impl FnMut(C, &Link<C, R>) -> Result<bool> + Send + 'static,
+    ) -> Self {
+        let (background, link) = Self::new(activator, unbounded(), Duration::MAX);
+        let (handler, pool, span) = (Box::new(handler), Arc::clone(pool), tracing::Span::current());
+        *background.parked.lock() = Some(PooledWriter { handler, link, pool, span });
+        background
     }
 
     /// Starts a thread that gets at most `ahead` replies ahead of the operator. It may be stuck on
     /// someone else's input, so it is waited for only briefly.
     pub fn reader(
-        name: &str,
+        name: &'static str,
         activator: SyncActivator,
         ahead: usize,
         work: impl FnOnce(&Link<C, R>) -> Result<()> + Send + 'static,
     ) -> Result<Self> {
-        Self::start(name, activator, bounded(ahead), READER_PATIENCE, work)
+        let (background, link) = Self::new(activator, bounded(ahead), READER_PATIENCE);
+        spawn(name, move || {
+            let outcome = catch_panic(name, || work(&link));
+            link.end(outcome);
+        })?;
+        Ok(background)
     }
 
-    fn start(
-        name: &str,
+    fn new(
         activator: SyncActivator,
         (replies, replied): (Sender<Result<R>>, Receiver<Result<R>>),
         patience: Duration,
-        work: impl FnOnce(&Link<C, R>) -> Result<()> + Send + 'static,
-    ) -> Result<Self> {
-        let ((command, commands), (running, ended)) = (bounded(COMMANDS), bounded(0));
-        let gauge = Arc::new(Gauge(Mutex::new(Some(0)), Condvar::new()));
-        let (link, what) =
-            (Link { commands, replies, gauge: Arc::clone(&gauge), activator }, name.to_owned());
-        spawn(name, move || {
-            let outcome = catch_panic(&what, || work(&link));
-            let Link { commands, replies, gauge, activator } = link;
-            gauge.close();
-            drop(commands);
-            if let Err(error) = outcome {
-                let _ = replies.send(Err(error));
-                let _ = activator.activate();
-            }
-            drop(running);
-        })?;
-        Ok(Self { queues: Some((command, replied)), gauge, ended, patience })
+    ) -> (Self, Link<C, R>) {
+        let ((command, commands), (_running, ended)) = (unbounded(), bounded(0));
+        let gauge = Arc::new(Gauge(Mutex::new(Some((0, 0))), Condvar::new()));
+        let activator = Arc::new(activator);
+        let link = Link { commands, replies, gauge: Arc::clone(&gauge), activator, _running };
+        let (queues, parked) = (Some((command, replied)), Arc::default());
+        (Self { queues, gauge, ended, patience, parked }, link)
     }
 
     /// Queues a command of `bytes`, first waiting until no more than `limit` are queued. That wait
     /// is the back-pressure. If the thread has failed, the next reply says why.
     pub fn send(&self, command: C, bytes: usize, limit: usize) {
         let mut queued = self.gauge.0.lock();
-        self.gauge.1.wait_while(&mut queued, |queued| queued.is_some_and(|queued| queued > limit));
-        if let (Some(total), Some((commands, _))) = (queued.as_mut(), &self.queues) {
-            *total += bytes;
+        let is_full = |(total, count)| total > limit || count >= COMMANDS;
+        self.gauge.1.wait_while(&mut queued, |queued| queued.is_some_and(is_full));
+        if let (Some((total, count)), Some((commands, _))) = (queued.as_mut(), &self.queues) {
+            (*total, *count) = (*total + bytes, *count + 1);
             drop(queued);
             let _ = commands.send((command, bytes));
+            let parked = self.parked.lock().take();
+            parked.into_iter().for_each(|writer| writer.resume(Arc::clone(&self.parked)));
         }
     }
 
@@ -155,6 +231,8 @@ impl<C, R> Drop for Background<C, R> {
     fn drop(&mut self) {
         self.gauge.close();
         self.queues = None;
+        let parked = self.parked.lock().take();
+        drop(parked);
         let _ = self.ended.recv_timeout(self.patience);
     }
 }

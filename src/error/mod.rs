@@ -124,7 +124,7 @@ impl Error {
 
     /// The same error, with settings that its message names as they display.
     #[must_use]
-    pub fn with_hints(self, hints: impl IntoIterator<Item = Hint>) -> Self {
+    pub(crate) fn with_hints(self, hints: impl IntoIterator<Item = Hint>) -> Self {
         self.with_details(|details| details.hints.extend(hints))
     }
 

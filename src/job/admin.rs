@@ -48,8 +48,18 @@ pub struct JobInfo {
     pub state_updates: u64,
     /// Their size as stored.
     pub state_bytes: u64,
-    /// The time of the last step that computed afresh, and why it did, unless that was the first.
-    pub recomputed: Option<(u64, String)>,
+    /// The last step that computed afresh, unless that was the first.
+    pub recomputed: Option<Recomputed>,
+}
+
+/// A step of a job that computed afresh from the whole contents of its inputs.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Recomputed {
+    /// The time of the step.
+    pub time: u64,
+    /// Why it could not go on from the stored state, in words.
+    pub reason: String,
 }
 
 /// How far a job has read one input. [`JobInfo`] has an example.
@@ -92,7 +102,8 @@ impl Store {
             state,
             state_updates: runs.clone().map(|run| run.updates).sum(),
             state_bytes: runs.map(|run| run.bytes).sum(),
-            recomputed: checkpoint.and_then(|checkpoint| checkpoint.recomputed),
+            recomputed: (checkpoint.and_then(|checkpoint| checkpoint.recomputed))
+                .map(|(time, reason)| Recomputed { time, reason }),
         })
     }
 

@@ -64,7 +64,7 @@ mod sum;
 mod turn;
 mod values;
 
-pub use admin::{JobInfo, JobInputInfo};
+pub use admin::{JobInfo, JobInputInfo, Recomputed};
 pub use changes::Changes;
 pub use flow::Flow;
 pub use handle::Job;

@@ -22,18 +22,29 @@ use crate::time::{Frontier, ShardTime};
 /// How often a compaction on demand starts over because another process's got there first.
 const ATTEMPTS: usize = 8;
 
+/// Who asks for a merge.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum MergeKind {
+    /// The background, for small runs.
+    Small,
+    /// The background, for large runs. It leaves those alone that another process is merging, and tells of its own.
+    Large,
+    /// A user, who waits for it. So it reads on threads of its own.
+    OnDemand,
+}
+
 pub(super) fn inline_runs(runs: &[Arc<Run>]) -> Vec<Arc<Run>> {
     runs.iter().filter(|run| run.is_inline()).cloned().collect()
 }
 
 impl Core {
     /// Merges `inputs`, which are all runs of rows or all of tombstones. Says whether the result
-    /// replaced them, which it does not if any was replaced first or had to be set aside.
+    /// replaced them, which it does not if any was replaced or taken first, or had to be set aside.
     pub(super) fn merge_runs(
         self: &Arc<Self>,
         inputs: &[Arc<Run>],
         share: Share,
-        threads: usize,
+        kind: MergeKind,
     ) -> Result<bool> {
         let updates: u64 = inputs.iter().map(|run| run.updates).sum();
         let _span = tracing::info_span!("compact", shard = self.name, runs = inputs.len(), updates)
@@ -42,7 +53,11 @@ impl Core {
         let all_present = |state: &State| {
             state.all_runs().filter(|run| remove.contains(&run.id)).count() == remove.len()
         };
-        let pin = Lease::read(self, |_| Ok(None))?.pin()?;
+        let lease = match kind {
+            MergeKind::Large => Lease::merge(self, &remove)?,
+            _ => Some(Lease::read(self, |_| Ok(None))?),
+        };
+        let Some(pin) = lease.map(|lease| lease.pin()).transpose()? else { return Ok(false) };
         let state = &pin.state;
         if !all_present(state) {
             return Ok(false);
@@ -56,7 +71,7 @@ impl Core {
         let scan = Scan {
             advance,
             ceiling: state.upper.clone(),
-            threads,
+            threads: if kind == MergeKind::OnDemand { 2 } else { 0 },
             ..Scan::all(self.storage(), &layout)
         };
         let mut builder = ContentsBuilder::new(&layout, &store, share.sizes()).never_inline();
@@ -113,7 +128,11 @@ impl Core {
                 let inputs = choose(&state, &self.scheduler.unfit.others(&state, runs));
                 let _reserved = self.scheduler.reserve(&inputs);
                 if inputs.is_empty()
-                    || self.merge_runs(&inputs, Share::join(self.buffer_options(options)), 2)?
+                    || self.merge_runs(
+                        &inputs,
+                        Share::join(self.buffer_options(options)),
+                        MergeKind::OnDemand,
+                    )?
                 {
                     break;
                 }

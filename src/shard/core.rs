@@ -1,7 +1,7 @@
 //! The part of an open shard that does not depend on its Rust types.
 //!
-//! All handles of one store on one shard share a [`Core`], and so one cached state and one set of
-//! background threads. The other files of this folder add their operations to it. They commit through
+//! All handles of one store on one shard share a [`Core`], and so one cached state and one schedule of
+//! background work. The other files of this folder add their operations to it. They commit through
 //! [`Core::change`], which refuses a shard that was deleted, even if a new one has taken its name.
 
 use std::sync::Arc;
@@ -18,6 +18,7 @@ use super::state::{Change, State, parts_folder};
 use crate::batch::{BufferOptions, Layout};
 use crate::error::{Error, Result, err};
 use crate::storage::Storage;
+use crate::threads::Pool;
 use crate::time::Frontier;
 use crate::time::frontier::show;
 
@@ -62,8 +63,18 @@ impl Core {
         self.context.id
     }
 
+    /// Differs between any two times that a store was opened, in one process or in several.
+    pub fn opened_id(&self) -> Uuid {
+        self.context.opened
+    }
+
     pub fn storage(&self) -> &Arc<Storage> {
         &self.context.storage
+    }
+
+    /// The threads on which the store's sinks write and commit.
+    pub fn writer_threads(&self) -> &Arc<Pool> {
+        &self.context.threads.writers
     }
 
     /// Waits a while for a record after the newest that this process has seen.

@@ -8,6 +8,7 @@
 //! clean-up spares those. [`renewal`](super::renewal) keeps leases alive, and [`gc`](super::gc) ends those
 //! of the dead. A holder whose lease was ended gets `LeaseLost`, and never a wrong answer.
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -23,8 +24,9 @@ use crate::error::{Error, ErrorKind, Result, err};
 use crate::time::Time;
 
 #[derive(Clone, Copy, PartialEq)]
-enum LeaseRole {
-    Reader,
+enum LeaseRole<'a> {
+    /// With the runs that it merges, if any.
+    Reader(&'a [Uuid]),
     Writer,
 }
 
@@ -40,13 +42,24 @@ impl Lease {
         core: &Arc<Core>,
         hold: impl Fn(&State) -> Result<Option<Time>>,
     ) -> Result<Arc<Self>> {
-        Self::take(core, LeaseRole::Reader, hold)
+        Self::take(core, LeaseRole::Reader(&[]), hold)
+    }
+
+    /// Takes a reader's lease that tells others to leave `runs` alone. `None` if another has one of them.
+    pub fn merge(core: &Arc<Core>, runs: &[Uuid]) -> Result<Option<Arc<Self>>> {
+        let is_taken = Cell::new(false);
+        let lease = Self::take(core, LeaseRole::Reader(runs), |state| {
+            let taken = state.runs_being_merged(core.storage().now());
+            is_taken.set(runs.iter().any(|run| taken.contains(run)));
+            if is_taken.get() { Err(err!(Conflict, "its runs are being merged")) } else { Ok(None) }
+        });
+        if is_taken.get() { Ok(None) } else { lease.map(Some) }
     }
 
     /// Commits a new lease, and hands it to the renewer.
     fn take(
         core: &Arc<Core>,
-        role: LeaseRole,
+        role: LeaseRole<'_>,
         hold: impl Fn(&State) -> Result<Option<Time>>,
     ) -> Result<Arc<Self>> {
         let context = &core.context;
@@ -56,10 +69,11 @@ impl Lease {
         let state = core.change(|state| {
             let (renewed, writes) = (core.storage().now(), role == LeaseRole::Writer);
             let pin = (!writes).then_some(state.revision());
-            Ok(Some(Change::Lease {
-                id,
-                claim: LeaseTerms { renewed, duration, owner, writes, pin, hold: hold(state)? },
-            }))
+            let merges =
+                if let LeaseRole::Reader(runs) = role { runs.to_vec() } else { Vec::new() };
+            let claim =
+                LeaseTerms { renewed, duration, owner, writes, pin, hold: hold(state)?, merges };
+            Ok(Some(Change::Lease { id, claim }))
         })?;
         let hold = state.leases.get(&id).and_then(|terms| terms.hold.clone());
         let needs = Mutex::new(LeaseNeeds { hold, pins: Vec::new() });

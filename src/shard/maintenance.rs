@@ -1,8 +1,12 @@
 //! The background work of a shard's writers: compaction and clean-up.
 //!
-//! An append starts a thread for each class of runs that has work due. The thread ends when none
-//! is, so an idle shard costs nothing. Each task is chosen from the newest state that the process has
-//! seen, and is safe on an old one, because it takes effect only through the log.
+//! An append queues the shard for one of the store's threads, for each class of runs that has work due. After a task
+//! it queues up anew until none is, so an idle shard costs nothing, and a busy one keeps no other waiting. Each
+//! task is chosen from the newest state that the process has seen, and is safe on an old one, because it takes
+//! effect only through the log.
+//!
+//! The other processes of a cluster [help](Core::help) with large merges. A merge names its runs in its lease, and
+//! the others choose among the rest. That only spares work: if two merge the same run, the log refuses the second.
 //!
 //! A task that fails is logged and tried again after a rest. The writer hears of it only once so many
 //! inline runs have piled up that it has to wait for them ([`Core::relieve`]).
@@ -10,13 +14,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::compact::inline_runs;
+use super::compact::{MergeKind, inline_runs};
 use super::core::Core;
 use super::policy::{self, Class};
 use super::schedule::Schedule;
 use crate::batch::{Budget, BufferOptions, Run, Share};
 use crate::error::{Error, ErrorKind, Result, catch_panic};
-use crate::threads::spawn;
 
 /// How often a writer looks for orphans and dead leases.
 const SWEEP_EVERY: Duration = Duration::from_secs(60);
@@ -33,6 +36,15 @@ enum MaintenanceTask {
     Sweep,
 }
 
+/// Why a process works on a shard.
+#[derive(Clone, Copy, PartialEq)]
+enum Role {
+    /// It commits to the shard, and does all kinds of task.
+    Appender,
+    /// It only writes parts, and so does not hear of new records unless it reads them.
+    Helper,
+}
+
 impl Core {
     /// Starts whatever background work is due.
     pub(crate) fn maintain(self: &Arc<Self>, options: &BufferOptions) {
@@ -44,11 +56,30 @@ impl Core {
             if !schedule.threads[class as usize].running
                 && self.next_task(&schedule, class).is_some()
             {
-                let (core, options) = (Arc::clone(self), options.clone());
-                let started = spawn("persist-compact", move || core.work(class, &options));
-                schedule.threads[class as usize].running = started.is_ok();
+                self.enqueue(&mut schedule, class, options, Role::Appender);
             }
         }
+    }
+
+    /// Takes on large merges that are due and that no other process has begun, after a commit by one of those.
+    pub(crate) fn help(self: &Arc<Self>, options: &BufferOptions) {
+        let mut schedule = self.scheduler.schedule.lock();
+        if !schedule.threads[Class::Large as usize].running {
+            self.enqueue(&mut schedule, Class::Large, options, Role::Helper);
+        }
+    }
+
+    fn enqueue(
+        self: &Arc<Self>,
+        schedule: &mut Schedule,
+        class: Class,
+        options: &BufferOptions,
+        role: Role,
+    ) {
+        let (core, options, span) = (Arc::clone(self), options.clone(), tracing::Span::current());
+        let work = move || span.in_scope(|| core.work(class, &options, role));
+        schedule.threads[class as usize].running = self.context.background
+            && self.context.threads.upkeep[class as usize].run(work).is_ok();
     }
 
     /// Holds a writer back while inline runs, which are all in memory, pile up faster than they are
@@ -73,7 +104,10 @@ impl Core {
             // Even a flush in doubt is `Io` to the writer, whose append has not been offered yet.
             let failed = |error: Error| self.blame(error.with_kind(ErrorKind::Io));
             let share = Share::sixteenths(options.for_compaction(), 1);
-            backlog().map(|runs| self.merge_runs(&runs, share, 0)).transpose().map_err(failed)?;
+            backlog()
+                .map(|runs| self.merge_runs(&runs, share, MergeKind::Small))
+                .transpose()
+                .map_err(failed)?;
         }
         Ok(())
     }
@@ -99,26 +133,39 @@ impl Core {
             _ if now < schedule.threads[class as usize].rest_until => None,
             _ => {
                 let unfit = self.scheduler.unfit.ids(&state);
-                let free =
-                    |run: &Run| !schedule.reserved.contains(&run.id) && !unfit.contains(&run.id);
+                let taken = state.runs_being_merged(now);
+                let free = |run: &Run| {
+                    [&schedule.reserved, &unfit, &taken].iter().all(|ids| !ids.contains(&run.id))
+                };
                 policy::due(&state, class, free).map(MaintenanceTask::Merge)
             }
         }
     }
 
-    /// The body of a background thread. It finds that nothing is due and marks itself as ended under one
-    /// lock, so an append either is seen by it or starts a new thread.
-    fn work(self: Arc<Self>, class: Class, options: &BufferOptions) {
+    /// Does one task, and queues up for the next. It finds that nothing is due and marks itself as ended under one
+    /// lock, so an append either is seen by it or queues the shard anew.
+    fn work(self: Arc<Self>, class: Class, options: &BufferOptions, role: Role) {
+        if role == Role::Helper
+            && let Err(error) = catch_panic("compaction", || self.state())
+        {
+            tracing::debug!(shard = self.name, %error, "could not look for merges to help with");
+        }
         let mut schedule = self.scheduler.schedule.lock();
-        while let Some(task) = self.next_task(&schedule, class) {
+        if let Some(task) = self.next_task(&schedule, class) {
             if matches!(task, MaintenanceTask::Sweep) {
                 schedule.next_sweep = self.storage().now() + SWEEP_EVERY.as_millis() as u64;
             }
             drop(schedule);
             let merging = matches!(task, MaintenanceTask::Merge(_));
-            let outcome = catch_panic("compaction", || self.run(task, class, options));
-            // A merge of small runs may have made one of large runs due.
-            self.maintain(options);
+            let outcome = catch_panic("compaction", || {
+                self.run(task, class, options)?;
+                // The appender may have ended by now.
+                if role == Role::Helper { self.delete_garbage().map(drop) } else { Ok(()) }
+            });
+            if role == Role::Appender {
+                // A merge of small runs may have made one of large runs due.
+                self.maintain(options);
+            }
             schedule = self.scheduler.schedule.lock();
             schedule.threads[class as usize].tasks_done += 1;
             if let Err(error) = outcome {
@@ -134,9 +181,10 @@ impl Core {
                 };
                 *rest = self.storage().now() + REST.as_millis() as u64;
             }
-            self.scheduler.task_done.notify_all();
+            self.enqueue(&mut schedule, class, options, role);
+        } else {
+            schedule.threads[class as usize].running = false;
         }
-        schedule.threads[class as usize].running = false;
         self.scheduler.task_done.notify_all();
     }
 
@@ -150,11 +198,12 @@ impl Core {
             MaintenanceTask::Merge(inputs) => {
                 let budget = Budget::shared(options);
                 let _turn = budget.compacting[class as usize].lock();
-                let share = Share::sixteenths(
-                    options.for_compaction(),
-                    if class == Class::Small { 1 } else { 3 },
-                );
-                self.merge_runs(&inputs, share, 0).map(drop)
+                let (sixteenths, kind) = match class {
+                    Class::Small => (1, MergeKind::Small),
+                    Class::Large => (3, MergeKind::Large),
+                };
+                let share = Share::sixteenths(options.for_compaction(), sixteenths);
+                self.merge_runs(&inputs, share, kind).map(drop)
             }
             MaintenanceTask::DeleteGarbage => self.delete_garbage().map(drop),
             MaintenanceTask::Sweep => self.collect(self.context.grace).map(drop),

@@ -78,8 +78,15 @@ fn similar(ascending: &[&Arc<Run>], class: Class, is_state: bool) -> Option<usiz
         *sum += run.updates;
         Some((*sum, run.updates))
     });
-    let alike = sums.enumerate().filter(|(_, (sum, largest))| largest * growth <= *sum).last();
-    alike.map(|(index, _)| index + 1).filter(|count| *count >= fan_in)
+    let alike = sums.zip(1..).filter(|((sum, largest), _)| largest * growth <= *sum);
+    let counts: Vec<usize> = alike.map(|(_, count)| count).collect();
+    let most = *counts.last().filter(|most| **most >= fan_in)?;
+    // Many large runs, as the workers of a cluster leave them, are several merges, for several processes.
+    let each = Class::Large.fan_in();
+    match class == Class::Large && most >= 2 * each {
+        true => counts.into_iter().find(|count| *count >= each),
+        false => Some(most),
+    }
 }
 
 /// Whether history that nobody can read any more makes up half of the runs. The largest run's own

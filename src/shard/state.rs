@@ -11,7 +11,7 @@
 //! A group has a state of the same type, without rows. It holds the states of its members, so that one
 //! record can change them all. [`home`](super::home) explains how a state gets there, and back.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::sync::Arc;
 
 use differential_dataflow::lattice::Lattice;
@@ -40,6 +40,9 @@ pub(crate) struct LeaseTerms {
     pub pin: Option<u64>,
     /// Times are not advanced past this one.
     pub hold: Option<Time>,
+    /// The runs that its holder is merging. A release that does not know of this only does that work twice.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub merges: Vec<Uuid>,
 }
 
 /// Parts that were replaced in the [revision](State::revision) `seqno`, and that may not have been deleted yet.
@@ -243,6 +246,12 @@ impl State {
     /// Counts the shard's changes, in whichever log they were made. Pins and garbage go by it.
     pub fn revision(&self) -> u64 {
         self.seqno + self.hosted_changes
+    }
+
+    /// The runs that are being merged under leases which have not run out by `now`.
+    pub fn runs_being_merged(&self, now: u64) -> HashSet<Uuid> {
+        let live = self.leases.values().filter(|own| now.abs_diff(own.renewed) < own.duration);
+        live.flat_map(|terms| &terms.merges).copied().collect()
     }
 
     /// Whether it has anything that the first format lacks.

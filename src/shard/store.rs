@@ -389,11 +389,13 @@ impl StoreBuilder {
         let id = identity::establish(&first, self.creates())?;
         let context = Arc::new(StoreContext {
             id,
+            opened: uuid::Uuid::new_v4(),
             logs: Arc::new(OpenLogs::new(&storage)),
             storage,
             folder,
             presence,
             renewer: Renewer::default(),
+            threads: Default::default(),
             memory: self.memory,
             lease: self.lease,
             grace: self.grace,

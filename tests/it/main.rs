@@ -38,6 +38,7 @@ mod files;
 mod folder_log;
 #[cfg(feature = "cli")]
 mod folders;
+mod large_merges;
 #[cfg(feature = "cli")]
 mod load_command;
 mod load_conformance;
@@ -65,6 +66,7 @@ mod s3;
 mod servers;
 mod shard;
 mod shared_state;
+mod sharing;
 mod sink;
 mod sink_faults;
 mod sink_loops;

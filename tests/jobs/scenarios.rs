@@ -95,7 +95,8 @@ fn holds_keep_history_and_a_released_one_makes_the_job_compute_afresh() {
     compact().release_hold("job job").unwrap();
     assert_eq!(compact().since().unwrap(), at(5));
     assert_eq!(run_totals(&store, 2), [(1, 15), (2, 5)]);
-    let (time, why) = store.job_info("job").unwrap().recomputed.unwrap();
+    let timely_persist::job::Recomputed { time, reason: why, .. } =
+        store.job_info("job").unwrap().recomputed.unwrap();
     assert!(time == 2 && why.contains("hold on shard `sales` was released"), "{why}");
     assert_eq!(updates_at(&store, "totals", 2), [((1, 13), -1), ((1, 15), 1)]);
     sell(&store, &[(2, 1)]);

@@ -88,5 +88,8 @@ pub fn check(store: &Store) {
     run(store, 0).unwrap();
     assert_eq!(read_to(store), store.open_shard::<u64>(SHARD).unwrap().upper().unwrap()[0]);
     let recomputed = store.job_info("j").unwrap().recomputed;
-    assert!(recomputed.as_ref().is_none_or(|(_, why)| why.contains("version")), "{recomputed:?}");
+    assert!(
+        recomputed.as_ref().is_none_or(|step| step.reason.contains("version")),
+        "{recomputed:?}"
+    );
 }

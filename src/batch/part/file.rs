@@ -6,6 +6,7 @@ use std::io::Cursor;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
+use arrow_schema::DataType;
 use bytes::Bytes;
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use parquet::arrow::{FieldLevels, ProjectionMask, parquet_to_arrow_field_levels};
@@ -140,11 +141,19 @@ impl PartFile {
 
     /// The directory, if its marks are of the types that `range` has. Those may have been widened since.
     pub(super) fn directory_for(&self, range: &KeyRange) -> Option<&Directory> {
-        let is_unchanged = |(position, data_type): (&usize, _)| {
-            *position < self.width()
-                && self.metadata.schema().field(*position).data_type() == data_type
-        };
+        let is_unchanged =
+            |(position, data_type): (&usize, _)| self.has_column(*position, data_type);
         self.directory.as_ref().filter(|_| range.typed_columns().all(is_unchanged))
+    }
+
+    /// Whether it has a directory, and the first `columns` of a whole `layout`'s order with their present types.
+    pub fn has_marks_of(&self, layout: &Layout, columns: usize) -> bool {
+        let is_unchanged = |at: &usize| self.has_column(*at, layout.arrow.field(*at).data_type());
+        self.directory.is_some() && layout.order[..columns].iter().all(is_unchanged)
+    }
+
+    fn has_column(&self, position: usize, data_type: &DataType) -> bool {
+        position < self.width() && self.metadata.schema().field(position).data_type() == data_type
     }
 
     /// The positions in the schema of the columns of `layout` that it has, ascending.

@@ -27,6 +27,7 @@ pub(super) use file::PartFile;
 pub(super) use pages::FETCH_BYTES;
 use parquet::arrow::ArrowWriter;
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+pub(super) use select::sample;
 pub(super) use write::PartsWriter;
 
 use super::{KeyRange, Layout, Page, Pages};

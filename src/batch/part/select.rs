@@ -24,6 +24,9 @@ use crate::storage::Storage;
 /// The most that is fetched of a part in one call from a blob store that is not near. More is read by row groups.
 const FAR_FETCH_BYTES: u64 = 2 << 20;
 
+/// Rows that take over half of this on average are not sampled.
+const SAMPLED_ROW_BYTES: usize = 128 << 10;
+
 /// Where the values of one column of the result come from.
 enum ColumnOrigin {
     Stored(ColumnValues),
@@ -119,6 +122,27 @@ pub(super) fn select(
         left,
         batch_rows,
     })))
+}
+
+/// The first `columns` of the stored order in some `rows`, which are in order. `None` if the part cannot give single
+/// rows, or has such large ones that they would take much memory.
+pub(in crate::batch) fn sample(
+    storage: &Arc<Storage>,
+    file: Arc<PartFile>,
+    layout: &Layout,
+    columns: usize,
+    rows: &[Range<usize>],
+) -> Result<Option<Vec<ArrayRef>>> {
+    let (fetched, failure) = Default::default();
+    let source = Arc::new(PageSource { storage: Arc::clone(storage), file, fetched, failure });
+    let (file, total) = (&source.file, count(rows));
+    let directory = file.directory.as_ref().filter(|own| {
+        file.has_marks_of(layout, columns)
+            && file.rows_within(SAMPLED_ROW_BYTES, 0..own.group_starts.len() - 1) > 1
+    });
+    let Some(directory) = directory else { return Ok(None) };
+    let read = |at: &usize| ColumnValues::new(&source, directory, *at, rows, total)?.next(total);
+    layout.order[..columns].iter().map(read).collect::<Result<_>>().map(Some)
 }
 
 fn count(rows: &[Range<usize>]) -> usize {

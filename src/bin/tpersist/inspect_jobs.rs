@@ -59,8 +59,10 @@ pub fn job(job: &JobInfo) -> String {
     facts.extend(job.inputs.iter().map(|input| ("Reads", lag(input))));
     facts.extend([("Writes", list(&job.outputs)), ("State", state)]);
     facts.extend(job.state.iter().map(|shard| ("", printable(shard))));
-    let recomputed =
-        job.recomputed.iter().map(|(time, why)| format!("at time {time}: {}", printable(why)));
+    let recomputed = job
+        .recomputed
+        .iter()
+        .map(|step| format!("at time {}: {}", step.time, printable(&step.reason)));
     facts.extend(recomputed.map(|when| ("Computed afresh", when)));
     table(
         &facts.into_iter().map(|(name, fact)| vec![name.to_owned(), fact]).collect::<Vec<_>>(),

@@ -4,148 +4,21 @@
 //! the shard has for it. A winner retracts all of that and inserts itself. If it equals the stored
 //! row, the two updates cancel, and nothing is written.
 
-use std::cell::OnceCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use arrow_array::cast::AsArray;
-use arrow_array::{Array, ArrayRef, Float64Array, Int64Array, StringArray, UInt64Array};
+use arrow_array::{Array, Int64Array, UInt64Array};
 use arrow_cast::display::array_value_to_string;
-use arrow_schema::DataType;
 use arrow_select::interleave::interleave;
-use serde_json::Value;
 
-use crate::batch::{
-    Cursor, Cursors, Layout, Pages, SortablePage, Sorted, WriteBehind, is_json, overflow, page,
-};
+use super::side::{ComparedPage, RowRef, Side};
+use super::stored::StoredRows;
+use crate::batch::{Layout, Sorted, WriteBehind, overflow, page};
 use crate::error::Result;
 
 /// The difference is written out when it has this many updates, or draws on this many pages.
 const FLUSH_UPDATES: usize = 4096;
 const FLUSH_PAGES: usize = 16;
-
-/// A page that rows of are being compared.
-struct ComparedPage {
-    sortable: SortablePage,
-    cursors: OnceCell<Cursors>,
-}
-
-/// One row of a page.
-#[derive(Clone)]
-struct RowRef(Rc<ComparedPage>, usize);
-
-impl RowRef {
-    fn cursor(&self, column: Option<usize>) -> Result<Cursor> {
-        let Some(column) = column else { return Ok(Cursor::Null) };
-        let page = &self.0.sortable.page;
-        if is_json(page.schema_ref().field(column)) {
-            return json_cursor(page.column(column).as_string(), self.1);
-        }
-        if let Some(cursors) = self.0.cursors.get() {
-            return Ok(cursors.get(self.1));
-        }
-        let cursors = Cursors::new(self.0.sortable.page.column(column))?;
-        Ok(self.0.cursors.get_or_init(|| cursors).get(self.1))
-    }
-
-    /// Whether the value in `column` marks the row as deleted.
-    fn is_marked(&self, column: usize) -> Result<bool> {
-        let array = self.0.sortable.page.column(column);
-        let is_set = |number: f64| number != 0.0 && !number.is_nan();
-        Ok(match array.data_type() {
-            _ if array.is_null(self.1) => false,
-            DataType::Utf8 => {
-                let text = array.as_string::<i32>().value(self.1).trim();
-                let unmarked =
-                    ["", "f", "false", "n", "no"].iter().any(|no| text.eq_ignore_ascii_case(no));
-                !unmarked && text.parse::<f64>().ok().is_none_or(is_set)
-            }
-            DataType::Boolean => array.as_boolean().value(self.1),
-            number if number.is_numeric() => {
-                let value = arrow_cast::cast(&array.slice(self.1, 1), &DataType::Float64)?;
-                is_set(value.as_primitive::<arrow_array::types::Float64Type>().value(0))
-            }
-            _ => true,
-        })
-    }
-
-    fn time(&self) -> u64 {
-        page::time_array(&self.0.sortable.page)
-            .as_primitive::<arrow_array::types::UInt64Type>()
-            .value(self.1)
-    }
-}
-
-/// The cursor of a column that no schema gave a type: as text, 9 would come after 10.
-fn json_cursor(column: &StringArray, row: usize) -> Result<Cursor> {
-    let text = if column.is_null(row) { "null" } else { column.value(row) };
-    let typed: ArrayRef = match serde_json::from_str(text) {
-        Ok(Value::Null) => return Ok(Cursor::Null),
-        Ok(Value::Number(number)) => Arc::new(Float64Array::from(vec![number.as_f64()])),
-        Ok(Value::String(string)) => Arc::new(StringArray::from(vec![string])),
-        _ => return Ok(Cursor::Bytes(text.into())),
-    };
-    Ok(Cursors::new(&typed)?.get(0))
-}
-
-/// A sorted run, read key by key.
-pub struct Side {
-    pages: Pages,
-    at: Option<RowRef>,
-    /// The rows of the pages so far.
-    pub read: u64,
-}
-
-impl Side {
-    pub fn new(pages: Pages) -> Result<Self> {
-        let mut side = Self { pages, at: None, read: 0 };
-        side.turn_page().map(|()| side)
-    }
-
-    fn turn_page(&mut self) -> Result<()> {
-        let page = self
-            .pages
-            .find(|page| !page.as_ref().is_ok_and(|page| page.num_rows() == 0))
-            .transpose()?;
-        self.read += page.as_ref().map_or(0, |page| page.num_rows() as u64);
-        self.at = page.map(|page| {
-            RowRef(
-                Rc::new(ComparedPage {
-                    sortable: SortablePage::new(page),
-                    cursors: OnceCell::new(),
-                }),
-                0,
-            )
-        });
-        Ok(())
-    }
-
-    /// Skips the rows before `of`'s key, and hands those with that key to `each`.
-    fn take(
-        &mut self,
-        of: &RowRef,
-        key: &[usize],
-        mut each: impl FnMut(RowRef) -> Result<()>,
-    ) -> Result<()> {
-        while let Some(RowRef(held, row)) = &mut self.at {
-            let compare = |row| held.sortable.compare(row, &of.0.sortable, of.1, key);
-            match compare(*row)? {
-                std::cmp::Ordering::Less => {
-                    *row = held.sortable.partition_point(*row, |row| Ok(compare(row)?.is_lt()))?
-                }
-                std::cmp::Ordering::Equal => {
-                    each(RowRef(Rc::clone(held), *row))?;
-                    *row += 1;
-                }
-                std::cmp::Ordering::Greater => break,
-            }
-            if *row == held.sortable.page.num_rows() {
-                self.turn_page()?;
-            }
-        }
-        Ok(())
-    }
-}
 
 /// The updates to one collection: the shard's rows, or its tombstones.
 pub struct Difference {
@@ -222,6 +95,14 @@ impl LostDeletes {
         self.keys += 1;
     }
 
+    /// Adds those of later keys.
+    pub fn absorb(&mut self, later: Self) {
+        if self.keys == 0 {
+            self.first_key = later.first_key;
+        }
+        self.keys += later.keys;
+    }
+
     /// Tells the user of them, if there are any.
     pub fn warn(&self) {
         let others = match self.keys {
@@ -238,19 +119,19 @@ impl LostDeletes {
 }
 
 /// One upsert: its three sorted inputs, and the two differences that it writes.
-pub struct KeyMerge {
+pub struct KeyMerge<'a> {
     pub key: Vec<usize>,
     /// All columns in stored order, if they stand in for a key that is null.
     pub whole_row: Option<Vec<usize>>,
     pub cursor: Option<usize>,
     pub deleted: Option<usize>,
     pub incoming: Side,
-    /// Indexed by [`ROWS`] and [`TOMBSTONES`].
-    pub stored: [Side; 2],
+    pub stored: StoredRows<'a>,
+    /// Indexed by [`ROWS`] and [`TOMBSTONES`], as the stored sides are.
     pub differences: [Difference; 2],
 }
 
-impl KeyMerge {
+impl KeyMerge<'_> {
     pub fn run(&mut self) -> Result<LostDeletes> {
         let (cursor, deleted, mut lost) = (self.cursor, self.deleted, LostDeletes::default());
         let is_delete = |row: &RowRef| deleted.map_or(Ok(false), |column| row.is_marked(column));
@@ -264,6 +145,7 @@ impl KeyMerge {
             let is_null = |column: &usize| first.0.sortable.page.column(*column).is_null(first.1);
             let whole_row = self.whole_row.as_ref().filter(|_| self.key.iter().all(is_null));
             let key = whole_row.unwrap_or(&self.key);
+            self.stored.prepare(&first, &self.key, &mut self.incoming)?;
             let mut has_lost_delete = false;
             self.incoming.take(&first, key, |row| {
                 let time = row.time();
@@ -275,7 +157,7 @@ impl KeyMerge {
                 Ok(())
             })?;
             present.clear();
-            for (collection, side) in self.stored.iter_mut().enumerate() {
+            for (collection, side) in self.stored.sides.iter_mut().enumerate() {
                 side.take(&first, key, |row| {
                     let count = page::diffs(&row.0.sortable.page)[row.1];
                     present.push((collection, row, count));

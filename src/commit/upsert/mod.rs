@@ -2,33 +2,33 @@
 //!
 //! Incoming rows are sorted like any other updates, with two more columns that say in which
 //! order they arrived. At the commit those sorted runs are merged against the shard's rows, key by
-//! key, and only the difference is written. Neither side is held in memory.
+//! key, and only the difference is written. Neither side is held in memory, and of the shard only the
+//! keys that came are read ([`stored`]). A large merge is split by key among threads.
 //!
 //! Of a key's rows the one with the highest cursor wins, and of those the last to arrive. A winner
 //! that is marked as deleted leaves the shard, and is kept as a tombstone so that an older row that
 //! comes later still loses to it.
 
 mod merge;
+mod side;
+mod stored;
 
-use std::ops::Bound;
 use std::sync::Arc;
 
-use arrow_array::{Array, ArrayRef, RecordBatch, UInt64Array};
+use arrow_array::{ArrayRef, RecordBatch, UInt64Array};
 use arrow_schema::{DataType, Field};
 
-use self::merge::{Difference, KeyMerge, Side};
+use self::merge::{Difference, KeyMerge, LostDeletes};
+use self::side::Side;
+use self::stored::StoredRows;
 use super::pending::PendingRows;
 use super::target::Target;
 use crate::batch::{
-    ContentsBuilder, Key, KeyRange, Layout, Page, Pages, Run, Scan, Schema, Share, WriteBehind,
-    page,
+    ContentsBuilder, KeySplit, Layout, Page, Pages, Run, Scan, Schema, Share, WriteBehind,
 };
 use crate::error::{Result, err};
-use crate::shard::Append;
+use crate::shard::{Append, State};
 use crate::time::Time;
-
-/// Up to this many incoming rows, only the rows of their keys are read of the shard.
-const MAX_PROBES: usize = 20_000;
 
 /// Which of a key's rows wins, and what that does to the key.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -72,49 +72,12 @@ pub(crate) fn stage(
     staging.page_at(&rows, time, 1)
 }
 
-/// Reads ahead in `incoming` to find the part of the shard that it can touch: the rows of
-/// its keys if they are few, and otherwise all from the first on.
-fn reach(
-    layout: &Layout,
-    mut incoming: Pages,
-    share: &Share,
-) -> Result<(Pages, Option<Arc<KeyRange>>)> {
-    let (mut ahead, mut rows, mut room) = (Vec::new(), 0, share.sizes().batch / 2);
-    let mut whole = false;
-    while !whole && rows <= MAX_PROBES && room > 0 {
-        match incoming.next().transpose()? {
-            Some(page) => {
-                (rows, room) = (rows + page.num_rows(), room.saturating_sub(page::bytes(&page)));
-                ahead.push(page);
-            }
-            None => whole = true,
-        }
-    }
-    let column = |index: &usize| {
-        let arrays: Vec<&dyn Array> = ahead.iter().map(|page| &**page.column(*index)).collect();
-        arrow_select::concat::concat(&arrays)
-    };
-    let range = match ahead.iter().find(|page| page.num_rows() > 0) {
-        Some(_) if whole => {
-            let keys = layout.order[..layout.schema.key().len()].iter().map(column);
-            Some(KeyRange::among(&layout.schema, &keys.collect::<Result<Vec<_>, _>>()?)?)
-        }
-        Some(page) => {
-            let first = Bound::Included(Key(vec![page.column(layout.order[0]).slice(0, 1)]));
-            Some(KeyRange::new(&layout.schema, &first, &Bound::Unbounded)?)
-        }
-        None => None,
-    };
-    let rest = (!whole).then_some(incoming).into_iter().flatten();
-    Ok((Box::new(ahead.into_iter().map(Ok).chain(rest)), range.map(Arc::new)))
-}
-
 fn position(schema: &Schema, name: Option<&String>) -> Result<Option<usize>> {
     Ok(schema.positions(name)?.pop())
 }
 
-/// The runs that apply `incoming` to the shard as it is at the target's upper, and how many stored
-/// rows that had to read. Fails if another writer has moved the upper or changed the columns.
+/// The runs that apply `incoming` to the shard as it is at the target's upper, and about how many
+/// stored rows that had to read. Fails if another writer has moved the upper or changed the columns.
 pub(super) fn resolve(
     target: &Target,
     rules: &UpsertRules,
@@ -123,8 +86,7 @@ pub(super) fn resolve(
     if incoming.is_empty() {
         return Ok((Append::default(), 0));
     }
-    // Rows that are all runs come from a sink, whose workers keep the other cores busy.
-    let (staged, threaded) = (incoming.staged.clone(), incoming.has_local_rows());
+    let staged = incoming.staged.clone();
     let _span = tracing::info_span!("upsert", shard = target.core.name).entered();
     let (state, pin) = target.core.pinned(|_| Ok(None))?;
     if state.upper != target.upper {
@@ -133,20 +95,43 @@ pub(super) fn resolve(
     if state.schema.version() != target.layout.schema.version() {
         return Err(err!(SchemaChanged, "its columns changed during an upsert: run it again"));
     }
-    let merge = || {
-        let layout = target.core.layout_of(&state);
-        // One share for each side of the merge.
-        let shares = [(); 2].map(|()| Share::join(target.options.clone()));
-        let (incoming, range) =
-            reach(&layout, incoming.sorted(target, shares[0].clone())?, &shares[0])?;
-        let all = Scan::all(target.core.storage(), &layout);
-        let old = Scan { advance: state.upper.clone(), range, threads: 2, ..all };
-        let side = |runs: &[Arc<Run>]| {
-            Side::new(old.merged(runs.iter().map(|run| &**run), shares[1].clone())?)
-        };
+    let merged = merge_all(target, rules, &state, incoming);
+    let merged = merged.map_err(|error| target.core.explain(pin.as_ref(), error))?;
+    target.parts.discard(&staged);
+
+    let (mut lost, mut read, mut runs) = (LostDeletes::default(), 0, [Vec::new(), Vec::new()]);
+    for range in merged {
+        lost.absorb(range.lost);
+        read += range.read;
+        runs.iter_mut().zip(range.runs).for_each(|(all, own)| all.extend(own));
+    }
+    lost.warn();
+    let [runs, tombstones] = runs.map(|own| Run::concat(own).into_iter().map(Arc::new).collect());
+    Ok((Append { runs, tombstones, ..Append::default() }, read))
+}
+
+/// What an upsert does to one range of keys.
+struct MergedRange {
+    /// The changes to the rows, and to the tombstones.
+    runs: [Option<Run>; 2],
+    lost: LostDeletes,
+    read: u64,
+}
+
+fn merge_all(
+    target: &Target,
+    rules: &UpsertRules,
+    state: &State,
+    incoming: PendingRows,
+) -> Result<Vec<MergedRange>> {
+    let (storage, layout) = (target.core.storage(), target.core.layout_of(state));
+    let stored = Scan { advance: state.upper.clone(), ..Scan::all(storage, &layout) };
+    // One share for each side of the merge.
+    let shares = [(); 2].map(|()| Share::join(target.options.clone()));
+    let merge = |incoming: Pages, [ours, theirs]: &[Share; 2], threads: usize, encodes_apart| {
         let difference = || {
-            let builder = ContentsBuilder::new(&layout, &target.parts, shares[0].sizes());
-            Difference::new(&layout, WriteBehind::new(builder, threaded))
+            let builder = ContentsBuilder::new(&layout, &target.parts, ours.sizes());
+            Difference::new(&layout, WriteBehind::new(builder, encodes_apart))
         };
         let mut merge = KeyMerge {
             key: layout.schema.positions(layout.schema.key())?,
@@ -154,20 +139,23 @@ pub(super) fn resolve(
             cursor: position(&layout.schema, rules.cursor.as_ref())?,
             deleted: position(&layout.schema, rules.deleted.as_ref())?,
             incoming: Side::new(incoming)?,
-            stored: [side(&state.runs)?, side(&state.tombstones)?],
+            stored: StoredRows::new(Scan { threads, ..stored.clone() }, state, theirs.clone()),
             differences: [difference(), difference()],
         };
-        merge.run()?.warn();
-        let read = merge.stored.iter().map(|side| side.read).sum();
-        let [runs, tombstones] =
-            merge.differences.map(|difference| difference.builder.finish_run());
-        let (runs, tombstones) = (
-            runs?.into_iter().map(Arc::new).collect(),
-            tombstones?.into_iter().map(Arc::new).collect(),
-        );
-        Ok((Append { runs, tombstones, ..Append::default() }, read))
+        let (lost, read) = (merge.run()?, merge.stored.read());
+        let [rows, tombstones] = merge.differences.map(|own| own.builder.finish_run());
+        Ok(MergedRange { runs: [rows?, tombstones?], lost, read })
     };
-    let resolved = merge().map_err(|error| target.core.explain(pin.as_ref(), error))?;
-    target.parts.discard(&staged);
-    Ok(resolved)
+    if incoming.has_local_rows() {
+        // Those cannot be read by range, so the threads get a stage each: sorting, merging and encoding.
+        let sorted = incoming.sorted(target, shares[0].clone())?;
+        return Ok(vec![merge(sorted, &shares, 2, true)?]);
+    }
+    let split = KeySplit::of(&stored, &incoming.staged, target.threads, &shares[0])?;
+    let threads = if split.len() == 1 { 2 } else { 0 };
+    let shares = shares.each_ref().map(|share| share.divided(split.len()));
+    split.each(|range| {
+        let scan = Scan { range, threads, ..Scan::all(storage, &target.layout) };
+        merge(scan.merged(&incoming.staged, shares[0].clone())?, &shares, threads, false)
+    })
 }

@@ -127,7 +127,7 @@ impl<T: ShardTime> Appender<T> {
         let committer = sink.committer()?;
         Ok(Self {
             sink: Rc::clone(sink),
-            thread: commit_thread::start(committer, Arc::clone(&sink.tally), activator)?,
+            thread: commit_thread::start(committer, Arc::clone(&sink.tally), activator),
             lower: sink.resume(),
             descriptions: VecDeque::new(),
             batches: Vec::new(),

@@ -1,7 +1,7 @@
-//! The thread behind `append_batches`: it takes complete descriptions, and commits them in order.
+//! The work behind `append_batches`, on a thread of the store's: it commits complete descriptions in order.
 //!
 //! All that have queued up during one commit fuse into the next, so a slow store gets fewer and larger
-//! commits. The thread ends at its first error, so nothing commits after a gap.
+//! commits. It ends at its first error, so nothing commits after a gap.
 
 use std::sync::Arc;
 
@@ -34,10 +34,15 @@ pub(super) fn start(
     committer: GroupCommitter,
     tally: Arc<Mutex<SinkStats>>,
     activator: SyncActivator,
-) -> Result<Background<Complete, CommitReport>> {
-    let reserved = reserve(&committer);
-    Background::writer("persist-append", activator, move |link| {
-        serve(committer, reserved, &tally, link)
+) -> Background<Complete, CommitReport> {
+    let pool = Arc::clone(committer.head.target.core.writer_threads());
+    let mut state = Some((reserve(&committer), committer));
+    Background::writer(&pool, activator, move |complete, link| {
+        let Some((reserved, committer)) = state.take() else { return Ok(false) };
+        drop(reserved);
+        let committer = serve(committer, fuse(complete, link), &tally, link)?;
+        state = committer.map(|committer| (reserve(&committer), committer));
+        Ok(state.is_some())
     })
 }
 
@@ -48,42 +53,38 @@ fn reserve(committer: &GroupCommitter) -> Vec<Share> {
     (0..needed).map(|_| Share::join(committer.head.target.options.clone())).collect()
 }
 
+/// Makes one commit and reports it. Gives the committer back, unless that was the last.
 fn serve(
     mut committer: GroupCommitter,
-    mut reserved: Vec<Share>,
+    complete: Complete,
     tally: &Mutex<SinkStats>,
     link: &Link<Complete, CommitReport>,
-) -> Result<()> {
-    while let Some(complete) = next_fused(link) {
-        let closed = complete.closed;
-        drop(reserved);
-        commit(&mut committer, complete)?;
-        let (head, stats) = (&committer.head.target, committer.stats());
-        *tally.lock() = stats;
-        let report = CommitReport {
-            schemas: schemas(committer.all().map(|own| &own.target)),
-            durable: head.upper.clone(),
-            stats,
-            is_last: closed || head.upper.is_empty(),
-        };
-        if report.is_last {
-            let options = head.options.clone();
-            let cores: Vec<_> = committer.all().map(|own| Arc::clone(&own.target.core)).collect();
-            // Its leases go first, so that clean-up can take the parts that they pinned.
-            drop(committer);
-            cores.iter().for_each(|core| core.maintain(&options));
-            cores.iter().for_each(|core| core.settle());
-            return link.reply(report);
-        }
-        reserved = reserve(&committer);
-        link.reply(report)?;
+) -> Result<Option<GroupCommitter>> {
+    let closed = complete.closed;
+    commit(&mut committer, complete)?;
+    let (head, stats) = (&committer.head.target, committer.stats());
+    *tally.lock() = stats;
+    let report = CommitReport {
+        schemas: schemas(committer.all().map(|own| &own.target)),
+        opened: head.core.opened_id(),
+        durable: head.upper.clone(),
+        stats,
+        is_last: closed || head.upper.is_empty(),
+    };
+    if !report.is_last {
+        return link.reply(report).map(|()| Some(committer));
     }
-    Ok(())
+    let options = head.options.clone();
+    let cores: Vec<_> = committer.all().map(|own| Arc::clone(&own.target.core)).collect();
+    // Its leases go first, so that clean-up can take the parts that they pinned.
+    drop(committer);
+    cores.iter().for_each(|core| core.maintain(&options));
+    cores.iter().for_each(|core| core.settle());
+    link.reply(report).map(|()| None)
 }
 
-/// Waits for complete descriptions, and adds those that are queued behind them.
-fn next_fused(link: &Link<Complete, CommitReport>) -> Option<Complete> {
-    let mut complete = link.next()?;
+/// Adds the complete descriptions that are queued behind these.
+fn fuse(mut complete: Complete, link: &Link<Complete, CommitReport>) -> Complete {
     let mut bytes = complete.written.row_bytes();
     while bytes < FUSED_ROW_BYTES
         && let Some(more) = link.try_next()
@@ -92,7 +93,7 @@ fn next_fused(link: &Link<Complete, CommitReport>) -> Option<Complete> {
         complete.written.absorb(more.written);
         (complete.upper, complete.closed) = (more.upper, more.closed);
     }
-    Some(complete)
+    complete
 }
 
 fn commit(committer: &mut GroupCommitter, complete: Complete) -> Result<()> {

@@ -94,7 +94,10 @@ impl<T: ShardTime> Sink<T> {
     /// compaction that is due. Workers with several sinks finish them in the same order, upstream
     /// ones first.
     pub fn finish(self, worker: &mut Worker) -> Result<SinkStats> {
-        self.handle.wait(worker, None, || self.state.gate.is_done()).map(|()| self.stats())
+        self.handle.wait(worker, None, || self.state.gate.is_done())?;
+        // The leader has waited for its own.
+        self.state.helped.borrow().iter().for_each(|core| core.settle());
+        Ok(self.stats())
     }
 
     /// Says that the updates of the next commit are the whole contents of the group's members, so that only

@@ -6,7 +6,8 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
+use std::thread::available_parallelism;
 
 use parking_lot::Mutex;
 use timely::Bincode;
@@ -73,6 +74,8 @@ pub(super) struct SinkState<T: ShardTime> {
     pub checkpoints: RefCell<Vec<(T, Arc<str>)>>,
     /// Whether `append_batches` waits for so many descriptions that no more should be minted.
     pub is_backlogged: Cell<bool>,
+    /// The shards that this worker's process has helped to compact.
+    pub helped: RefCell<Vec<Arc<Core>>>,
 }
 
 impl<T: ShardTime> SinkState<T> {
@@ -98,6 +101,10 @@ impl<T: ShardTime> SinkState<T> {
             output.target.retain = retain.or(options.retain);
             outputs.push(output);
         }
+        // The leader's process merges for all workers, on as many threads as it has cores for.
+        static CORES: LazyLock<usize> =
+            LazyLock::new(|| available_parallelism().map_or(1, usize::from));
+        outputs.iter_mut().for_each(|output| output.target.threads = scope.peers().min(*CORES));
         let target = &mut outputs[0].target;
         (target.on_checkpoint, options.buffer) =
             (options.on_checkpoint.take(), target.options.clone());
@@ -128,6 +135,7 @@ impl<T: ShardTime> SinkState<T> {
             replaces: Cell::new(false),
             checkpoints: RefCell::default(),
             is_backlogged: Cell::new(false),
+            helped: RefCell::default(),
         });
         if scope.index() == 0 {
             sink.status.broadcast(StatusMessage::Shard(core.id));
@@ -195,6 +203,7 @@ impl<T: ShardTime> SinkState<T> {
         }
         self.status.broadcast(StatusMessage::Report(CommitReport {
             schemas: self.schemas.clone(),
+            opened: self.core.opened_id(),
             durable: upper.clone(),
             stats: SinkStats::default(),
             is_last: upper.is_empty(),
@@ -223,6 +232,7 @@ impl<T: ShardTime> SinkState<T> {
                 ));
             }
             StatusMessage::Report(report) => {
+                self.help_compact(&report);
                 self.status.note_commit(&report);
                 if report.is_last {
                     self.outputs.take();
@@ -231,6 +241,19 @@ impl<T: ShardTime> SinkState<T> {
             }
         }
         Ok(())
+    }
+
+    /// Has this process share the compaction of a commit's new parts, if another made that commit.
+    fn help_compact(&self, report: &CommitReport) {
+        if report.stats.parts > self.status.stats.get().parts
+            && !report.is_last
+            && report.opened != self.core.opened_id()
+        {
+            let outputs = self.outputs.borrow();
+            let cores = outputs.iter().map(|output| Arc::clone(&output.target.core));
+            *self.helped.borrow_mut() = cores.collect();
+            self.helped.borrow().iter().for_each(|core| core.help(&self.options.buffer));
+        }
     }
 
     /// Tells all workers of a wait for `time`, if the upper might otherwise stop short of its epoch.

@@ -25,6 +25,8 @@ use crate::time::{Frontier, ShardTime, Time, frontier};
 pub(super) struct CommitReport {
     /// The shard and any members, each with the version of the schema under which the leader commits.
     pub schemas: Vec<(Uuid, u32)>,
+    /// Tells the leader's open store from those of other processes.
+    pub opened: Uuid,
     pub durable: Frontier,
     pub stats: SinkStats,
     /// Whether there will be no more commits.

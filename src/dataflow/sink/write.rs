@@ -119,7 +119,7 @@ struct WorkerWriter<T: ShardTime> {
     /// The number of the output, and where this worker's parts of it go.
     number: usize,
     parts: PartStore,
-    /// This worker's share of the memory budget.
+    /// This worker's share of the memory budget. It is modest while the thread has no updates.
     share: Share,
     /// The input as pages, before they are admitted.
     converted: Converted<T>,
@@ -127,7 +127,7 @@ struct WorkerWriter<T: ShardTime> {
     /// The updates that wait on the worker, and the source's states that wait with them.
     on_worker: Chunks,
     checkpoints: Vec<(Time, Arc<str>)>,
-    /// The thread starts when it is first needed, and takes the activator to wake this operator with.
+    /// The thread's end is made when it is first needed, and takes the activator to wake this operator with.
     thread: Option<WriteThread>,
     activator: Option<SyncActivator>,
     /// Descriptions whose updates may not all have arrived.
@@ -139,7 +139,7 @@ struct WorkerWriter<T: ShardTime> {
 impl<T: ShardTime> WorkerWriter<T> {
     fn new(sink: &Rc<SinkState<T>>, number: usize, activator: SyncActivator) -> Option<Self> {
         let SinkOutput { target, row_type } = sink.output(number)?;
-        let (share, start) = (Share::join(sink.options.buffer.clone()), &sink.start);
+        let (share, start) = (Share::with_need(sink.options.buffer.clone(), Some(0)), &sink.start);
         let is_total = start.layout.time.is_total();
         Some(Self {
             number,
@@ -195,10 +195,14 @@ impl<T: ShardTime> WorkerWriter<T> {
         if let Some(activator) = self.activator.take() {
             let (layout, parts) = (&self.converted.layout, self.parts.clone());
             let writer = BatchWriter::new(layout, parts, self.share.clone())?;
-            self.thread = Some(WriteThread::start(writer, activator)?);
+            let pool = self.sink.core.writer_threads();
+            self.thread = Some(WriteThread::start(writer, pool, activator));
         }
         let thread =
             self.thread.as_mut().ok_or_else(|| Error::internal("the thread did not start"))?;
+        if thread.is_empty() {
+            self.share.set_need(None);
+        }
         let sizes = self.share.sizes();
         for page in self.on_worker.cut(&Frontier::new(), sizes.page)? {
             thread.push(page, sizes.queue());
@@ -222,6 +226,12 @@ impl<T: ShardTime> WorkerWriter<T> {
         }
         while let Some(cut) = self.thread.as_mut().map(WriteThread::poll).transpose()?.flatten() {
             finished.push(self.finish_oldest(cut)?);
+        }
+        match self.thread.as_ref().filter(|thread| !thread.is_empty()) {
+            Some(thread) if self.share.was_woken() => thread.fit(),
+            Some(_) => {}
+            // The encoder may hold up to a page more.
+            None => self.share.set_need(Some(self.on_worker.bytes() + self.converted.page_bytes)),
         }
         if let Some(batch) = finished.first_mut() {
             batch.written.dropped = std::mem::take(&mut self.admission.dropped);

@@ -1,10 +1,11 @@
-//! The thread that sorts, spills and writes for one worker's `write_batches`.
+//! Sorts, spills and writes for one worker's `write_batches`, on a thread of the store's.
 //!
 //! The worker sends it pages and *cuts*, in one queue. A cut has it write all that it holds before
 //! the cut's upper, and keep the rest. The worker tracks the earliest time that the thread may hold,
 //! so that it need not ask, or wait, for a description that the thread has nothing of.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use differential_dataflow::lattice::Lattice;
 use timely::scheduling::SyncActivator;
@@ -12,11 +13,14 @@ use timely::scheduling::SyncActivator;
 use crate::batch::{BatchWriter, Contents, Page, page};
 use crate::dataflow::background::{Background, Link};
 use crate::error::Result;
+use crate::threads::Pool;
 use crate::time::{Frontier, Span, Time};
 
 enum WriteCommand {
     Push(Page),
     Cut(Frontier, Frontier),
+    /// Spill if the share has shrunk below what the buffer holds.
+    Fit,
 }
 
 /// What the thread wrote for one description. Its parts are durable.
@@ -36,26 +40,41 @@ pub(super) struct WriteThread {
     least: VecDeque<Option<Time>>,
 }
 
-fn serve(mut writer: BatchWriter, link: &Link<WriteCommand, CutOutcome>) -> Result<()> {
-    while let Some(command) = link.next() {
-        match command {
-            WriteCommand::Push(page) => writer.push(page)?,
-            WriteCommand::Cut(lower, upper) => {
-                let before = writer.span();
-                let (contents, dropped) = writer.cut(&lower, &upper)?;
-                let spills = std::mem::take(&mut writer.sorter.spills);
-                link.reply(CutOutcome { contents, dropped, spills, before, after: writer.span() })?;
-            }
+fn serve(
+    writer: &mut BatchWriter,
+    command: WriteCommand,
+    link: &Link<WriteCommand, CutOutcome>,
+) -> Result<()> {
+    match command {
+        WriteCommand::Push(page) => writer.push(page)?,
+        WriteCommand::Cut(lower, upper) => {
+            let before = writer.span();
+            let (contents, dropped) = writer.cut(&lower, &upper)?;
+            let spills = std::mem::take(&mut writer.sorter.spills);
+            link.reply(CutOutcome { contents, dropped, spills, before, after: writer.span() })?;
         }
+        WriteCommand::Fit => writer.sorter.fit_share()?,
     }
+    writer.sorter.share.rest(writer.sorter.held_bytes(), &link.activator);
     Ok(())
 }
 
 impl WriteThread {
-    pub fn start(writer: BatchWriter, activator: SyncActivator) -> Result<Self> {
-        let thread =
-            Background::writer("persist-write", activator, move |link| serve(writer, link))?;
-        Ok(Self { thread, least: VecDeque::from([None, None]) })
+    pub fn start(mut writer: BatchWriter, pool: &Arc<Pool>, activator: SyncActivator) -> Self {
+        let thread = Background::writer(pool, activator, move |command, link| {
+            serve(&mut writer, command, link).map(|()| true)
+        });
+        Self { thread, least: VecDeque::from([None, None]) }
+    }
+
+    /// Whether the thread has no updates, and no cut to answer.
+    pub fn is_empty(&self) -> bool {
+        self.least.len() == 2 && self.least.iter().all(Option::is_none)
+    }
+
+    /// Has the thread give back the memory that its share has lost.
+    pub fn fit(&self) {
+        self.thread.send(WriteCommand::Fit, 0, usize::MAX);
     }
 
     /// Hands a page over. Waits while more than `limit` bytes are queued.

@@ -14,7 +14,7 @@ use super::IncrementalStream;
 use super::checkpoints::{CheckpointAfter, Pace};
 use super::feed::{Feed, FeedMessage};
 use super::overlap::{Overlap, SavedOverlap};
-use super::saved::SavedState;
+use super::saved::IngestCheckpoint;
 use super::sequential::SequentialRead;
 use super::setup::RunSetup;
 use super::task::{Answer, Portable, StreamTask, Work};
@@ -238,7 +238,7 @@ impl<S: IncrementalStream> Planner<'_, '_, S> {
             }
             TaskNote::Checkpoint { time, state, last } => {
                 let own = || {
-                    SavedState {
+                    IngestCheckpoint {
                         state: self.stream.state(),
                         cursor: self.setup.cursor.clone(),
                         overlap: None,

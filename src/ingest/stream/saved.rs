@@ -24,38 +24,50 @@ use crate::shard::{Shard, State, checkpoint_text};
 /// assert!(SavedState::<u64>::read(&shard)?.is_none());
 /// # Ok::<(), timely_persist::Error>(())
 /// ```
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[derive(Debug)]
+#[non_exhaustive]
 pub struct SavedState<S> {
     /// The stream's own state.
     pub state: S,
     /// The cursor field that the state goes by.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cursor: Option<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(super) overlap: Option<SavedOverlap>,
 }
 
 impl<S: DeserializeOwned> SavedState<S> {
     /// What `shard` has, if anything. Fails with [`TypeMismatch`](crate::ErrorKind::TypeMismatch) if
     /// that is not an ingest's state of the type `S`.
     pub fn read<D>(shard: &Shard<D, u64>) -> Result<Option<Self>> {
-        Self::of(&*shard.core.state()?).map_err(|error| shard.core.blame(error))
+        let stored = IngestCheckpoint::of(&*shard.core.state()?);
+        let stored = stored.map_err(|error| shard.core.blame(error))?;
+        Ok(stored.map(|IngestCheckpoint { state, cursor, .. }| Self { state, cursor }))
     }
+}
 
-    pub(super) fn of(shard: &State) -> Result<Option<Self>> {
+/// A [`SavedState`] as it is stored.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct IngestCheckpoint<S> {
+    pub state: S,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cursor: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub overlap: Option<SavedOverlap>,
+}
+
+impl<S: DeserializeOwned> IngestCheckpoint<S> {
+    pub fn of(shard: &State) -> Result<Option<Self>> {
         shard.checkpoint.as_deref().map(Self::parse).transpose()
     }
 
-    pub(super) fn parse(checkpoint: &str) -> Result<Self> {
+    pub fn parse(checkpoint: &str) -> Result<Self> {
         serde_json::from_str(checkpoint).map_err(|cause| {
             err!(TypeMismatch, from cause, "its saved state is of another kind of source ({cause}): use another shard, or reset the state")
         })
     }
 }
 
-impl<S: Serialize> SavedState<S> {
-    pub(super) fn text(&self) -> Result<Arc<str>> {
+impl<S: Serialize> IngestCheckpoint<S> {
+    pub fn text(&self) -> Result<Arc<str>> {
         checkpoint_text(self)
     }
 }

@@ -19,7 +19,7 @@ use super::collector::{Collector, PageOutlet};
 use super::feed::{Feed, FeedMessage};
 use super::incremental::read_slice;
 use super::overlap::Overlap;
-use super::saved::SavedState;
+use super::saved::IngestCheckpoint;
 use super::setup::RunSetup;
 use crate::batch::Page;
 use crate::error::{Error, Result, err};
@@ -59,7 +59,7 @@ impl<Slice: Send + 'static, State: Serialize> PageOutlet<State> for FeedOutlet<'
     }
 
     fn checkpoint(&mut self, state: &State) -> Result<()> {
-        let saved = SavedState {
+        let saved = IngestCheckpoint {
             state,
             cursor: self.cursor.clone(),
             overlap: self.overlap.lock().as_ref().and_then(Overlap::save),

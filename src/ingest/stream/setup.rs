@@ -8,7 +8,7 @@ use std::sync::Arc;
 use timely::progress::Antichain;
 
 use super::overlap::SavedOverlap;
-use super::saved::SavedState;
+use super::saved::IngestCheckpoint;
 use super::{IncrementalStream, IngestOptions};
 use crate::batch::{Layout, Schema};
 use crate::error::{Error, Result, err};
@@ -72,7 +72,7 @@ impl RunSetup {
         let mut overlap = None;
         if resumable
             && mode != IngestMode::Overwrite
-            && let Some(saved) = SavedState::of(&state)?
+            && let Some(saved) = IngestCheckpoint::of(&state)?
         {
             if saved.cursor != cursor && !stream.is_resumable() {
                 let (stored, wanted) =

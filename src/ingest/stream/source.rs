@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use timely::dataflow::{Scope, Stream};
 
 use super::planner::{self, StreamQueue};
-use super::saved::SavedState;
+use super::saved::IngestCheckpoint;
 use super::setup::RunSetup;
 use super::{IncrementalStream, IngestOptions, Ingested, task};
 use crate::commit::CheckpointHook;
@@ -104,7 +104,7 @@ pub fn stream_source<'scope, S: IncrementalStream>(
 fn acknowledger<S: IncrementalStream>(stream: S) -> CheckpointHook {
     let stream = Mutex::new(stream);
     let acknowledge = move |checkpoint: &str| {
-        let SavedState { state, .. } = SavedState::parse(checkpoint)?;
+        let IngestCheckpoint { state, .. } = IngestCheckpoint::parse(checkpoint)?;
         catch_panic("the stream", || stream.lock().acknowledge(state))
     };
     CheckpointHook(Arc::new(AssertUnwindSafe(Box::new(acknowledge))))

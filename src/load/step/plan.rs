@@ -14,14 +14,17 @@ use super::progress::TableProgress;
 use crate::error::{Error, Hint, Result, err};
 use crate::{Schema, Time, UpdateBatch};
 
-/// What must happen to a table before a [`Step`]'s updates, within the same commit.
+/// What must happen to a table before a [`Step`]'s updates, within the same commit. A destination refuses a
+/// kind that it does not know.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum TableSetup {
     /// There is none yet: create it.
     Create,
     /// Remove whatever has its name, and create it.
     Replace,
     /// Empty it, and bring its columns up to date.
+    #[non_exhaustive]
     Refill {
         /// How many of the step's columns, from the first, it has already.
         known: usize,
@@ -29,6 +32,7 @@ pub enum TableSetup {
         retyped: Vec<usize>,
     },
     /// Keep its rows. Columns that are added are null in them.
+    #[non_exhaustive]
     Extend {
         /// How many of the step's columns, from the first, it has already.
         known: usize,
@@ -37,7 +41,7 @@ pub enum TableSetup {
 
 /// One move of a table, from the upper that it holds to one that the shard has reached. It is what a
 /// [`Destination`](super::Destination) commits as a whole.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug)]
 pub struct Step {
     pub(super) table: String,
     pub(super) fence: String,
@@ -46,11 +50,34 @@ pub struct Step {
     pub(super) next: TableProgress,
     pub(super) bad_values: BadValues,
     /// Counts those values, for the loaders that use this copy of the step.
-    #[serde(skip)]
     pub(super) nulled: AtomicU64,
 }
 
+/// How a step travels to the workers. [`Step`] does not implement serde's traits, which would make its fields public.
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Step")]
+struct SentStep {
+    table: String,
+    fence: String,
+    setup: TableSetup,
+    next: TableProgress,
+    bad_values: BadValues,
+    #[serde(skip)]
+    nulled: AtomicU64,
+}
+
 impl Step {
+    pub(super) fn to_json(&self) -> Result<String> {
+        let mut json = serde_json::Serializer::new(Vec::new());
+        SentStep::serialize(self, &mut json).map_err(Error::internal)?;
+        String::from_utf8(json.into_inner()).map_err(Error::internal)
+    }
+
+    pub(super) fn from_json(json: &str) -> Result<Self> {
+        SentStep::deserialize(&mut serde_json::Deserializer::from_str(json))
+            .map_err(Error::internal)
+    }
+
     /// The table's name in the destination.
     pub fn table(&self) -> &str {
         &self.table

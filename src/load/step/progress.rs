@@ -48,7 +48,7 @@ pub struct ProgressRow {
 
 impl ProgressRow {
     /// The format that this release writes.
-    pub const FORMAT: i32 = 1;
+    pub(super) const FORMAT: i32 = 1;
 
     /// A row, from the fields that were stored.
     pub fn new(

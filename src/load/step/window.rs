@@ -11,7 +11,7 @@ use super::destination::Destination;
 use super::options::{Loaded, StepOptions};
 use super::plan::Step;
 use crate::batch::SentRun;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::shard::{Arrow, Shard, State};
 use crate::time::{Frontier, Time};
 
@@ -29,7 +29,7 @@ impl StepWindow {
     pub fn new(shard: &str, step: &Step, state: &State, from: Frontier) -> Result<Self> {
         Ok(Self {
             shard: shard.to_owned(),
-            step: serde_json::to_string(step).map_err(Error::internal)?,
+            step: step.to_json()?,
             runs: SentRun::beyond(&state.runs, &from),
             from,
         })

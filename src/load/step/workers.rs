@@ -52,7 +52,7 @@ impl LoadRun {
             (input, (loader.0)(pieces))
         });
         let fed = catch_panic("the load", || {
-            let step: Arc<Step> = serde_json::from_str(&window.step).map_err(Error::internal)?;
+            let step = Arc::new(Step::from_json(&window.step)?);
             let (layout, pages) = self.read(worker, &step, window)?;
             let mut counts = StepCounts::default();
             for page in pages {

@@ -38,6 +38,7 @@ pub trait Bucket: Blob {
 
 /// The answer of [`Bucket::get_tagged`]. The trait has an example.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Tagged {
     /// The key has no value.
     Missing,

@@ -1,9 +1,12 @@
 //! Starts threads without panicking, and carries their failures back as errors.
 
+mod pool;
+
 use std::thread::{Builder, JoinHandle};
 
 use parking_lot::Mutex;
 
+pub(crate) use self::pool::Pool;
 use crate::error::{Error, Result, catch_panic};
 
 /// Starts a named thread within the present tracing span. Fails if the system has no thread to give.
