@@ -25,7 +25,7 @@ def run(bench: Bench) -> None:
     csv, store = bench.data("lineitem.csv"), bench.work / "merging"
 
     def again(mode: str) -> Callable[[Path, int], Command]:
-        return lambda out, workers: ingest(bench, out, csv, "--mode", mode, workers=workers)
+        return lambda out, workers: ingest(bench, out, csv, "--mode", mode, "--checkpoint-rows", "0", workers=workers)
 
     with bench.scratch(store):
         measure(ingest(bench, store, csv, "--checkpoint-rows", "0"))

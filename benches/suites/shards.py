@@ -13,4 +13,6 @@ def run(bench: Bench) -> None:
     measured = f"{many['threads']} against {few['threads']}"
     bench.record("Most threads with 1,000 busy shards / with 100", measured, many["threads"] / few["threads"], 1.25)
     bench.record("Commits a second to 1,000 busy shards", f"{few['rate']:,.0f} to 100", many["rate"])
-    bench.memory("1,000 busy shards", took["1000"])
+    peaks = [sample.peak_mib for sample in took.values()]
+    measured = f"{peaks[1]:.0f} MiB against {peaks[0]:.0f}"
+    bench.record("KiB for each further busy shard", measured, (peaks[1] - peaks[0]) * 1024 / 900)

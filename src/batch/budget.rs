@@ -176,7 +176,7 @@ impl Share {
         let mut members = own.budget.members.lock();
         members.resting.remove(&own.number);
         // A size that the user has set does not shrink.
-        if held > 0 && self.options.batch.is_none() {
+        if held > 0 && self.options.batch.or(self.options.rows).is_none() {
             members.resting.insert(own.number, (held, Arc::clone(owner)));
             own.budget.reclaim(&mut members);
         }
@@ -203,13 +203,14 @@ impl Share {
     /// The sizes as of now. They change as members come and go, so do not keep them for long.
     pub fn sizes(&self) -> Sizes {
         let (total, options) = (self.bytes(), &self.options);
-        let working = options.working.unwrap_or(total / 2).min(usize::MAX / 4);
+        let piece = |size: Option<usize>| size.map(|size| size.div_ceil(self.pieces));
+        let working = piece(options.working).unwrap_or(total / 2).min(usize::MAX / 4);
         let part = options.part.unwrap_or((total / 12).clamp(4 * MIB, 64 * MIB));
         Sizes {
-            batch: options.batch.unwrap_or(total / 2).min(usize::MAX / 4),
+            batch: piece(options.batch).unwrap_or(total / 2).min(usize::MAX / 4),
             working,
             page: options.page.unwrap_or((working / 128).clamp(4 * KIB, MIB)),
-            rows: options.rows,
+            rows: piece(options.rows),
             local: options.local.unwrap_or((total as u64 * 64).max(1 << 30)),
             part,
             row_group: (total / 8).clamp(MIB, 8 * MIB).min(part),
@@ -237,11 +238,6 @@ impl Sizes {
     /// The bytes that may wait between a worker and its writing thread.
     pub fn queue(&self) -> usize {
         self.working / 12
-    }
-
-    /// What reading one spilled run takes: about a page as it is stored, and the same page decoded.
-    pub fn spilled_run_memory(&self) -> usize {
-        2 * self.page
     }
 }
 

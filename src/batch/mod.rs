@@ -61,6 +61,7 @@ mod writer;
 pub(crate) use budget::{Budget, Share};
 pub(crate) use buffer::Chunks;
 pub(crate) use cursor::{Cursor, Cursors};
+pub(crate) use gather::{GatherSource, Place};
 pub(crate) use instant::instant;
 pub use key_range::Key;
 pub(crate) use key_range::KeyRange;

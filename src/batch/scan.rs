@@ -242,7 +242,7 @@ impl Scan {
     }
 
     /// The parts of a run that its bounds do not rule out.
-    fn wanted_parts<'a>(&'a self, run: &'a Run) -> impl Iterator<Item = &'a Part> {
+    pub fn wanted_parts<'a>(&'a self, run: &'a Run) -> impl Iterator<Item = &'a Part> {
         let range = self.range.as_ref().filter(|_| run.schema == self.layout.schema.version());
         run.parts.iter().filter(move |part| range.is_none_or(|range| range.may_be_in(part)))
     }

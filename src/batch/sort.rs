@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 use arrow_array::{Array, ArrayRef, Int64Array};
 
-use super::gather::gather;
+use super::gather::{GatherSource, Place};
 use super::sort_column::{SortColumn, SortValues};
 use super::{Layout, Page, Pages, SortablePage, overflow, page};
 use crate::error::Result;
@@ -176,6 +176,8 @@ fn consolidate(
 pub(crate) struct Sorted {
     layout: Arc<Layout>,
     pages: Vec<Page>,
+    /// The rows of each page that were sorted.
+    rows: Vec<Range<usize>>,
     entries: Vec<IndexEntry>,
     /// The first entry that has not been copied out.
     next: usize,
@@ -222,6 +224,7 @@ impl Sorted {
         Ok(Self {
             layout: Arc::clone(layout),
             pages: slices.iter().map(|(sortable, _)| sortable.page.clone()).collect(),
+            rows: slices.iter().map(|(_, rows)| rows.clone()).collect(),
             entries,
             next: 0,
             page_bytes,
@@ -263,10 +266,12 @@ impl Sorted {
         }
         let page_rows = rows.div_ceil(rows / self.page_rows);
         let mut gathered = vec![Vec::new(); rows.div_ceil(page_rows)];
+        let places = places(&self.entries);
         for column in columns {
-            let arrays: Vec<&dyn Array> = column.iter().map(|array| &**array).collect();
-            for (page, entries) in gathered.iter_mut().zip(self.entries.chunks(page_rows)) {
-                page.push(gather(&arrays, &places(entries))?);
+            let source = GatherSource::new(&column);
+            source.warm(&self.rows);
+            for (page, places) in gathered.iter_mut().zip(places.chunks(page_rows)) {
+                page.push(source.gather(places)?);
             }
         }
         let assemble = move |(index, columns)| {
@@ -289,9 +294,7 @@ impl Sorted {
         }
         let places = places(entries);
         let column = |index: usize| {
-            let arrays: Vec<&dyn Array> =
-                self.pages.iter().map(|page| &**page.column(index)).collect();
-            gather(&arrays, &places)
+            GatherSource::new(self.pages.iter().map(|page| page.column(index))).gather(&places)
         };
         let width = self.layout.columns.len() + usize::from(self.time.is_none());
         self.assemble((0..width).map(column).collect::<Result<_>>()?, entries)
@@ -306,8 +309,8 @@ impl Sorted {
     }
 }
 
-fn places(entries: &[IndexEntry]) -> Vec<(usize, usize)> {
-    entries.iter().map(|entry| (entry.page as usize, entry.row as usize)).collect()
+fn places(entries: &[IndexEntry]) -> Vec<Place> {
+    entries.iter().map(|&IndexEntry { page, row, .. }| Place { page, row }).collect()
 }
 
 fn diffs(entries: &[IndexEntry]) -> Vec<i64> {

@@ -16,13 +16,13 @@ use std::sync::Arc;
 use super::buffer::{self, ArrowBuffer, Level, RecordBuffer, VecBuffer};
 use super::merge::merge;
 use super::overflow_check::OverflowCheck;
-use super::spill::{SpillStore, SpilledRun};
+use super::spill::{MERGED_PAGES, SpillStore, SpilledRun};
 use super::{BufferKind, Layout, Page, Pages, RunReader, Share, page};
 use crate::error::Result;
 use crate::time::{Frontier, Span};
 
-/// A merge holds a page of every run, so those after this many get pages of half the size.
-const MANY_RUNS: usize = 16;
+/// A merge holds pages of every run. So the pages of later runs are smaller: by half from each of these counts on.
+const MANY_RUNS: [usize; 2] = [16, 64];
 
 /// Takes any number of updates in any order, and gives them back sorted and consolidated.
 pub(crate) struct Sorter {
@@ -66,9 +66,8 @@ impl Sorter {
     /// Moves all that is in memory to local disk.
     pub fn spill(&mut self) -> Result<()> {
         let mut sizes = self.share.sizes();
-        if self.runs.len() >= MANY_RUNS {
-            sizes.page = sizes.page.div_ceil(2);
-        }
+        let halvings = MANY_RUNS.iter().filter(|many| self.runs.len() >= **many).count();
+        sizes.page = sizes.page.div_ceil(1 << halvings);
         if let Some(sorted) = self.buffer.take(&Frontier::new(), &sizes)? {
             self.runs.extend(self.store.write(sorted.pages)?);
             self.spills += 1;
@@ -89,10 +88,9 @@ impl Sorter {
 
     /// About how much memory [`finish`](Self::finish) takes if it opens all runs at once.
     pub fn memory_to_finish(&self, others: &[RunReader]) -> usize {
-        let (sizes, read) = (self.share.sizes(), others.iter().map(|own| own.memory));
-        2 * self.buffer.bytes()
-            + read.sum::<usize>()
-            + (self.runs.len() + 1) * sizes.spilled_run_memory()
+        let runs =
+            others.iter().map(|own| own.memory).chain(self.runs.iter().map(SpilledRun::memory));
+        2 * self.buffer.bytes() + runs.sum::<usize>() + MERGED_PAGES * self.share.sizes().page
     }
 
     pub fn spilled_bytes(&self) -> u64 {
@@ -154,10 +152,9 @@ impl Sorter {
     }
 
     fn take_spilled(&mut self, which: impl Fn(&SpilledRun) -> bool) -> Vec<RunReader> {
-        let sizes = self.share.sizes();
         self.runs
             .extract_if(.., |run| which(run))
-            .map(|run| run.into_reader(&self.layout, &sizes))
+            .map(|run| run.into_reader(&self.layout))
             .collect()
     }
 

@@ -16,7 +16,6 @@ use arrow_schema::SchemaRef;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::budget::Sizes;
 use super::{BufferKind, Layout, Page, Pages, RunReader, Share, packed, page, part};
 use crate::error::{Error, Result, err};
 use crate::time::Span;
@@ -63,16 +62,26 @@ pub(crate) struct SpilledRun {
     pages: Vec<SpilledPage>,
     pub span: Option<Span>,
     pub bytes: u64,
+    /// What its pages take once they are read.
+    read_bytes: usize,
 }
 
+/// How many of its pages merging a spilled run takes: up to two that it holds, and their copy in the result.
+pub(super) const MERGED_PAGES: usize = 3;
+
 impl SpilledRun {
-    pub fn into_reader(self, layout: &Arc<Layout>, sizes: &Sizes) -> RunReader {
-        let layout = Arc::clone(layout);
+    /// About how much memory merging it takes.
+    pub fn memory(&self) -> usize {
+        MERGED_PAGES * self.read_bytes / self.pages.len().max(1)
+    }
+
+    pub fn into_reader(self, layout: &Arc<Layout>) -> RunReader {
+        let (layout, memory) = (Arc::clone(layout), self.memory());
         let read = move |page: SpilledPage| {
             Ok(Page::try_new(Arc::clone(&layout.arrow), page.read()?.columns().to_vec())?)
         };
         let pages = self.pages.into_iter().map(read);
-        RunReader { pages: Box::new(pages), memory: sizes.spilled_run_memory(), consolidated: true }
+        RunReader { pages: Box::new(pages), memory, consolidated: true }
     }
 }
 
@@ -119,6 +128,7 @@ impl SpillStore {
         })?;
         run.pages.push(spilled);
         run.bytes += bytes.len() as u64;
+        run.read_bytes += page::bytes(page);
         metrics::counter!("timely_persist_spilled_bytes_total").increment(bytes.len() as u64);
         Span::include(&mut run.span, &span);
         Ok(())

@@ -140,7 +140,7 @@ impl PendingRows {
         let mut sorter = Sorter::new(layout, share)?;
         let mut sources =
             Scan::all(target.core.storage(), layout).feed(&self.staged, &mut sorter)?;
-        sources.extend(self.spilled.into_iter().map(|run| run.into_reader(layout, &sizes)));
+        sources.extend(self.spilled.into_iter().map(|run| run.into_reader(layout)));
         if !pages.is_empty() {
             let pages = Box::new(Sorted::new(layout, pages, sizes.page)?);
             // Its rows are paid for already, out of the share that held them in memory.

@@ -168,7 +168,7 @@ impl Target {
         members.iter_mut().zip(&append.members).for_each(|(member, (_, own))| member.note(own));
         self.note(&append);
         if let Some((hook, checkpoint)) = self.on_checkpoint.as_ref().zip(append.checkpoint) {
-            (hook.0.0)(&checkpoint)?;
+            self.core.writer_threads().excuse(|| (hook.0.0)(&checkpoint))?;
         }
         Ok(true)
     }

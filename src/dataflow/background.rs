@@ -92,8 +92,14 @@ impl<C, R> Link<C, R> {
     }
 }
 
-/// Does one command, and says whether it takes further ones.
-type CommandHandler<C, R> = Box<dyn FnMut(C, &Link<C, R>) -> Result<bool> + Send>;
+/// What a writer does after a command.
+pub(crate) enum AfterCommand<R> {
+    GoOn,
+    /// It ends with the reply that this gives, on a thread of this pool.
+    Finish(Arc<Pool>, Box<dyn FnOnce() -> R + Send>),
+}
+
+type CommandHandler<C, R> = Box<dyn FnMut(C, &Link<C, R>) -> Result<AfterCommand<R>> + Send>;
 
 /// Where a writer is while it has no thread.
 type ParkedWriter<C, R> = Mutex<Option<PooledWriter<C, R>>>;
@@ -106,11 +112,15 @@ struct PooledWriter<C, R> {
 }
 
 impl<C: Send + 'static, R: Send + 'static> PooledWriter<C, R> {
-    /// Queues the writer for a thread. If there is none to be had, it ends with that error.
     fn resume(self, parked: Arc<ParkedWriter<C, R>>) {
+        self.queue(move |writer| writer.take_turn(parked));
+    }
+
+    /// Queues `work` for a thread. If there is none to be had, the writer ends with that error.
+    fn queue(self, work: impl FnOnce(Self) + Send + 'static) {
         let (pool, replies) = (Arc::clone(&self.pool), self.link.replies.clone());
         let (gauge, activator) = (Arc::clone(&self.link.gauge), Arc::clone(&self.link.activator));
-        if let Err(error) = pool.run(move || self.take_turn(parked)) {
+        if let Err(error) = pool.run(move || work(self)) {
             gauge.close();
             let _ = replies.send(Err(error));
             let _ = activator.activate();
@@ -122,27 +132,37 @@ impl<C: Send + 'static, R: Send + 'static> PooledWriter<C, R> {
         let serve = || {
             let _span = self.span.enter();
             while let Some(command) = self.link.next_within(LINGER) {
-                if !(self.handler)(command, &self.link)? {
-                    return Ok(false);
-                }
-                if self.pool.is_crowded() {
-                    break;
+                let after = (self.handler)(command, &self.link)?;
+                if !matches!(after, AfterCommand::GoOn) || self.pool.is_crowded() {
+                    return Ok(after);
                 }
             }
-            Ok(true)
+            Ok(AfterCommand::GoOn)
         };
-        let goes_on = catch_panic("a writer", serve);
-        let mut place = parked.lock();
-        if !matches!(goes_on, Ok(true)) || self.link.check().is_err() {
-            drop(place);
-            drop(self.handler);
-            self.link.end(goes_on.map(drop));
-        } else if self.link.commands.is_empty() {
-            *place = Some(self);
-        } else {
-            drop(place);
-            self.resume(parked);
+        match catch_panic("a writer", serve) {
+            Ok(AfterCommand::GoOn) => self.park(parked),
+            Ok(AfterCommand::Finish(pool, last)) => Self { pool, ..self }.queue(|writer| {
+                let outcome = catch_panic("a writer", || writer.link.reply(last()));
+                writer.end(outcome);
+            }),
+            Err(error) => self.end(Err(error)),
         }
+    }
+
+    fn park(self, parked: Arc<ParkedWriter<C, R>>) {
+        let mut place = parked.lock();
+        let is_open = self.link.check().is_ok();
+        if is_open && self.link.commands.is_empty() {
+            *place = Some(self);
+            return;
+        }
+        drop(place);
+        if is_open { self.resume(parked) } else { self.end(Ok(())) }
+    }
+
+    fn end(self, outcome: Result<()>) {
+        drop(self.handler);
+        self.link.end(outcome);
     }
 }
 
@@ -163,13 +183,13 @@ pub(crate) struct Background<C, R> {
 }
 
 impl<C: Send + 'static, R: Send + 'static> Background<C, R> {
-    /// Has `handler` do each command on a thread of `pool`, until it says that it takes no further ones. It replies at
+    /// Has `handler` do each command on a thread of `pool`, until it fails or finishes. It replies at
     /// most once to each, so that its replies need no bound and it never waits for the operator. It is waited
     /// for when this is dropped.
     pub fn writer(
         pool: &Arc<Pool>,
         activator: SyncActivator,
-        handler: impl FnMut(C, &Link<C, R>) -> Result<bool> + Send + 'static,
+        handler: impl FnMut(C, &Link<C, R>) -> Result<AfterCommand<R>> + Send + 'static,
     ) -> Self {
         let (background, link) = Self::new(activator, unbounded(), Duration::MAX);
         let (handler, pool, span) = (Box::new(handler), Arc::clone(pool), tracing::Span::current());

@@ -58,6 +58,11 @@ impl TableSnapshot {
         self.version.map_or(0, |version| version + 1)
     }
 
+    /// The highest id that a column has ever had, in a table that maps its columns.
+    pub fn last_column_id(&self) -> Option<u64> {
+        self.metadata.property("delta.columnMapping.maxColumnId")?.parse().ok()
+    }
+
     /// How its files are read. It fails if the table needs anything that is not known here.
     pub fn layout(&self) -> Result<TableLayout> {
         self.protocol.check_readable()?;

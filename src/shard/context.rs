@@ -19,6 +19,8 @@ const UPKEEP_THREADS: usize = 4;
 /// The threads that all shards of a store share. Writers may wait for upkeep, but not the other way round.
 pub(super) struct StoreThreads {
     pub writers: Arc<Pool>,
+    /// Where sinks that have ended wait for upkeep, so that they keep no writer waiting.
+    pub finishers: Arc<Pool>,
     /// Indexed by [`Class`](super::policy::Class).
     pub upkeep: [Arc<Pool>; 2],
 }
@@ -26,7 +28,9 @@ pub(super) struct StoreThreads {
 impl Default for StoreThreads {
     fn default() -> Self {
         let upkeep = [(); 2].map(|()| Pool::new("persist-compact", UPKEEP_THREADS));
-        Self { writers: Pool::new("persist-write", WRITER_THREADS), upkeep }
+        let [writers, finishers] =
+            ["persist-write", "persist-finish"].map(|name| Pool::new(name, WRITER_THREADS));
+        Self { writers, finishers, upkeep }
     }
 }
 

@@ -77,6 +77,11 @@ impl Core {
         &self.context.threads.writers
     }
 
+    /// The threads on which its sinks wait for their last compaction.
+    pub fn finisher_threads(&self) -> &Arc<Pool> {
+        &self.context.threads.finishers
+    }
+
     /// Waits a while for a record after the newest that this process has seen.
     pub fn wait(&self, timeout: std::time::Duration) {
         self.log.wait(self.last_seen().revision(), timeout);

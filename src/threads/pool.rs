@@ -23,6 +23,8 @@ struct PoolState {
     waiting: VecDeque<PoolTask>,
     threads: usize,
     idle: usize,
+    /// The threads that do not count towards the limit for now.
+    excused: usize,
 }
 
 pub(crate) struct Pool {
@@ -40,7 +42,16 @@ impl Pool {
     /// Queues a task. It fails only if the pool has no thread, and the system none to give.
     pub fn run(self: &Arc<Self>, task: impl FnOnce() + Send + 'static) -> Result<()> {
         let mut state = self.state.lock();
-        if state.waiting.len() >= state.idle && state.threads < self.max_threads {
+        if state.waiting.len() >= state.idle {
+            self.add_thread(&mut state)?;
+        }
+        state.waiting.push_back(Box::new(task));
+        self.task_added.notify_one();
+        Ok(())
+    }
+
+    fn add_thread(self: &Arc<Self>, state: &mut PoolState) -> Result<()> {
+        if state.threads < self.max_threads + state.excused {
             let pool = Arc::clone(self);
             match Builder::new().name(self.name.to_owned()).spawn(move || pool.serve()) {
                 Ok(_) => state.threads += 1,
@@ -50,9 +61,21 @@ impl Pool {
                 Err(_) => {}
             }
         }
-        state.waiting.push_back(Box::new(task));
-        self.task_added.notify_one();
         Ok(())
+    }
+
+    /// Calls a user's function, which may wait for anything, other tasks included. So the pool may have one thread
+    /// more meanwhile.
+    pub fn excuse<R>(self: &Arc<Self>, call: impl FnOnce() -> Result<R>) -> Result<R> {
+        let mut state = self.state.lock();
+        state.excused += 1;
+        if state.waiting.len() > state.idle {
+            // Tasks wait only in a pool that has a thread, so this cannot fail.
+            let _ = self.add_thread(&mut state);
+        }
+        let outcome = MutexGuard::unlocked(&mut state, || catch_panic("a callback", call));
+        state.excused -= 1;
+        outcome
     }
 
     /// Whether tasks wait because all threads are taken. One that runs for long should then queue up anew.
@@ -88,6 +111,16 @@ mod tests {
     use std::collections::HashSet;
 
     use super::*;
+
+    #[test]
+    fn an_excused_task_can_wait_for_a_later_one() {
+        let (pool, (sender, receiver)) = (Pool::new("test", 1), crossbeam_channel::unbounded());
+        let (own, (done, outcome)) = (Arc::clone(&pool), crossbeam_channel::unbounded());
+        let wait = move || receiver.recv().map_err(Error::internal);
+        pool.run(move || done.send(own.excuse(wait).unwrap()).unwrap()).unwrap();
+        pool.run(move || sender.send(7).unwrap()).unwrap();
+        assert_eq!(outcome.recv_timeout(Duration::from_secs(60)), Ok(7));
+    }
 
     #[test]
     fn all_tasks_run_on_few_threads_though_some_panic() {

@@ -141,3 +141,45 @@ fn a_generated_column_is_left_out() {
     source.streams(&["t"]);
     assert_eq!(source.shard("t").schema().unwrap().to_string(), "(id Int32, n Int32) by id");
 }
+
+#[test]
+fn a_partition_that_came_and_went_between_two_runs_leaves_no_rows() {
+    let source = Source::new(
+        "CREATE TABLE t (id int PRIMARY KEY) PARTITION BY RANGE (id);
+        CREATE TABLE low PARTITION OF t FOR VALUES FROM (0) TO (10); INSERT INTO t VALUES (1)",
+    );
+    source.copies(&["t"]);
+    source.sql("CREATE TABLE high PARTITION OF t FOR VALUES FROM (10) TO (20); INSERT INTO t VALUES (2), (11)");
+    source.sql("DROP TABLE high");
+    source.copies(&["t"]);
+    source.sql("INSERT INTO t VALUES (3)");
+    source.streams(&["t"]);
+}
+
+#[test]
+fn rows_that_came_while_a_table_was_unlogged_are_copied() {
+    let source = Source::new(
+        "CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1); CREATE PUBLICATION everything FOR ALL TABLES",
+    );
+    source.check_run(&source.capture(&["t"]).publication("everything"), &["t"]);
+    for statement in
+        ["ALTER TABLE t SET UNLOGGED", "INSERT INTO t VALUES (2)", "ALTER TABLE t SET LOGGED"]
+    {
+        source.sql(statement);
+    }
+    source.copies(&["t"]);
+}
+
+#[test]
+fn an_old_row_has_the_default_of_a_column_that_was_added_later_or_the_server_is_refused() {
+    let source = Source::new(
+        "CREATE TABLE t (id int); INSERT INTO t VALUES (1); ALTER TABLE t REPLICA IDENTITY FULL, ADD n int DEFAULT 7",
+    );
+    if let Err(error) = source.capture(&["t"]).run(&source.store) {
+        assert!(error.to_string().contains("update PostgreSQL"), "{error}");
+        source.sql("VACUUM FULL t");
+        source.copies(&["t"]);
+    }
+    source.sql("UPDATE t SET id = 2");
+    source.streams(&["t"]);
+}

@@ -201,3 +201,33 @@ fn a_table_that_is_rewritten_after_the_snapshot_is_not_copied_as_empty() {
     source.assert_equal("payments");
     assert_books_balance(&source.store, 0);
 }
+
+#[test]
+fn a_server_that_was_seen_rolled_back_is_refused_even_once_its_log_has_grown_again() {
+    let mut source = Source::new(BOOKS);
+    let (data, backup) = (source.server.data(), source.server.folder.path().join("backup"));
+    let restart = |source: &mut Source, program: &str, arguments: &[&std::path::Path]| {
+        source.server.crash();
+        let mut command = std::process::Command::new("sh");
+        assert!(command.args(["-c", program, "sh"]).args(arguments).status().unwrap().success());
+        source.server.resume();
+        source.client = Client::new(&source.server.url());
+    };
+    let fill = |source: &Source, rows| {
+        source.sql(&format!("CREATE TABLE filler AS SELECT generate_series(1, {rows})"))
+    };
+    source.copies(&["accounts"]);
+    restart(&mut source, r#"cp -a "$1" "$2""#, &[&data, &backup]);
+    fill(&source, 20_000);
+    source.sql(&payment(1));
+    source.streams(&["accounts"]);
+
+    restart(&mut source, r#"rm -r "$1" && mv "$2" "$1""#, &[&data, &backup]);
+    let capture = source.capture(&["accounts"]);
+    assert!(capture.run(&source.store).unwrap_err().to_string().contains("went back"));
+    fill(&source, 60_000);
+    assert!(capture.run(&source.store).unwrap_err().to_string().contains("went back"));
+    source.check_run(&capture.afresh(true), &["accounts"]);
+    source.sql(&payment(2));
+    source.streams(&["accounts"]);
+}

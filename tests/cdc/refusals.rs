@@ -95,7 +95,13 @@ fn what_is_anothers_is_checked_and_left_alone() {
     let mut publications = vec![("lacking", "ADD TABLE"), ("inserts", "some kinds of change")];
     if source.sql("SELECT current_setting('server_version_num')::int >= 150000") == "t" {
         source.sql("CREATE PUBLICATION rows FOR TABLE accounts WHERE (id > 5); CREATE PUBLICATION columns FOR TABLE accounts (id)");
-        publications.extend([("rows", "only some rows"), ("columns", "or columns")]);
+        let all = source.sql("SELECT string_agg(attname, ',') FROM pg_attribute WHERE attrelid = 'accounts'::regclass AND attnum > 0");
+        source.sql(&format!("CREATE PUBLICATION listed FOR TABLE accounts ({all})"));
+        publications.extend([
+            ("rows", "only some rows"),
+            ("columns", "or columns"),
+            ("listed", "or columns"),
+        ]);
     }
     for (name, words) in publications {
         let refused = source.capture(&["accounts"]).publication(name).run(&source.store);

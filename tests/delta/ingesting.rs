@@ -155,6 +155,14 @@ fn columns_are_added_mapped_renamed_and_retyped() {
             metadata['schemaString'] = metadata['schemaString'].replace('"a b"', '"renamed"')
             commit('t', {'metaData': metadata})"#;
         step(&sandbox, renamed, &["renames"]);
+        let dropped = r#"
+            (metadata,) = actions('t', 1, 'metaData')
+            schema = json.loads(metadata['schemaString'])
+            schema['fields'].pop()
+            commit('t', {'metaData': {**metadata, 'schemaString': json.dumps(schema)}})"#;
+        python(&sandbox, dropped);
+        sandbox.says("ingest data s t", 0, &["drops"]);
+        step(&sandbox, "commit('t', {'metaData': actions('t', 1, 'metaData')[0]})", &["restores"]);
         change(&sandbox, "DeltaTable('t').delete('id = 1')", "1 update (1 retraction)");
     }
 }

@@ -127,7 +127,7 @@ impl Postgres {
         command
     }
 
-    /// One of the server's programs, run as its user.
+    /// One of the server's programs, run as its user. `POSTGRES_BIN` names the folder of another version's.
     pub fn tool(&self, name: &str) -> Command {
         // Debian keeps the server's programs out of the path.
         let versions = std::fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
@@ -135,6 +135,7 @@ impl Postgres {
             .map(|version| version.path().join("bin"))
             .filter(|bin| bin.join("initdb").exists())
             .max();
+        let found = std::env::var_os("POSTGRES_BIN").map(PathBuf::from).or(found);
         let mut command = Command::new(found.unwrap_or_default().join(name));
         command.current_dir(self.folder.path()).env("HOME", self.folder.path());
         self.account.into_iter().for_each(|(user, group)| _ = command.uid(user).gid(group));

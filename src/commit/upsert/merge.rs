@@ -9,22 +9,25 @@ use std::sync::Arc;
 
 use arrow_array::{Array, Int64Array, UInt64Array};
 use arrow_cast::display::array_value_to_string;
-use arrow_select::interleave::interleave;
+use arrow_select::concat::concat;
 
 use super::side::{ComparedPage, RowRef, Side};
 use super::stored::StoredRows;
-use crate::batch::{Layout, Sorted, WriteBehind, overflow, page};
+use crate::batch::{GatherSource, Layout, Place, Sorted, WriteBehind, overflow, page};
 use crate::error::Result;
 
 /// The difference is written out when it has this many updates, or draws on this many pages.
 const FLUSH_UPDATES: usize = 4096;
 const FLUSH_PAGES: usize = 16;
 
+/// Where this many rows follow each other on average, as those of new keys do, they are copied in one piece.
+const STRETCH_ROWS: usize = 64;
+
 /// The updates to one collection: the shard's rows, or its tombstones.
 pub struct Difference {
     layout: Arc<Layout>,
     pages: Vec<Rc<ComparedPage>>,
-    places: Vec<(usize, usize)>,
+    places: Vec<Place>,
     times: Vec<u64>,
     diffs: Vec<i64>,
     /// No key has more than one of the updates, so they are sorted and consolidated as they are.
@@ -40,7 +43,8 @@ impl Difference {
 
     fn push(&mut self, row: &RowRef, time: u64, diff: i64) {
         let known = self.pages.iter().rposition(|held| Rc::ptr_eq(held, &row.0));
-        self.places.push((known.unwrap_or(self.pages.len()), row.1));
+        self.places
+            .push(Place { page: known.unwrap_or(self.pages.len()) as u32, row: row.1 as u32 });
         self.pages.extend(known.is_none().then(|| Rc::clone(&row.0)));
         self.times.push(time);
         self.diffs.push(diff);
@@ -54,12 +58,21 @@ impl Difference {
             return Ok(());
         }
         let (pages, places) = (std::mem::take(&mut self.pages), std::mem::take(&mut self.places));
-        let column = |index| {
-            let arrays: Vec<&dyn Array> =
-                pages.iter().map(|held| &**held.sortable.page.column(index)).collect();
-            interleave(&arrays, &places)
+        let width = self.layout.columns.len();
+        let column = |index| pages.iter().map(move |held| held.sortable.page.column(index));
+        let stretches: Vec<_> =
+            places.chunk_by(|a, b| (a.page, a.row + 1) == (b.page, b.row)).collect();
+        let copy = |index| {
+            if stretches.len() > places.len() / STRETCH_ROWS {
+                return GatherSource::new(column(index)).gather(&places);
+            }
+            let arrays: Vec<_> = column(index).collect();
+            let slice =
+                |own: &&[Place]| arrays[own[0].page as usize].slice(own[0].row as usize, own.len());
+            let slices: Vec<_> = stretches.iter().map(slice).collect();
+            Ok(concat(&Vec::from_iter(slices.iter().map(|own| &**own)))?)
         };
-        let rows = (0..self.layout.columns.len()).map(column).collect::<Result<_, _>>()?;
+        let rows = (0..width).map(copy).collect::<Result<_>>()?;
         let times = Arc::new(UInt64Array::from(std::mem::take(&mut self.times)));
         let page = self.layout.page(
             rows,
@@ -141,6 +154,7 @@ impl KeyMerge<'_> {
         // A key's winner at each time, and what the key has now: where, which row, how often.
         let (mut winners, mut present) =
             (Vec::<(u64, RowRef)>::new(), Vec::<(usize, RowRef, i64)>::new());
+        let columns = Vec::from_iter(0..self.differences[ROWS].layout.columns.len());
         while let Some(first) = self.incoming.at.clone() {
             let is_null = |column: &usize| first.0.sortable.page.column(*column).is_null(first.1);
             let whole_row = self.whole_row.as_ref().filter(|_| self.key.iter().all(is_null));
@@ -163,6 +177,15 @@ impl KeyMerge<'_> {
                     present.push((collection, row, count));
                     Ok(())
                 })?;
+            }
+            // Most rows of a file that is read again are as they were.
+            if let ([(_, winner)], [(ROWS, old, 1)]) = (&winners[..], &present[..])
+                && !has_lost_delete
+                && winner.0.sortable.compare(winner.1, &old.0.sortable, old.1, &columns)?.is_eq()
+                && !is_delete(winner)?
+            {
+                winners.clear();
+                continue;
             }
             if winners.len() > 1 || !present.is_empty() {
                 self.differences.iter_mut().for_each(|difference| difference.ordered = false);

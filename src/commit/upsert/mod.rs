@@ -128,7 +128,7 @@ fn merge_all(
     let stored = Scan { advance: state.upper.clone(), ..Scan::all(storage, &layout) };
     // One share for each side of the merge.
     let shares = [(); 2].map(|()| Share::join(target.options.clone()));
-    let merge = |incoming: Pages, [ours, theirs]: &[Share; 2], threads: usize, encodes_apart| {
+    let merge = |incoming: Pages, stored: Scan, [ours, theirs]: &[Share; 2], encodes_apart| {
         let difference = || {
             let builder = ContentsBuilder::new(&layout, &target.parts, ours.sizes());
             Difference::new(&layout, WriteBehind::new(builder, encodes_apart))
@@ -139,7 +139,7 @@ fn merge_all(
             cursor: position(&layout.schema, rules.cursor.as_ref())?,
             deleted: position(&layout.schema, rules.deleted.as_ref())?,
             incoming: Side::new(incoming)?,
-            stored: StoredRows::new(Scan { threads, ..stored.clone() }, state, theirs.clone()),
+            stored: StoredRows::new(stored, state, theirs.clone()),
             differences: [difference(), difference()],
         };
         let (lost, read) = (merge.run()?, merge.stored.read());
@@ -149,13 +149,14 @@ fn merge_all(
     if incoming.has_local_rows() {
         // Those cannot be read by range, so the threads get a stage each: sorting, merging and encoding.
         let sorted = incoming.sorted(target, shares[0].clone())?;
-        return Ok(vec![merge(sorted, &shares, 2, true)?]);
+        return Ok(vec![merge(sorted, Scan { threads: 2, ..stored }, &shares, true)?]);
     }
     let split = KeySplit::of(&stored, &incoming.staged, target.threads, &shares[0])?;
     let threads = if split.len() == 1 { 2 } else { 0 };
     let shares = shares.each_ref().map(|share| share.divided(split.len()));
     split.each(|range| {
-        let scan = Scan { range, threads, ..Scan::all(storage, &target.layout) };
-        merge(scan.merged(&incoming.staged, shares[0].clone())?, &shares, threads, false)
+        let stored = Scan { range: range.clone(), threads, ..stored.clone() };
+        let staged = Scan { range, threads, ..Scan::all(storage, &target.layout) };
+        merge(staged.merged(&incoming.staged, shares[0].clone())?, stored, &shares, false)
     })
 }

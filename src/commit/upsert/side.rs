@@ -114,12 +114,16 @@ impl Side {
         Ok(())
     }
 
-    /// The rows from the next on, as far as they fit in about `bytes`, and whether those are all that are left.
-    pub fn upcoming(&mut self, bytes: usize) -> Result<(Vec<Page>, bool)> {
-        let (mut held, mut is_all) = (self.ahead.iter().map(page::bytes).sum::<usize>(), false);
-        while held < bytes && !is_all {
+    /// The rows from the next on, as far as their `cost` is within about `limit`, and whether those are all that are left.
+    pub fn upcoming(
+        &mut self,
+        cost: fn(&Page) -> usize,
+        limit: usize,
+    ) -> Result<(Vec<Page>, bool)> {
+        let (mut held, mut is_all) = (self.ahead.iter().map(cost).sum::<usize>(), false);
+        while held < limit && !is_all {
             let page = self.read_page()?;
-            (held, is_all) = (held + page.as_ref().map_or(0, page::bytes), page.is_none());
+            (held, is_all) = (held + page.as_ref().map_or(0, cost), page.is_none());
             self.ahead.extend(page);
         }
         let present = self.at.iter().map(|RowRef(own, row)| {

@@ -15,8 +15,8 @@ use crate::batch::{Contents, Share};
 use crate::commit::{
     Commit, Committer, FUSED_ROW_BYTES, GroupCommitter, PendingRows, SinkStats, Target,
 };
-use crate::dataflow::background::{Background, Link};
-use crate::error::Result;
+use crate::dataflow::background::{AfterCommand, Background, Link};
+use crate::error::{Error, Result};
 use crate::time::Frontier;
 
 /// Consecutive descriptions with all of their batches.
@@ -38,11 +38,15 @@ pub(super) fn start(
     let pool = Arc::clone(committer.head.target.core.writer_threads());
     let mut state = Some((reserve(&committer), committer));
     Background::writer(&pool, activator, move |complete, link| {
-        let Some((reserved, committer)) = state.take() else { return Ok(false) };
+        let (reserved, mut committer) =
+            state.take().ok_or_else(|| Error::internal("a commit after the last"))?;
         drop(reserved);
-        let committer = serve(committer, fuse(complete, link), &tally, link)?;
-        state = committer.map(|committer| (reserve(&committer), committer));
-        Ok(state.is_some())
+        let report = commit_and_count(&mut committer, fuse(complete, link), &tally)?;
+        if report.is_last {
+            return Ok(finish(committer, report));
+        }
+        state = Some((reserve(&committer), committer));
+        link.reply(report).map(|()| AfterCommand::GoOn)
     })
 }
 
@@ -53,34 +57,37 @@ fn reserve(committer: &GroupCommitter) -> Vec<Share> {
     (0..needed).map(|_| Share::join(committer.head.target.options.clone())).collect()
 }
 
-/// Makes one commit and reports it. Gives the committer back, unless that was the last.
-fn serve(
-    mut committer: GroupCommitter,
+fn commit_and_count(
+    committer: &mut GroupCommitter,
     complete: Complete,
     tally: &Mutex<SinkStats>,
-    link: &Link<Complete, CommitReport>,
-) -> Result<Option<GroupCommitter>> {
+) -> Result<CommitReport> {
     let closed = complete.closed;
-    commit(&mut committer, complete)?;
+    commit(committer, complete)?;
     let (head, stats) = (&committer.head.target, committer.stats());
     *tally.lock() = stats;
-    let report = CommitReport {
+    Ok(CommitReport {
         schemas: schemas(committer.all().map(|own| &own.target)),
         opened: head.core.opened_id(),
         durable: head.upper.clone(),
         stats,
         is_last: closed || head.upper.is_empty(),
-    };
-    if !report.is_last {
-        return link.reply(report).map(|()| Some(committer));
-    }
-    let options = head.options.clone();
+    })
+}
+
+/// Holds the last report back until the compaction that is due has been done.
+fn finish(committer: GroupCommitter, report: CommitReport) -> AfterCommand<CommitReport> {
+    let options = committer.head.target.options.clone();
     let cores: Vec<_> = committer.all().map(|own| Arc::clone(&own.target.core)).collect();
     // Its leases go first, so that clean-up can take the parts that they pinned.
     drop(committer);
     cores.iter().for_each(|core| core.maintain(&options));
-    cores.iter().for_each(|core| core.settle());
-    link.reply(report).map(|()| None)
+    let pool = Arc::clone(cores[0].finisher_threads());
+    let settle = move || {
+        cores.iter().for_each(|core| core.settle());
+        report
+    };
+    AfterCommand::Finish(pool, Box::new(settle))
 }
 
 /// Adds the complete descriptions that are queued behind these.

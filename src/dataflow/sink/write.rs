@@ -36,6 +36,8 @@ use crate::error::{Error, Result, err};
 use crate::time::frontier::{self, join, reaches};
 use crate::time::{Description, Frontier, ShardTime, Time};
 
+const NEED_STEP: usize = 16 << 10;
+
 /// Writes each worker's updates where they are, and emits a [`HollowBatch`] for each description
 /// that it has any for. No data is exchanged.
 ///
@@ -121,6 +123,7 @@ struct WorkerWriter<T: ShardTime> {
     parts: PartStore,
     /// This worker's share of the memory budget. It is modest while the thread has no updates.
     share: Share,
+    need: Option<usize>,
     /// The input as pages, before they are admitted.
     converted: Converted<T>,
     admission: Admission,
@@ -159,6 +162,7 @@ impl<T: ShardTime> WorkerWriter<T> {
             ),
             sink: Rc::clone(sink),
             share,
+            need: Some(0),
             on_worker: Chunks::default(),
             checkpoints: Vec::new(),
             thread: None,
@@ -192,6 +196,7 @@ impl<T: ShardTime> WorkerWriter<T> {
     /// Moves the updates that wait on the worker to the thread. This waits while the thread's queue
     /// is full, which is how slow storage holds the dataflow back.
     fn hand_over(&mut self) -> Result<&mut WriteThread> {
+        self.set_need(None);
         if let Some(activator) = self.activator.take() {
             let (layout, parts) = (&self.converted.layout, self.parts.clone());
             let writer = BatchWriter::new(layout, parts, self.share.clone())?;
@@ -200,14 +205,19 @@ impl<T: ShardTime> WorkerWriter<T> {
         }
         let thread =
             self.thread.as_mut().ok_or_else(|| Error::internal("the thread did not start"))?;
-        if thread.is_empty() {
-            self.share.set_need(None);
-        }
         let sizes = self.share.sizes();
         for page in self.on_worker.cut(&Frontier::new(), sizes.page)? {
             thread.push(page, sizes.queue());
         }
         Ok(thread)
+    }
+
+    /// Tells the budget what this worker needs. That is in steps, so that small commits do not contend for its lock.
+    fn set_need(&mut self, bytes: Option<usize>) {
+        let need = bytes.map(|bytes| bytes.next_multiple_of(NEED_STEP));
+        if std::mem::replace(&mut self.need, need) != need {
+            self.share.set_need(need);
+        }
     }
 
     /// Cuts every description that `input` has passed, and gives the batches that are finished.
@@ -231,7 +241,7 @@ impl<T: ShardTime> WorkerWriter<T> {
             Some(thread) if self.share.was_woken() => thread.fit(),
             Some(_) => {}
             // The encoder may hold up to a page more.
-            None => self.share.set_need(Some(self.on_worker.bytes() + self.converted.page_bytes)),
+            None => self.set_need(Some(self.on_worker.bytes() + self.converted.page_bytes)),
         }
         if let Some(batch) = finished.first_mut() {
             batch.written.dropped = std::mem::take(&mut self.admission.dropped);

@@ -11,7 +11,7 @@ use differential_dataflow::lattice::Lattice;
 use timely::scheduling::SyncActivator;
 
 use crate::batch::{BatchWriter, Contents, Page, page};
-use crate::dataflow::background::{Background, Link};
+use crate::dataflow::background::{AfterCommand, Background, Link};
 use crate::error::Result;
 use crate::threads::Pool;
 use crate::time::{Frontier, Span, Time};
@@ -62,7 +62,7 @@ fn serve(
 impl WriteThread {
     pub fn start(mut writer: BatchWriter, pool: &Arc<Pool>, activator: SyncActivator) -> Self {
         let thread = Background::writer(pool, activator, move |command, link| {
-            serve(&mut writer, command, link).map(|()| true)
+            serve(&mut writer, command, link).map(|()| AfterCommand::GoOn)
         });
         Self { thread, least: VecDeque::from([None, None]) }
     }

@@ -176,6 +176,7 @@ impl ChangeCapture {
                     run.stale.insert(table, why);
                     continue;
                 }
+                Err(Halt::Renew) => continue,
                 Err(Halt::Failed(error))
                     if error.kind() == ErrorKind::Aborted && settings.handle.is_stopped() =>
                 {

@@ -60,10 +60,16 @@ pub(super) fn query(tables: &[u32], publication: &str, version: u32) -> String {
         FROM pg_publication b WHERE b.pubname = {}",
         literal(publication)
     );
+    // Servers before 15 have no such column.
+    let lists_columns = format!(
+        "SELECT to_jsonb(r) ->> 'prattrs' IS NOT NULL FROM pg_publication b, pg_publication_rel r
+        WHERE b.pubname = {} AND r.prpubid = b.oid AND r.prrelid = c.oid",
+        literal(publication)
+    );
     format!(
         "SELECT coalesce(json_agg(json_build_object('schema', n.nspname, 'name', c.relname,
             'is_partition', c.relispartition, 'members', ({MEMBERS}), 'attributes', ({ATTRIBUTES}),
-            'labels', ({LABELS}), 'published', ({published})) ORDER BY c.oid), '[]')
+            'labels', ({LABELS}), 'published', ({published}), 'lists_columns', ({lists_columns})) ORDER BY c.oid), '[]')
         FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace WHERE c.oid = ANY ('{{{oids}}}'::oid[])"
     )
 }
@@ -90,6 +96,8 @@ pub(super) struct TableDefinition {
     pub labels: Vec<(u32, String)>,
     /// Changes whenever the publication may have stopped covering the table.
     pub published: Option<String>,
+    /// Whether the table's own entry in the publication names columns. `None` if it has no such entry.
+    pub lists_columns: Option<bool>,
 }
 
 /// A table or one of its partitions.
@@ -174,6 +182,21 @@ impl TableDefinition {
     fn leaves(&self) -> Vec<&Member> {
         let leaves: Vec<_> = self.members.iter().filter(|own| own.kind != 'p').collect();
         if leaves.is_empty() { vec![&self.members[0]] } else { leaves }
+    }
+
+    /// Fails if a server of this `version` would send wrong old rows: null, where a row from before a column was added
+    /// has that column's default.
+    pub fn check_server(&self, version: u32) -> Result<()> {
+        let has_fault = matches!(version, 150_000..150_006 | 160_000..160_002);
+        let is_affected = |own: &&Member| own.identity == 'f' && !own.filled.is_empty();
+        match self.members.iter().find(is_affected).filter(|_| has_fault) {
+            Some(Member { name, .. }) => Err(err!(
+                InvalidInput,
+                "table {name} has a column that was added with a default, and this server sends that as null in old \
+                 rows: update PostgreSQL to 15.6 or 16.2, or run VACUUM FULL {name}"
+            )),
+            None => Ok(()),
+        }
     }
 
     /// How old rows are told. It fails, and says what to do, if the table cannot be captured.

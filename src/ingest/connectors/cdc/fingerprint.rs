@@ -92,6 +92,9 @@ impl Fingerprint {
         } else if now.file != self.file && now.versions != self.versions {
             // A new file alone comes from `VACUUM FULL` or `CLUSTER`, or from a `TRUNCATE` that is sent.
             "it was rewritten, and its columns were altered"
+        } else if now.file != self.file && table.lists_columns.is_none() {
+            // Only a table that a publication names is kept from being set unlogged.
+            "it was rewritten, and may have been unlogged for a while"
         } else if !self.labels.starts(&table.labels) {
             "one of its enums or composite types was altered"
         } else if !self.partitions.starts(&partitions(table))

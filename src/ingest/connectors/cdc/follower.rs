@@ -50,6 +50,10 @@ pub(super) struct Follower<'a> {
     places: HashMap<u32, usize>,
     /// What the stream has said of each table since its writer last checked.
     relations: Vec<Option<Relation>>,
+    /// The relation that was described since the last change, and the partitions that have had changes since the
+    /// last commit, with their writers' places.
+    described: Option<u32>,
+    partitions: Vec<(usize, u32)>,
     /// Has the position of the last commit.
     state: CaptureState,
     /// Every transaction before this has been read.
@@ -90,6 +94,8 @@ impl<'a> Follower<'a> {
             writers,
             position: state.position,
             state,
+            described: None,
+            partitions: Vec::new(),
             held: None,
             in_transaction: false,
             gathered: None,
@@ -205,17 +211,22 @@ impl<'a> Follower<'a> {
             }
             Message::Commit { end } => (self.in_transaction, self.position) = (false, end),
             Message::Relation(oid, relation) => {
+                self.described = Some(oid);
                 if let Some(at) = self.places.get(&oid) {
                     self.relations[*at] = Some(relation);
                 }
             }
             Message::Change(oid, change) => {
+                // Before its first change, a partition is described after its table.
+                let partition = self.described.take().filter(|described| *described != oid);
                 let Some(at) = place(oid) else { return Ok(()) };
+                self.partitions.extend(partition.map(|partition| (at, partition)));
                 self.check_relation(at, copied.is_none())?;
                 self.write(at, |writer, ingest| writer.apply(ingest, change))?;
                 self.make_room()?;
             }
             Message::Truncate(oids) => {
+                self.described = None;
                 for at in oids.into_iter().filter_map(place).collect::<Vec<_>>() {
                     self.write(at, |writer, ingest| Ok(writer.empty(ingest)?))?;
                 }
@@ -281,6 +292,12 @@ impl<'a> Follower<'a> {
 
     /// Returns once all that was read is durable. The log ended at `log_end` when the commit `started`.
     fn commit(&mut self, started: Instant, log_end: LogEnd) -> Result<(), Halt> {
+        for (at, partition) in self.partitions.drain(..) {
+            // One that came and went between two looks at the catalog shows in no fingerprint.
+            if self.writers[at].table.members.iter().all(|own| own.oid != partition) {
+                return Err(self.writers[at].stale("it had another partition for a while"));
+            }
+        }
         self.writers.iter_mut().try_for_each(|writer| writer.finish(&mut self.ingest))?;
         (self.state.position, self.bytes) = (self.position, 0);
         self.ingest.checkpoint_all(Some(self.state.text()?))?;

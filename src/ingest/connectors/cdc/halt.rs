@@ -9,6 +9,8 @@ pub(super) enum Halt {
         table: String,
         why: &'static str,
     },
+    /// All is well, but the stream must be started anew.
+    Renew,
 }
 
 impl<E: Into<Error>> From<E> for Halt {

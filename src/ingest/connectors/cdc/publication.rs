@@ -146,7 +146,12 @@ impl Publication<'_> {
                 None => {
                     return refuse(&format!("lacks {relation}"), &format!("ADD TABLE {relation}"));
                 }
-                Some(own) if own.rowfilter.is_some() || !own.attnames.iter().all(has_all) => {
+                // A list of all columns would leave out those that are added later.
+                Some(own)
+                    if own.rowfilter.is_some()
+                        || table.lists_columns == Some(true)
+                        || !own.attnames.iter().all(has_all) =>
+                {
                     let remedy = format!("DROP TABLE {relation}, and add it again whole");
                     return refuse(
                         &format!("has only some rows or columns of {relation}"),

@@ -12,6 +12,7 @@ use super::settings::Settings;
 use crate::batch::Schema;
 use crate::error::{Hint, Result, err};
 use crate::shard::{Appended, Store};
+use crate::storage::postgres::Lsn;
 use crate::time::Description;
 
 const SHARD: &str = "_cdc_slots";
@@ -32,6 +33,9 @@ pub(super) struct Registration {
     pub owns_publication: bool,
     /// The names of its shards.
     pub tables: Vec<String>,
+    /// A stored position that the server's log was once seen to end before.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lost_position: Option<Lsn>,
 }
 
 impl Registration {
@@ -61,6 +65,7 @@ impl Registration {
             publication: None,
             owns_publication: false,
             tables: Vec::new(),
+            lost_position: None,
         };
         let all = change(store, |all| {
             if blank.is_default && Self::find(all, origin, settings).is_none() {

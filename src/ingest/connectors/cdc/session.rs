@@ -72,6 +72,7 @@ pub(super) fn run(settings: &Settings, store: &Store, run: &mut RunState) -> Res
     }
     // After the definitions were read, so that any later change to the publication shows in them.
     session.publication.check(&tables)?;
+    tables.iter().try_for_each(|table| table.check_server(database.version))?;
     let reasons = session.to_copy(&tables, saved.as_ref(), run)?;
     if let Some(snapshot) = &mut snapshot {
         snapshot.lock(&database, &reasons.keys().map(|at| &tables[*at]).collect::<Vec<_>>())?;
@@ -163,7 +164,7 @@ impl<'a> Session<'a> {
 
     /// The state to go on from, with the tables that it covers. There is none if all is to be copied `afresh`.
     /// It fails if the slot cannot go on from there.
-    fn saved_state(&self, ingest: &MultiIngest, afresh: bool) -> Result<Option<CaptureState>> {
+    fn saved_state(&mut self, ingest: &MultiIngest, afresh: bool) -> Result<Option<CaptureState>> {
         let committed = ingest.committed();
         let Some(text) = &committed.shared_state else { return Ok(None) };
         let (mut state, origin) = (CaptureState::parse(text)?, &self.database.origin);
@@ -181,8 +182,16 @@ impl<'a> Session<'a> {
             ));
         } else if state.slot != self.slot.name || !self.registration.owns_slot {
             Some(format!("the slot `{}` was dropped", state.slot))
-        } else if self.database.end_of_log()? < state.position {
-            Some(format!("the server's log ends before the stored position {}", state.position))
+        } else if self.registration.lost_position == Some(state.position)
+            || self.database.end_of_log()? < state.position
+        {
+            // The log will grow past that position again, with other transactions.
+            self.registration.lost_position = Some(state.position);
+            self.registration.save(self.store)?;
+            Some(format!(
+                "the server's log went back to before the stored position {}",
+                state.position
+            ))
         } else {
             self.slot.fault(self.slot.idle_status()?.as_ref(), state.position)
         };
@@ -291,10 +300,8 @@ impl<'a> Session<'a> {
         follower.commit_snapshot(position)?;
         run.afresh = false;
         run.stale.clear();
-        match streams {
-            true => follower.stream.acknowledge(position),
-            false => self.stream(follower, position)?,
-        }
-        Ok(())
+        // This stream may have decoded a write to a table from before that was published. A server without the
+        // fixes of February 2025 remembers it as unpublished, and would send none of its later changes.
+        if streams { Err(Halt::Renew) } else { Ok(self.stream(follower, position)?) }
     }
 }

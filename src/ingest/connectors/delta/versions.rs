@@ -222,10 +222,17 @@ impl VersionPlan {
         let Some(actions) = read_commit(&self.place, version)? else {
             return self.wait_for(version);
         };
+        let last_column = self.snapshot.last_column_id();
         let changes = self.snapshot.apply(actions);
         let layout = self.snapshot.layout()?;
-        if !layout.extends(&self.layout) {
-            self.give_up(&format!("version {version} drops, renames or changes a column"));
+        // A column that takes no new id is one that was dropped and is restored. Old files have values for it.
+        let is_restored = last_column.is_some()
+            && self.snapshot.last_column_id() <= last_column
+            && !self.layout.extends(&layout);
+        if is_restored || !layout.extends(&self.layout) {
+            self.give_up(&format!(
+                "version {version} drops, restores, renames or changes a column"
+            ));
         } else if self.has_files_of(&changes)? {
             self.push_version(layout, changes)?;
         } else {

@@ -215,7 +215,11 @@ impl NewVersion {
         }
         sync(table)?;
         let lines: String = self.actions.iter().map(|action| format!("{action}\n")).collect();
-        let (draft, path) = (staging.join("version"), table.join(commit_name(self.number())));
+        // The draft and the version become one file, so no later step may write to the draft's name.
+        let (draft, path) = (
+            staging.join(format!("version-{}", self.number())),
+            table.join(commit_name(self.number())),
+        );
         write_synced(&draft, lines.as_bytes())?;
         // Unlike a rename, a link never replaces a file.
         match fs::hard_link(&draft, &path) {
