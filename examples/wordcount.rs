@@ -1,7 +1,7 @@
 //! Counts the words of some files on several workers, durably.
 //!
 //! ```text
-//! cargo run --release --example wordcount -- STORE FILE...
+//! cargo run --example wordcount -- STORE FILE...
 //! ```
 //!
 //! Each block of lines is one timestamp, and the place in the files commits with its words. Kill the

@@ -36,11 +36,16 @@ pub(super) fn merge(
     spills: &mut SpillStore,
 ) -> Result<Pages> {
     let mut needed: usize = sources.iter().map(|source| source.memory).sum();
-    while needed > memory && sources.len() > MIN_FAN_IN {
-        // Stable, so that a run that was just spilled is the last to be spilled again.
+    if needed > memory {
+        // Only once, so that a run that was just spilled is the last to be spilled again.
         sources.sort_by_key(|source| std::cmp::Reverse(source.memory));
+    }
+    while needed > memory && sources.len() > MIN_FAN_IN {
         let (mut count, mut freed) = (0, 0);
-        while count < sources.len() && needed - freed + MERGED_PAGES * sizes.page > memory {
+        // At least two, so that each pass leaves fewer runs even if their pages are larger than they should be.
+        while count < 2
+            || (count < sources.len() && needed - freed + MERGED_PAGES * sizes.page > memory)
+        {
             if count >= MIN_FAN_IN && freed + sources[count].memory > memory {
                 break;
             }

@@ -4,7 +4,7 @@
 //! a crash leaves the whole value or none. [`DurablePaths`] syncs the folders above that one.
 
 use std::fs;
-use std::io::{self, ErrorKind::NotFound};
+use std::io::{self, ErrorKind::NotFound, ErrorKind::UnexpectedEof};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -15,6 +15,8 @@ use object_store::local::LocalFileSystem;
 use super::object::ObjectBlob;
 use super::{Blob, DurablePaths};
 use crate::error::{Error, Result};
+
+const SMALL_READ: u64 = 64 << 10;
 
 /// A [`Blob`] of local files. A file, and the folders that lead to it, are synced before `put`
 /// returns.
@@ -89,10 +91,19 @@ impl Blob for FolderBlob {
     fn get_ranges(&self, key: &str, ranges: &[Range<u64>]) -> Result<Option<Vec<Bytes>>> {
         let read = || {
             let file = fs::File::open(self.root.join(key))?;
-            let len = file.metadata()?.len();
-            let one = |range: &Range<u64>| {
-                let mut bytes = vec![0; range.end.min(len).saturating_sub(range.start) as usize];
-                read_at(&file, &mut bytes, range.start).map(|()| bytes.into())
+            let exactly = |start: u64, end: u64| {
+                let mut bytes = vec![0; end.saturating_sub(start) as usize];
+                read_at(&file, &mut bytes, start).map(|()| bytes.into())
+            };
+            // Asking for the file's length takes as long as reading a page, so a small range is just tried.
+            let one = |&Range { start, end }: &Range<u64>| {
+                let is_small =
+                    end.saturating_sub(start) <= SMALL_READ && i64::try_from(end).is_ok();
+                match is_small.then(|| exactly(start, end)) {
+                    Some(Err(cause)) if cause.kind() != UnexpectedEof => Err(cause),
+                    Some(Ok(bytes)) => Ok(bytes),
+                    _ => exactly(start, end.min(file.metadata()?.len())),
+                }
             };
             ranges.iter().map(one).collect()
         };

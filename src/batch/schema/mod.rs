@@ -175,8 +175,8 @@ impl Schema {
     }
 
     /// The narrowest type that holds the values of both, as far as a shard's column can become it.
-    /// At worst that is text. Two structs give one with the fields of both. It fails for a type
-    /// that no shard can hold.
+    /// For two plain types that is at worst text, and two structs give one with the fields of both. Where there is none,
+    /// as for bytes and a number, it gives `wanted`, which the shard will refuse. It fails for a type that no shard can hold.
     pub fn common_type(stored: &DataType, wanted: &DataType) -> Result<DataType> {
         Ok(ColumnType::new(stored, 0)?.join(&ColumnType::new(wanted, 0)?).data_type())
     }

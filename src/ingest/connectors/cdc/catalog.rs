@@ -60,16 +60,15 @@ pub(super) fn query(tables: &[u32], publication: &str, version: u32) -> String {
         FROM pg_publication b WHERE b.pubname = {}",
         literal(publication)
     );
-    // Servers before 15 have no such column.
-    let lists_columns = format!(
-        "SELECT to_jsonb(r) ->> 'prattrs' IS NOT NULL FROM pg_publication b, pg_publication_rel r
-        WHERE b.pubname = {} AND r.prpubid = b.oid AND r.prrelid = c.oid",
+    let is_listed = format!(
+        "EXISTS (SELECT FROM pg_publication b, pg_publication_rel r
+            WHERE b.pubname = {} AND r.prpubid = b.oid AND r.prrelid = c.oid)",
         literal(publication)
     );
     format!(
         "SELECT coalesce(json_agg(json_build_object('schema', n.nspname, 'name', c.relname,
             'is_partition', c.relispartition, 'members', ({MEMBERS}), 'attributes', ({ATTRIBUTES}),
-            'labels', ({LABELS}), 'published', ({published}), 'lists_columns', ({lists_columns})) ORDER BY c.oid), '[]')
+            'labels', ({LABELS}), 'published', ({published}), 'is_listed', {is_listed}) ORDER BY c.oid), '[]')
         FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace WHERE c.oid = ANY ('{{{oids}}}'::oid[])"
     )
 }
@@ -96,8 +95,8 @@ pub(super) struct TableDefinition {
     pub labels: Vec<(u32, String)>,
     /// Changes whenever the publication may have stopped covering the table.
     pub published: Option<String>,
-    /// Whether the table's own entry in the publication names columns. `None` if it has no such entry.
-    pub lists_columns: Option<bool>,
+    /// Whether the publication names the table itself.
+    pub is_listed: bool,
 }
 
 /// A table or one of its partitions.

@@ -92,7 +92,7 @@ impl Fingerprint {
         } else if now.file != self.file && now.versions != self.versions {
             // A new file alone comes from `VACUUM FULL` or `CLUSTER`, or from a `TRUNCATE` that is sent.
             "it was rewritten, and its columns were altered"
-        } else if now.file != self.file && table.lists_columns.is_none() {
+        } else if now.file != self.file && !table.is_listed {
             // Only a table that a publication names is kept from being set unlogged.
             "it was rewritten, and may have been unlogged for a while"
         } else if !self.labels.starts(&table.labels) {

@@ -132,6 +132,14 @@ impl Publication<'_> {
         ))?;
         let published: Vec<PublishedTable> =
             serde_json::from_str(&cell::<String>(&published, 0)?).map_err(Error::external)?;
+        // Servers before 15 have no such column.
+        let with_columns = self.database.rows(format!(
+            "SELECT coalesce(json_agg(r.prrelid::int8), '[]') FROM pg_publication b, pg_publication_rel r
+            WHERE b.pubname = {} AND r.prpubid = b.oid AND to_jsonb(r) ->> 'prattrs' IS NOT NULL",
+            literal(&self.name)
+        ))?;
+        let with_columns: Vec<u32> =
+            serde_json::from_str(&cell::<String>(&with_columns, 0)?).map_err(Error::external)?;
         for table in tables {
             let relation = table.relation();
             let is_it = |own: &&PublishedTable| {
@@ -149,7 +157,7 @@ impl Publication<'_> {
                 // A list of all columns would leave out those that are added later.
                 Some(own)
                     if own.rowfilter.is_some()
-                        || table.lists_columns == Some(true)
+                        || with_columns.contains(&table.oid())
                         || !own.attnames.iter().all(has_all) =>
                 {
                     let remedy = format!("DROP TABLE {relation}, and add it again whole");

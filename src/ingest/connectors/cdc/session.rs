@@ -56,6 +56,7 @@ pub(super) fn run(settings: &Settings, store: &Store, run: &mut RunState) -> Res
         run.end = Some(database.present_position()?);
     }
     let tables = database.find_tables()?;
+    tables.iter().try_for_each(|table| table.check_server(database.version))?;
     let mut session = Session::lock(settings, store, &database, run)?;
     let (shards, mut ingest) = session.open_shards(&tables)?;
     let saved = session.saved_state(&ingest, run.afresh)?;
@@ -72,7 +73,6 @@ pub(super) fn run(settings: &Settings, store: &Store, run: &mut RunState) -> Res
     }
     // After the definitions were read, so that any later change to the publication shows in them.
     session.publication.check(&tables)?;
-    tables.iter().try_for_each(|table| table.check_server(database.version))?;
     let reasons = session.to_copy(&tables, saved.as_ref(), run)?;
     if let Some(snapshot) = &mut snapshot {
         snapshot.lock(&database, &reasons.keys().map(|at| &tables[*at]).collect::<Vec<_>>())?;
@@ -300,8 +300,8 @@ impl<'a> Session<'a> {
         follower.commit_snapshot(position)?;
         run.afresh = false;
         run.stale.clear();
-        // This stream may have decoded a write to a table from before that was published. A server without the
-        // fixes of February 2025 remembers it as unpublished, and would send none of its later changes.
+        // This stream may have decoded a write to a table from before that was published. Older minor versions
+        // of the server then remember it as unpublished, and send none of its later changes.
         if streams { Err(Halt::Renew) } else { Ok(self.stream(follower, position)?) }
     }
 }
