@@ -24,8 +24,9 @@ const COMMANDS: usize = 1024;
 /// How long a thread that reads from elsewhere is waited for once it has been told to stop.
 const READER_PATIENCE: Duration = Duration::from_secs(2);
 
-/// How long a writer keeps its thread for a further command, unless another waits for it.
-const LINGER: Duration = Duration::from_millis(2);
+/// How long a writer keeps its thread for a further command: in a busy pool, and in one with threads to spare.
+/// The allocator keeps memory for each thread, so a large sort should not move among them.
+const LINGER: [Duration; 2] = [Duration::from_millis(2), Duration::from_secs(2)];
 
 /// The bytes and the commands that wait in a queue. `None` once either side has gone. The queue has no bound of its
 /// own, since a bounded channel takes the memory of all its places at once.
@@ -131,7 +132,9 @@ impl<C: Send + 'static, R: Send + 'static> PooledWriter<C, R> {
     fn take_turn(mut self, parked: Arc<ParkedWriter<C, R>>) {
         let serve = || {
             let _span = self.span.enter();
-            while let Some(command) = self.link.next_within(LINGER) {
+            while let Some(command) =
+                self.link.next_within(LINGER[usize::from(self.pool.has_threads_to_spare())])
+            {
                 let after = (self.handler)(command, &self.link)?;
                 if !matches!(after, AfterCommand::GoOn) || self.pool.is_crowded() {
                     return Ok(after);

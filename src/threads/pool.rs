@@ -78,6 +78,12 @@ impl Pool {
         outcome
     }
 
+    /// Whether at most half of the threads that it may have are taken.
+    pub fn has_threads_to_spare(&self) -> bool {
+        let state = self.state.lock();
+        state.threads - state.idle <= self.max_threads / 2
+    }
+
     /// Whether tasks wait because all threads are taken. One that runs for long should then queue up anew.
     pub fn is_crowded(&self) -> bool {
         let state = self.state.lock();

@@ -172,7 +172,12 @@ fn spans(
             let (mut page, mut own) = (None, starts[group]..starts[group + 1]);
             if let Some((_, pages)) = leaf.map(|leaf| directory.chunk(group, leaf)) {
                 let first_row = |page: &StoredPage| starts[group] + page.values_before as usize;
-                let at = pages.partition_point(|page| first_row(page) <= row) - 1;
+                // Pages have about equally many rows, and each that a search looks at is a miss of the cache.
+                let guess = (row - own.start) * pages.len() / own.len();
+                let at = match first_row(&pages[guess]) <= row {
+                    true => gallop(guess..pages.len(), |at| first_row(&pages[at]) <= row) - 1,
+                    false => guess - gallop(0..guess, |back| first_row(&pages[guess - back]) > row),
+                };
                 page = Some(at);
                 own = first_row(&pages[at])..pages.get(at + 1).map_or(own.end, first_row);
             }

@@ -121,7 +121,8 @@ struct WorkerWriter<T: ShardTime> {
     /// The number of the output, and where this worker's parts of it go.
     number: usize,
     parts: PartStore,
-    /// This worker's share of the memory budget. It is modest while the thread has no updates.
+    /// This worker's share of the memory budget. It is modest from a small batch until the next large one. Between
+    /// large ones, others would grow into it only to shrink again, and the allocator would keep their memory.
     share: Share,
     need: Option<usize>,
     /// The input as pages, before they are admitted.
@@ -237,11 +238,11 @@ impl<T: ShardTime> WorkerWriter<T> {
         while let Some(cut) = self.thread.as_mut().map(WriteThread::poll).transpose()?.flatten() {
             finished.push(self.finish_oldest(cut)?);
         }
-        match self.thread.as_ref().filter(|thread| !thread.is_empty()) {
-            Some(thread) if self.share.was_woken() => thread.fit(),
-            Some(_) => {}
+        if self.need.is_some() {
             // The encoder may hold up to a page more.
-            None => self.set_need(Some(self.on_worker.bytes() + self.converted.page_bytes)),
+            self.set_need(Some(self.on_worker.bytes() + self.converted.page_bytes));
+        } else if self.share.was_woken() {
+            self.thread.iter().for_each(WriteThread::fit);
         }
         if let Some(batch) = finished.first_mut() {
             batch.written.dropped = std::mem::take(&mut self.admission.dropped);
@@ -289,6 +290,9 @@ impl<T: ShardTime> WorkerWriter<T> {
             self.hand_over()?.cut(lower, upper);
             self.writing.push_back(HollowBatch { description, written });
             return Ok(None);
+        }
+        if self.thread.as_ref().is_none_or(WriteThread::is_empty) {
+            self.set_need(Some(self.on_worker.bytes()));
         }
         for page in self.on_worker.cut(&upper, self.converted.page_bytes)? {
             written.contents.rows.push(self.admission.drop_before(page, &lower)?);
