@@ -16,7 +16,11 @@ def run(bench: Bench) -> None:
     took = bench.compare({"1": ours(1), "10": ours(10)})
     bench.ratio("Ten times the rows, one timestamp", took["10"], took["1"], 11)
     bench.memory("Ten times the rows, one timestamp", took["10"])
-    # Each of these takes minutes.
-    targets = {"duckdb-sort-256m": 0.4, "duckdb-sort": 0.8}
-    for name, theirs in bench.compare({name: peer(name) for name in targets}, rounds=1).items():
-        bench.ratio(f"60 million rows / {name}", took["10"], theirs, targets[name])
+    for name, target in {"duckdb-sort-256m": 0.4, "duckdb-sort": 0.8}.items():
+        try:
+            # Each of these takes minutes.
+            bench.ratio(f"60 million rows / {name}", took["10"], bench.compare({name: peer(name)}, 1)[name], target)
+        except RuntimeError as error:
+            if "OutOfMemoryException" not in str(error):
+                raise
+            bench.record(f"60 million rows, our seconds; {name}", "ran out of memory", took["10"].seconds)

@@ -17,6 +17,7 @@ fn an_idle_capture_lets_the_log_go_and_stays_connected() {
     ));
     let following = source.follow(source.capture(&TABLES));
     let sender = || source.sql("SELECT active_pid FROM pg_replication_slots");
+    eventually("the stream has begun", || !sender().is_empty());
     let first = sender();
     source.sql("INSERT INTO other SELECT generate_series(1, 10000)");
     let end = source.sql("SELECT pg_current_wal_lsn()");
