@@ -8,7 +8,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use timely_persist::storage::{Faults, Operation};
 use timely_persist::timely::worker::Worker;
-use timely_persist::{PersistOptions, Store};
+use timely_persist::{BufferOptions, PersistOptions, Store};
 
 use crate::support::*;
 
@@ -45,36 +45,44 @@ fn hundreds_of_sinks_commit_on_a_few_threads() {
     assert!(shards.iter().all(|shard| contents(shard, 0) == [(7, 1)]));
 }
 
-/// Spills of a sink that is given 6 MB in a budget of 24 MiB, beside ten that are given `others` rows each.
-/// `test` tells its budget from those of other tests.
-fn spills_beside(others: u64, test: usize) -> u64 {
+/// Whether a sink that holds 6 MB of a budget of 24 MiB spills while it rests, once ten others have been given
+/// `others` rows each. Its spill folder is missing, so a spill shows at once as a failure. `test` tells the budget
+/// from those of other tests.
+fn spills_beside(others: u64, test: usize) -> bool {
     let store = World::default().store();
     let run = move |worker: &mut Worker| {
-        let options = PersistOptions::default().memory((24 << 20) + test);
-        let shards = (0..11).map(|n| store.shard::<String, u64>(&n.to_string()).unwrap());
-        let (mut inputs, sinks): (Vec<_>, Vec<_>) =
-            shards.map(|shard| sink_into(worker, &shard, options.clone())).unzip();
+        let (folder, buffer) =
+            (tempfile::tempdir().unwrap(), BufferOptions::default().memory((24 << 20) + test));
+        let sink = |number: usize| {
+            let shard = store.shard::<String, u64>(&number.to_string()).unwrap();
+            let spills = folder.path().join(if number == 0 { "missing" } else { "" });
+            let options =
+                PersistOptions::default().buffer_options(buffer.clone().spill_folder(spills));
+            sink_into(worker, &shard, options)
+        };
+        let (mut inputs, sinks): (Vec<_>, Vec<_>) = (0..11).map(sink).unzip();
         for (input, rows) in inputs.iter_mut().zip([6000].into_iter().chain([others; 10])) {
             (0..rows).for_each(|row| input.insert(format!("{row:1000}")));
             input.flush();
             idle(worker);
+            assert!(rows == others || sinks[0].check().is_ok(), "alone, it has room");
         }
-        drop(inputs);
-        let stats: Vec<_> = sinks.into_iter().map(|sink| sink.finish(worker).unwrap()).collect();
-        assert_eq!((stats[0].updates, stats[1].updates), (6000, others));
-        stats[0].spills
+        (0..if others > 10 { 500 } else { 5 }).any(|_| {
+            idle(worker);
+            sinks[0].check().is_err_and(|error| error.to_string().contains("cannot spill"))
+        })
     };
     workers(1, run)[0]
 }
 
 #[test]
 fn sinks_of_small_batches_leave_the_budget_to_a_large_one() {
-    assert_eq!(spills_beside(10, 1), 0);
+    assert!(!spills_beside(10, 1));
 }
 
 #[test]
 fn a_sink_that_rests_with_a_full_buffer_spills_it_when_others_need_the_room() {
-    assert_eq!(spills_beside(300, 2), 1);
+    assert!(spills_beside(300, 2));
 }
 
 #[test]
